@@ -23,6 +23,11 @@ impl FilterBuilder {
         FilterBuilder { limits, ..FilterBuilder::default() }
     }
 
+    /// For additions to a live filter.
+    pub(super) fn for_a_layer(limits: Limits) -> FilterBuilder {
+        FilterBuilder { segment: SegmentBuilder::screened(), limits, ..FilterBuilder::default() }
+    }
+
     /// Adds one subscription. An error leaves the builder as it was.
     pub fn add(&mut self, subscription: Subscription) -> Result<(), SubscriptionError> {
         self.add_at(&subscription, 0)

@@ -115,7 +115,7 @@ impl LiveFilter {
 
     /// A builder for additions.
     pub(crate) fn builder(&self) -> FilterBuilder {
-        FilterBuilder::with_limits(self.0.limits.clone())
+        FilterBuilder::for_a_layer(self.0.limits.clone())
     }
 
     /// Removes and adds in one version. Returns how many subscriptions went, replaced ones included.
@@ -186,7 +186,7 @@ impl State {
 }
 
 fn merged(sources: &[Layer], version: u64, limits: &Limits) -> Layer {
-    let mut builder = SegmentBuilder::default();
+    let mut builder = SegmentBuilder::screened();
     for layer in sources {
         for index in layer.live(version) {
             builder

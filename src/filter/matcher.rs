@@ -2,12 +2,13 @@
 
 use super::live::Published;
 use super::matches::{Matches, Outcome};
-use super::run::{CacheStats, Engine};
-use super::segment::Segment;
+use super::run::CacheStats;
+use super::runs::{Run, Runs};
+use super::screen::Screening;
 use super::snapshot::Filter;
 use crate::limits::exceeded;
 use crate::tree::{Evaluator, Select, Tree};
-use crate::xml::{Charset, DocumentError, Handler, Input, Parser, Refusal, StartTag};
+use crate::xml::{Charset, DocumentError, Input, Parser};
 use std::io::Read;
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use std::sync::Arc;
 /// has its own and reuses it. A bad document leaves no trace in it.
 pub struct Matcher {
     runs: Runs,
+    pub(super) screening: Box<Screening>,
     parser: Parser,
     tree: Tree,
     select_all: Option<Select>,
@@ -22,77 +24,19 @@ pub struct Matcher {
     candidates: Vec<u32>,
 }
 
-/// An engine for each layer of one version of the filter.
-pub(super) struct Runs {
-    pub filter: Filter,
-    pub engines: Vec<(Arc<Segment>, Engine)>,
-    follows: Option<Arc<Published>>,
-}
-
-impl Runs {
-    /// Engines whose segments are still there stay warm.
-    fn switch_to(&mut self, filter: Filter) {
-        let mut old = std::mem::take(&mut self.engines);
-        for segment in filter.0.layers.iter().map(|layer| &layer.segment) {
-            self.engines.push(match old.iter().position(|run| Arc::ptr_eq(&run.0, segment)) {
-                Some(at) => old.swap_remove(at),
-                None => (segment.clone(), Engine::new(&segment.program, filter.limits())),
-            });
-        }
-        self.filter = filter;
-    }
-
-    fn end_text(&mut self) -> Result<(), Refusal> {
-        self.engines.iter_mut().for_each(|(segment, engine)| engine.end_text(&segment.program));
-        Ok(())
-    }
-}
-
-impl Handler for Runs {
-    fn begin(&mut self) {
-        if let Some(newer) = self.follows.as_ref().and_then(|published| published.newer_than(&self.filter)) {
-            self.switch_to(newer);
-        }
-        self.engines.iter_mut().for_each(|(segment, engine)| engine.begin_document(&segment.program));
-    }
-
-    #[inline]
-    fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
-        self.engines.iter_mut().for_each(|(segment, engine)| engine.start(&segment.program, tag));
-        Ok(())
-    }
-
-    #[inline]
-    fn end(&mut self) -> Result<(), Refusal> {
-        self.engines.iter_mut().try_for_each(|(segment, engine)| engine.end(&segment.program))
-    }
-
-    #[inline]
-    fn wants_text(&self) -> bool {
-        self.engines.iter().any(|(_, engine)| engine.wants_text())
-    }
-
-    #[inline]
-    fn text(&mut self, piece: &str) -> Result<(), Refusal> {
-        self.engines.iter_mut().try_for_each(|(segment, engine)| engine.text(&segment.program, piece))
-    }
-
-    fn comment(&mut self, _text: &str) -> Result<(), Refusal> {
-        self.end_text()
-    }
-
-    fn instruction(&mut self, _target: &str, _data: &str) -> Result<(), Refusal> {
-        self.end_text()
-    }
-}
-
 impl Matcher {
     pub(super) fn new(filter: Filter, follows: Option<Arc<Published>>) -> Matcher {
         let limits = filter.limits();
         let (parser, tree) = (Parser::new(limits, false), Tree::new(limits.max_tree_memory));
-        let mut runs = Runs { filter: filter.clone(), engines: Vec::new(), follows };
-        runs.switch_to(filter);
-        Matcher { runs, parser, tree, select_all: None, outcome: Outcome::default(), candidates: Vec::new() }
+        Matcher {
+            runs: Runs::new(filter, follows),
+            screening: Box::default(),
+            parser,
+            tree,
+            select_all: None,
+            outcome: Outcome::default(),
+            candidates: Vec::new(),
+        }
     }
 
     /// Whether to repair HTML entities, bare `&`, control characters and stray windows-1252 bytes.
@@ -112,7 +56,7 @@ impl Matcher {
     }
 
     pub(crate) fn cache_stats(&self) -> CacheStats {
-        let all = self.runs.engines.iter().map(|(_, engine)| engine.cache_stats());
+        let all = self.runs.all.iter().map(|run| run.engine.cache_stats());
         all.fold(CacheStats::default(), |sum, stats| CacheStats {
             bytes: sum.bytes + stats.bytes,
             states: sum.states + stats.states,
@@ -122,13 +66,20 @@ impl Matcher {
 
     /// Advice, if an XPath asked for an element in no namespace where a document had it in one.
     pub(crate) fn namespace_hint(&self) -> Option<String> {
-        let (local, namespace) = self.runs.engines.iter().find_map(|(_, engine)| engine.missed_name())?;
+        let (local, namespace) = self.runs.all.iter().find_map(|run| run.engine.missed_name())?;
         Some(crate::tree::namespace_hint(local, namespace))
     }
 
     /// Matches one document in memory.
     pub fn match_bytes<'a>(&'a mut self, document: &'a [u8]) -> Result<Matches<'a>, DocumentError> {
-        self.read_only(Input::from_bytes(document))?;
+        let mut input = Input::from_bytes(document);
+        self.runs.follow();
+        if Screening::can_help(&self.runs) {
+            self.screening.read(&mut self.runs, &mut self.parser, &mut input, document)?;
+            self.conclude(&input);
+        } else {
+            self.read_only(input)?;
+        }
         Ok(Matches { runs: &self.runs, outcome: &self.outcome, document: Some(document) })
     }
 
@@ -146,23 +97,28 @@ impl Matcher {
     }
 
     fn read_only(&mut self, mut input: Input<'_>) -> Result<(), DocumentError> {
-        self.read_next(&mut input).expect("an input that is one document yields it or an error")
+        let may_need_tree = self.may_need_tree();
+        input.only(&mut self.parser, may_need_tree, &mut self.runs).map(|()| self.conclude(&input))
     }
 
     fn read_next(&mut self, input: &mut Input<'_>) -> Option<Result<(), DocumentError>> {
-        let may_need_tree = self.select_all.is_some()
-            || self.runs.follows.is_some()
-            || self.runs.engines.iter().any(|(segment, _)| segment.has_general() || segment.has_selections);
+        let may_need_tree = self.may_need_tree();
         Some(input.next(&mut self.parser, may_need_tree, &mut self.runs)?.map(|()| self.conclude(input)))
+    }
+
+    fn may_need_tree(&self) -> bool {
+        self.select_all.is_some()
+            || self.runs.follows.is_some()
+            || self.runs.all.iter().any(|run| run.segment.has_general() || run.segment.has_selections)
     }
 
     /// Takes removed subscriptions out of the matches, and runs those that need the tree.
     fn conclude(&mut self, input: &Input<'_>) {
-        let Matcher { runs: Runs { filter, engines, .. }, parser, tree, outcome, candidates, .. } = self;
+        let Matcher { runs: Runs { filter, all, .. }, parser, tree, outcome, candidates, .. } = self;
         outcome.clear();
         outcome.repairs = input.repairs();
         let (limits, mut built, mut selected_bytes) = (filter.limits(), None, 0);
-        for (at, (layer, (segment, engine))) in filter.0.layers.iter().zip(engines).enumerate() {
+        for (at, (layer, Run { segment, engine, .. })) in filter.0.layers.iter().zip(all).enumerate() {
             engine.end_document(&segment.program);
             candidates.clear();
             if layer.removed_count > 0 || self.select_all.is_some() || segment.has_general() || segment.has_selections {

@@ -1,6 +1,6 @@
 //! One document's answer.
 
-use super::matcher::Runs;
+use super::runs::{Run, Runs};
 use super::snapshot::Entry;
 use crate::xml::Repairs;
 use std::fmt;
@@ -47,9 +47,9 @@ impl<'a> Matches<'a> {
     /// The matches.
     pub fn iter(&self) -> impl Iterator<Item = Match<'a>> + use<'a> {
         let mut selections = self.outcome.selected.iter().peekable();
-        let layers = self.runs.engines.iter().enumerate();
+        let layers = self.runs.all.iter().enumerate();
         layers
-            .flat_map(|(at, (segment, engine))| {
+            .flat_map(|(at, Run { segment, engine, .. })| {
                 engine.accepted().iter().map(move |index| (at, Entry { segment, index }))
             })
             .map(move |(at, entry)| {
@@ -66,9 +66,9 @@ impl<'a> Matches<'a> {
 
     /// The subscriptions that got no answer, because they reached a limit on this document.
     pub fn failures(&self) -> impl Iterator<Item = Failure<'a>> + use<'a> {
-        let engines = &self.runs.engines;
+        let runs = &self.runs.all;
         (self.outcome.failures.iter())
-            .map(|((at, index), message)| Failure { entry: Entry { segment: &engines[*at].0, index: *index }, message })
+            .map(|((at, index), message)| Failure { entry: Entry { segment: &runs[*at].segment, index: *index }, message })
     }
 
     /// Each subscriber's matches, in order. No list is empty.

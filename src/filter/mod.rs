@@ -20,6 +20,8 @@ mod matches;
 pub(crate) mod plan;
 pub(crate) mod pool;
 mod run;
+mod runs;
+mod screen;
 mod segment;
 mod snapshot;
 

@@ -2,6 +2,7 @@
 
 use super::compile::{Bits, Compiler, Program, spread};
 use super::plan::{Plan, PlanKind};
+use super::screen::{Screen, ScreenBuilder};
 use crate::Limits;
 use crate::subscription::{Subscription, SubscriptionError, check_name};
 use crate::tree::Select;
@@ -97,6 +98,7 @@ pub(super) struct Segment {
     /// How many have each [`PlanKind`].
     pub plan_counts: [usize; 3],
     pub has_selections: bool,
+    pub screen: Option<Screen>,
     /// Syntax trees, made when a subscription first needs the tree of a document.
     parsed: OnceLock<Box<[OnceLock<Box<Expr>>]>>,
 }
@@ -125,6 +127,7 @@ impl Segment {
 #[derive(Default)]
 pub(super) struct SegmentBuilder {
     compiler: Compiler,
+    screen: Option<ScreenBuilder>,
     pub table: Table,
     namespace_ids: HashMap<Namespaces, u32>,
     general: Vec<u32>,
@@ -141,6 +144,11 @@ pub(crate) fn parse_checked(subscription: &Subscription, limits: &Limits) -> Res
 }
 
 impl SegmentBuilder {
+    /// For a live filter's layer.
+    pub fn screened() -> SegmentBuilder {
+        SegmentBuilder { screen: Some(ScreenBuilder::default()), ..SegmentBuilder::default() }
+    }
+
     /// The caller sees to it that the id is new. An error leaves the builder as it was.
     pub fn add(&mut self, subscription: &Subscription, limits: &Limits) -> Result<(), SubscriptionError> {
         if self.table.len() == MOST_SUBSCRIPTIONS {
@@ -152,6 +160,7 @@ impl SegmentBuilder {
         let expr = parse_checked(subscription, limits)?;
         let plan = Plan::of(&expr);
         self.compiler.add(&plan.condition);
+        self.screen = self.screen.take().and_then(|screen| screen.with(&plan.condition));
         let (index, table) = (self.table.len() as u32, &mut self.table);
         let bits = Bits::of(index);
         self.general.resize(bits.word as usize + 1, 0);
@@ -184,6 +193,7 @@ impl SegmentBuilder {
         Segment {
             program: self.compiler.finish(),
             has_selections: self.table.rows.iter().any(|row| row.select.is_some()),
+            screen: self.screen.map(ScreenBuilder::finish),
             table: self.table,
             general: self.general,
             plan_counts: self.plan_counts,

@@ -103,6 +103,16 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// The same for an input that is one document.
+    pub(crate) fn only<H: Handler>(
+        &mut self,
+        parser: &mut Parser,
+        keep: bool,
+        handler: &mut H,
+    ) -> Result<(), DocumentError> {
+        self.next(parser, keep, handler).expect("an input that is one document yields it or an error")
+    }
+
     /// The next record of a split input, without reading it a second time.
     pub(crate) fn next_record(&mut self, like: &Parser) -> Option<Result<&str, DocumentError>> {
         let split = self.split.as_mut()?;

@@ -1,0 +1,100 @@
+//! An engine for each layer of one version of the filter, all fed by the same events.
+
+use super::compile::Program;
+use super::live::Published;
+use super::run::Engine;
+use super::segment::Segment;
+use super::snapshot::Filter;
+use crate::xml::{Handler, Refusal, StartTag};
+use std::sync::Arc;
+
+pub(super) struct Run {
+    pub segment: Arc<Segment>,
+    pub engine: Engine,
+    /// False only during a screened reading.
+    pub is_awake: bool,
+}
+
+pub(super) struct Runs {
+    pub filter: Filter,
+    pub all: Vec<Run>,
+    pub follows: Option<Arc<Published>>,
+}
+
+impl Runs {
+    pub fn new(filter: Filter, follows: Option<Arc<Published>>) -> Runs {
+        let mut runs = Runs { filter: filter.clone(), all: Vec::new(), follows };
+        runs.switch_to(filter);
+        runs
+    }
+
+    /// Moves on to the current version.
+    #[inline]
+    pub fn follow(&mut self) {
+        if let Some(newer) = self.follows.as_ref().and_then(|published| published.newer_than(&self.filter)) {
+            self.switch_to(newer);
+        }
+    }
+
+    /// Engines whose segments are still there stay warm.
+    fn switch_to(&mut self, filter: Filter) {
+        let mut old = std::mem::take(&mut self.all);
+        for segment in filter.0.layers.iter().map(|layer| &layer.segment) {
+            self.all.push(match old.iter().position(|run| Arc::ptr_eq(&run.segment, segment)) {
+                Some(at) => old.swap_remove(at),
+                None => Run {
+                    segment: segment.clone(),
+                    engine: Engine::new(&segment.program, filter.limits()),
+                    is_awake: true,
+                },
+            });
+        }
+        self.filter = filter;
+    }
+
+    #[inline(always)]
+    fn awake(&mut self) -> impl Iterator<Item = (&Program, &mut Engine)> {
+        self.all.iter_mut().filter(|run| run.is_awake).map(|run| (&run.segment.program, &mut run.engine))
+    }
+
+    fn end_text(&mut self) -> Result<(), Refusal> {
+        self.awake().for_each(|(program, engine)| engine.end_text(program));
+        Ok(())
+    }
+}
+
+impl Handler for Runs {
+    fn begin(&mut self) {
+        self.follow();
+        self.awake().for_each(|(program, engine)| engine.begin_document(program));
+    }
+
+    #[inline]
+    fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
+        self.awake().for_each(|(program, engine)| engine.start(program, tag));
+        Ok(())
+    }
+
+    #[inline]
+    fn end(&mut self) -> Result<(), Refusal> {
+        self.awake().try_for_each(|(program, engine)| engine.end(program))
+    }
+
+    #[inline]
+    fn wants_text(&self) -> bool {
+        self.all.iter().any(|run| run.is_awake && run.engine.wants_text())
+    }
+
+    #[inline]
+    fn text(&mut self, piece: &str) -> Result<(), Refusal> {
+        self.awake().try_for_each(|(program, engine)| engine.text(program, piece))
+    }
+
+    fn comment(&mut self, _text: &str) -> Result<(), Refusal> {
+        self.end_text()
+    }
+
+    fn instruction(&mut self, _target: &str, _data: &str) -> Result<(), Refusal> {
+        self.end_text()
+    }
+}
