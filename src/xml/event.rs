@@ -116,28 +116,40 @@ pub(crate) struct StartTag<'a> {
 }
 
 impl<'a> StartTag<'a> {
-    #[inline]
+    /// It cannot panic, so that the parts which a caller leaves unused cost nothing.
+    #[inline(always)]
+    fn slice(&self, start: usize, end: usize) -> &'a str {
+        debug_assert!(self.text.get(start..end).is_some());
+        self.text.get(start..end).unwrap_or_default()
+    }
+
+    #[inline(always)]
     fn resolve(&self, name: NameSpan) -> Name<'a> {
         Name {
-            qualified: &self.text[name.start..name.end],
-            local: &self.text[name.local..name.end],
+            qualified: self.slice(name.start, name.end),
+            local: self.slice(name.local, name.end),
             namespace: self.scope.uri(name.binding),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn name(&self) -> Name<'a> {
         self.resolve(self.name)
     }
 
+    #[inline(always)]
+    pub fn attribute(&self, at: usize) -> Attribute<'a> {
+        let span = &self.attributes[at];
+        Attribute { name: self.resolve(span.name), value: self.slice(span.value_start, span.value_end), is_id: span.is_id }
+    }
+
     /// Normalised, with the DTD's defaults and without namespace declarations.
-    #[inline]
+    #[inline(always)]
     pub fn attributes(&self) -> impl ExactSizeIterator<Item = Attribute<'a>> {
-        self.attributes.iter().map(|span| Attribute {
-            name: self.resolve(span.name),
-            value: &self.text[span.value_start..span.value_end],
-            is_id: span.is_id,
-        })
+        (0..self.attributes.len()).map(
+            #[inline(always)]
+            |at| self.attribute(at),
+        )
     }
 
     /// The (prefix, URI) pairs that this tag declares.

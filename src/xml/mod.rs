@@ -32,7 +32,7 @@ pub(crate) use cuts::likely_cuts;
 pub(crate) use encoding::{Charset, charset_named, decode_text_file, to_utf8};
 pub(crate) use error::Refusal;
 pub use error::{DocumentError, DocumentErrorKind, Repairs};
-pub(crate) use event::{Handler, Name, NameTest, StartTag, Unheeded};
+pub(crate) use event::{Attribute, Handler, Name, NameTest, StartTag, Unheeded};
 pub use input::Input;
 pub(crate) use namespaces::XML_NAMESPACE;
 pub(crate) use parser::{DEEPEST, Parser};

@@ -54,6 +54,12 @@ impl Comparison {
 /// `number()` of a string: no exponent, no plus sign, and NaN for anything else.
 #[inline]
 pub(crate) fn parse_number(text: &str) -> f64 {
+    let add_digit = |sum: u32, byte: u8| byte.is_ascii_digit().then(|| sum * 10 + u32::from(byte - b'0'));
+    let whole = (1..=9).contains(&text.len()).then(|| text.bytes().try_fold(0, add_digit));
+    whole.flatten().map_or_else(|| parse_any_number(text), f64::from)
+}
+
+fn parse_any_number(text: &str) -> f64 {
     /// Up to here both the digits and the power of ten are exact, so one division rounds rightly.
     const EXACT_DIGITS: usize = 15;
     let text = super::strings::trim(text);

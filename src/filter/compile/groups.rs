@@ -26,6 +26,13 @@ impl<T: Copy> Groups<T> {
         Groups { starts, items }
     }
 
+    /// Adds items that belong to no group, after the last.
+    pub fn followed_by(mut self, spare: &[T]) -> Groups<T> {
+        self.items.reserve_exact(spare.len());
+        self.items.extend_from_slice(spare);
+        self
+    }
+
     /// Adds a group at the end, and returns its key.
     pub fn push(&mut self, group: &[T]) -> u32 {
         self.items.extend_from_slice(group);
@@ -40,7 +47,8 @@ impl<T: Copy> Groups<T> {
     /// Where a group stands in [`items`](Self::items).
     #[inline]
     pub fn range(&self, key: u32) -> std::ops::Range<usize> {
-        self.starts[key as usize] as usize..self.starts[key as usize + 1] as usize
+        let bounds = &self.starts[key as usize..key as usize + 2];
+        bounds[0] as usize..bounds[1] as usize
     }
 
     #[inline]

@@ -99,9 +99,9 @@ pub(crate) struct ExactEdge {
 impl ExactEdge {
     const MANY_WORDS: u32 = u32::MAX;
 
-    #[inline(always)]
-    pub fn may_have(&self, literal: Literal) -> bool {
-        self.rank.mask & literal_bit(literal) != 0
+    /// The `literal_bit` of each of its literals.
+    pub fn literal_bits(&self) -> u32 {
+        self.rank.mask
     }
 
     #[inline(always)]

@@ -96,11 +96,14 @@ pub(crate) enum Output {
 }
 
 /// A node that waits for a fact. Two more facts are at hand, which settle most cases.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Watcher {
     pub also: [Fact; 2],
     pub then: Then,
 }
+
+/// So many may be read from the start of any fact's list, since spare ones follow the last.
+pub(crate) const WATCHERS_AT_ONCE: usize = 8;
 
 /// What is left to do for a node: a formula to ask, and what follows if it holds.
 #[derive(Clone, Copy, Default)]
@@ -138,6 +141,12 @@ impl Then {
         })
     }
 
+    /// Whether it is [`Action::Accept`], and if so of what. For code that must not branch.
+    #[inline]
+    pub fn as_accept(self) -> (bool, u32) {
+        (self.0 & 3 == 0, self.0 >> 2)
+    }
+
     #[inline]
     pub fn action(self) -> Action {
         match self.0 & 3 {
@@ -172,6 +181,8 @@ pub(crate) struct Edge {
     pub kinds: u16,
     /// Whether it leads from an element to one of its own attributes.
     pub is_own_attribute: bool,
+    /// Whether it starts and ends at one node.
+    pub is_on_itself: bool,
 }
 
 impl Edge {

@@ -4,7 +4,7 @@ use super::formulas::Formulas;
 use super::groups::Groups;
 use super::literals::{LiteralFacts, Ranks};
 use super::nfa::{Anchor, Nfa, NfaId};
-use super::program::{ALWAYS, Bits, Edge, EdgeId, Fact, Mark, NodeId, Op, Output, Program, Source};
+use super::program::{ALWAYS, Bits, Edge, EdgeId, Fact, Mark, NodeId, Op, Output, Program, Source, WATCHERS_AT_ONCE, Watcher};
 use super::values::{Literal, Values, literal_bit};
 use super::waking::{Evidence, Waking};
 use crate::filter::plan::{Check, Condition, Property, Test};
@@ -147,6 +147,7 @@ impl Compiler {
                 source,
                 view,
                 is_own_attribute,
+                is_on_itself: start == end,
                 literal_bits: 0,
                 ranks: Ranks::default(),
                 kinds: 0,
@@ -258,7 +259,7 @@ impl Compiler {
             arm_places: arm_places.items().to_vec(),
             place_count: places.len(),
             places: Groups::new(nfa.len(), places.into_iter().collect()),
-            watchers: Groups::new(evidence.len(), waking.watchers),
+            watchers: Groups::new(evidence.len(), waking.watchers).followed_by(&[Watcher::default(); WATCHERS_AT_ONCE]),
             intervals: super::intervals::Intervals::new(edges.len(), waking.intervals),
             nfa,
             edges,

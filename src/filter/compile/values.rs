@@ -74,6 +74,8 @@ pub(crate) struct View {
     pub keywords: Keywords,
     strings: Interner,
     numbers: HashMap<u64, u32>,
+    /// Small whole numbers again, by value.
+    small_numbers: Vec<Literal>,
     prefixes: Trie,
     suffixes: Trie,
     longest_string: usize,
@@ -93,7 +95,10 @@ impl View {
 
     #[inline]
     pub fn number(&self, value: f64) -> Literal {
-        self.numbers.get(&number_key(value)).map_or(NO_LITERAL, |&index| literal(Kind::Number, index))
+        match self.small_numbers.get(value as u32 as usize) {
+            Some(&literal) if f64::from(value as u32) == value => literal,
+            _ => self.numbers.get(&number_key(value)).map_or(NO_LITERAL, |&index| literal(Kind::Number, index)),
+        }
     }
 
     pub fn prefixes(&self, value: &str) -> impl Iterator<Item = Literal> {
@@ -116,7 +121,12 @@ impl View {
 
     pub(super) fn add_number(&mut self, number: f64) -> Literal {
         let fresh = self.numbers.len() as u32;
-        literal(Kind::Number, *self.numbers.entry(number_key(number)).or_insert(fresh))
+        let literal = literal(Kind::Number, *self.numbers.entry(number_key(number)).or_insert(fresh));
+        if f64::from(number as u8) == number {
+            self.small_numbers.resize(self.small_numbers.len().max(number as usize + 1), NO_LITERAL);
+            self.small_numbers[number as usize] = literal;
+        }
+        literal
     }
 
     pub(super) fn add_prefix(&mut self, text: &str) -> Literal {

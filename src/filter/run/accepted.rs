@@ -17,7 +17,7 @@ impl Accepted {
     }
 
     #[inline]
-    pub(super) fn add_all(&mut self, all: &[Bits]) {
+    pub(super) fn add_all(&mut self, all: impl IntoIterator<Item = Bits>) {
         let (words, touched, mut count) = (&mut self.words[..], &mut self.touched[..], self.touched_count);
         for bits in all {
             let word = &mut words[bits.word as usize];

@@ -1,6 +1,7 @@
 //! The nodes that the open elements' attributes have armed, by the NFA state they wait at.
 
-use crate::filter::compile::{Bits, Program, Watcher};
+use super::with_room;
+use crate::filter::compile::{Bits, Fact, Program, Watcher};
 
 const NONE: u32 = u32::MAX;
 
@@ -12,11 +13,13 @@ pub(super) struct Armed {
     entries: Vec<(u32, u32)>,
     /// The depth of each frame that has armed something, and where its entries start.
     frames: Vec<(usize, usize)>,
+    /// Scratch space: the entries that are yet to be visited.
+    next: Vec<u32>,
 }
 
 impl Armed {
     pub fn new(program: &Program) -> Armed {
-        Armed { heads: vec![NONE; program.place_count], entries: Vec::new(), frames: Vec::new() }
+        Armed { heads: vec![NONE; program.place_count], entries: Vec::new(), frames: Vec::new(), next: Vec::new() }
     }
 
     #[inline]
@@ -30,10 +33,10 @@ impl Armed {
 
     /// Arms what waits for any of `facts`, which the element at `depth` has from its attributes.
     #[inline(never)]
-    pub fn arm(&mut self, program: &Program, depth: usize, facts: &[Bits]) {
+    pub fn arm(&mut self, program: &Program, depth: usize, facts: &[Fact]) {
         let start = self.entries.len();
-        for bits in facts {
-            for gate in (Bits { mask: bits.mask & program.gates[bits.word as usize], ..*bits }).iter() {
+        for &gate in facts {
+            if program.gates[gate as usize / 32] & Bits::of(gate).mask != 0 {
                 let arms = program.arms.range(gate);
                 self.entries.extend(arms.clone().zip(&program.arm_places[arms]).zip(self.entries.len()..).map(
                     |((arm, &place), entry)| {
@@ -57,11 +60,21 @@ impl Armed {
         }
     }
 
+    /// Walks all the places' lists side by side, since most are empty and no one can tell which.
     #[inline]
-    pub fn at<'a>(&'a self, program: &'a Program, place: u32) -> impl Iterator<Item = &'a Watcher> {
-        let entries = std::iter::successors(self.entries.get(self.heads[place as usize] as usize), |entry| {
-            self.entries.get(entry.1 as usize)
-        });
-        entries.map(|entry| &program.arms.items()[entry.0 as usize])
+    pub fn for_each_at(&mut self, program: &Program, places: &[u32], mut visit: impl FnMut(Watcher)) {
+        let (next, mut count) = (with_room(&mut self.next, places.len()), 0);
+        for &place in places {
+            next[count] = self.heads[place as usize];
+            count += usize::from(next[count] != NONE);
+        }
+        while count > 0 {
+            for at in 0..std::mem::take(&mut count) {
+                let (arm, before) = self.entries[next[at] as usize];
+                visit(program.arms.items()[arm as usize]);
+                next[count] = before;
+                count += usize::from(before != NONE);
+            }
+        }
     }
 }

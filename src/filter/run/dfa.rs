@@ -15,6 +15,10 @@ use std::hash::BuildHasher;
 
 pub(super) type StateId = u32;
 
+/// A state's exact edges stand in blocks of up to 32, each after a sieve of this many words: by
+/// `literal_bit`, the edges of the block that may have such a literal.
+pub(super) const SIEVE: usize = 32;
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Span {
     start: u32,
@@ -58,6 +62,8 @@ pub(super) struct State {
     pub value_kinds: u16,
     pub exact_kinds: u16,
     child_kinds: u8,
+    /// Whether all that a node here does is have its value compared, for its ancestors' sake.
+    pub needs_no_frame: bool,
     /// The marks with their anchors found, for nodes that have the same names above them as the
     /// first to need it: a usual parent in this state, and then this symbol.
     placed: Option<(StateId, Symbol, Span)>,
@@ -134,8 +140,8 @@ impl Dfa {
 
     pub fn new(program: &Program, budget: usize) -> Dfa {
         // Spans are 32 bits.
-        let mut dfa =
-            Dfa { budget: budget.min(1 << 32), patience: 4, states: vec![State::default()], ..Dfa::default() };
+        let dead = State { needs_no_frame: true, ..State::default() };
+        let mut dfa = Dfa { budget: budget.min(1 << 32), patience: 4, states: vec![dead], ..Dfa::default() };
         dfa.entered.push(0);
         dfa.state_after(program, Span::default(), true);
         dfa.is_full = budget == 0;
@@ -176,22 +182,24 @@ impl Dfa {
         }
     }
 
-    /// Fetches the states that `symbols` lead to, and then their lists of edges.
-    /// Each is a chain of cache misses, and this way the chains overlap.
+    /// The same if it is cached, and then it is fetched.
     #[inline(always)]
-    pub fn prefetch_tests(&self, from: StateId, symbols: &[Symbol]) {
+    pub fn known_next(&self, from: StateId, symbol: Symbol) -> Option<StateId> {
+        let to = *self.transitions.get(&(from, symbol))?;
+        prefetch(self.states.as_ptr().wrapping_add(to as usize));
+        Some(to)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_sieves(&self, states: impl Iterator<Item = StateId>) {
         /// Fewer states than this stay in the processor's cache anyway.
         const MANY_STATES: usize = 512;
-        if self.states.len() < MANY_STATES {
-            return;
+        if self.states.len() >= MANY_STATES {
+            for state in states {
+                let block = self.ids.as_ptr().wrapping_add(self.states[state as usize].exact_edges.start as usize);
+                [0, SIEVE / 2, SIEVE].into_iter().for_each(|at| prefetch(block.wrapping_add(at)));
+            }
         }
-        let mut states = [&self.states[Dfa::DEAD as usize]; 8];
-        let count = symbols.len().min(states.len());
-        for (slot, &symbol) in states.iter_mut().zip(symbols) {
-            *slot = &self.states[*self.transitions.get(&(from, symbol)).unwrap_or(&Dfa::DEAD) as usize];
-            prefetch(*slot);
-        }
-        states[..count].iter().filter_map(|state| self.ids.get(state.exact_edges.start as usize)).for_each(prefetch);
     }
 
     /// The node that was in `state` has closed.
@@ -328,7 +336,7 @@ impl Dfa {
         state.polled = Span::filled(&mut self.polled, entered().flat_map(|state| program.polled.get(state)).copied());
         state.early_edges = Span::filled(&mut self.ids, edges().filter(|id| !wants_value(id)));
         let is_exact = |id: &EdgeId| program.edges[*id as usize].is_exact();
-        state.exact_edges = Span::filled(&mut self.ids, edges().filter(wants_value).filter(is_exact));
+        state.exact_edges = sieved(program, &mut self.ids, edges().filter(wants_value).filter(is_exact));
         state.places = Span::filled(&mut self.ids, entered().flat_map(|state| program.places.get(state)).copied());
         state.value_edges = Span::filled(&mut self.ids, edges().filter(wants_value).filter(|id| !is_exact(id)));
         self.ids[state.value_edges.start as usize..].sort_unstable_by_key(|&id| program.edges[id as usize].view);
@@ -336,7 +344,10 @@ impl Dfa {
             state.value_kinds |= edge.kinds;
             state.exact_kinds |= if edge.is_exact() { edge.kinds } else { 0 };
         }
+        let is_for_ancestors = edges().all(|id| !program.edges[id as usize].is_on_itself);
         state.marks = self.group_marks();
+        let other_work = [state.accepts, state.marks, state.early_edges, state.value_edges, state.polled, state.places];
+        state.needs_no_frame = is_for_ancestors && other_work.into_iter().all(Span::is_empty);
         state
     }
 
@@ -391,4 +402,18 @@ impl Dfa {
         self.check_budget();
         marks
     }
+}
+
+fn sieved(program: &Program, pool: &mut Vec<u32>, edges: impl Iterator<Item = EdgeId>) -> Span {
+    let (start, mut sieve) = (pool.len() as u32, 0);
+    for (id, at) in edges.zip((0..32).cycle()) {
+        if at == 0 {
+            sieve = pool.len();
+            pool.resize(sieve + SIEVE, 0);
+        }
+        let literals = Bits { word: 0, mask: program.exact_edges[id as usize].literal_bits() };
+        literals.iter().for_each(|bit| pool[sieve + bit as usize] |= 1 << at);
+        pool.push(id);
+    }
+    Span { start, end: pool.len() as u32 }
 }

@@ -4,11 +4,11 @@ use super::accepted::Accepted;
 use super::dfa::{CacheStats, Dfa, Span, StateId};
 use super::text::{Capture, Text};
 use super::twigs::Twigs;
-use super::values::{Lookup, Target};
+use super::values::{Lookup, Target, mark_exact};
 use crate::Limits;
-use crate::filter::compile::{Anchor, Bits, Edge, EdgeId, IDENTITY, NO_LITERAL, Program, Source, Symbol};
+use crate::filter::compile::{Anchor, Edge, EdgeId, IDENTITY, Program, Source, Symbol};
 use crate::filter::plan::{HopKind, Property};
-use crate::xml::{Name, Refusal, StartTag};
+use crate::xml::{Attribute, Name, Refusal, StartTag};
 
 const EVERY_KIND: u16 = u16::MAX;
 
@@ -20,8 +20,8 @@ pub(crate) struct Engine {
     lookup: Lookup,
     /// For the open nodes that are the first on some edge: that edge, and the anchor's depth.
     claims: Vec<(EdgeId, usize)>,
-    /// Those of the current tag's attributes.
-    symbols: Vec<Symbol>,
+    /// The current tag's attributes, with their states if those are cached.
+    steps: Vec<(Symbol, Option<StateId>)>,
     /// The innermost frame's state.
     state: StateId,
     /// Open elements below the innermost frame, in which nothing can match.
@@ -39,7 +39,7 @@ impl Engine {
             text: Text::default(),
             lookup: Lookup::new(),
             claims: Vec::new(),
-            symbols: Vec::new(),
+            steps: Vec::new(),
             state: Dfa::DOCUMENT,
             ignored: 0,
             in_text: false,
@@ -74,7 +74,7 @@ impl Engine {
         self.claims.clear();
         (self.state, self.ignored, self.in_text) = (Dfa::DOCUMENT, 0, false);
         self.twigs.frames.push(Dfa::DOCUMENT, Symbol::TEXT, 0);
-        self.twigs.accepted.add_all(self.dfa.states[Dfa::DOCUMENT as usize].accepts.of(&self.dfa.bits));
+        self.twigs.accepted.add_all(self.dfa.states[Dfa::DOCUMENT as usize].accepts.of(&self.dfa.bits).iter().copied());
     }
 
     pub fn end_document(&mut self, program: &Program) {
@@ -101,20 +101,39 @@ impl Engine {
         }
         self.capture_if_tested(program);
         if self.cares_about(HopKind::Attribute) {
-            self.symbols.clear();
-            self.symbols.extend(tag.attributes().map(|attribute| {
-                program.nfa.names.symbol(HopKind::Attribute, attribute.name.namespace, attribute.name.local)
-            }));
-            self.dfa.prefetch_tests(self.state, &self.symbols);
-            for (at, attribute) in tag.attributes().enumerate() {
-                if self.enter(program, self.symbols[at], attribute.name) {
-                    self.lookup.begin();
-                    let run = (program, &self.dfa, &mut self.twigs);
-                    deliver(run, &mut self.lookup, &self.claims, None, EVERY_KIND, attribute.value);
-                    self.leave(program);
-                }
-            }
+            self.attributes(program, tag);
             self.twigs.arm(program);
+        }
+    }
+
+    /// All their states are asked for before any is used, so that the cache misses overlap.
+    #[inline(never)]
+    fn attributes(&mut self, program: &Program, tag: &StartTag<'_>) {
+        let (dfa, from, depth) = (&self.dfa, self.state, self.twigs.frames.depth() + 1);
+        self.steps.clear();
+        self.steps.extend(tag.attributes().map(|Attribute { name, .. }| {
+            let symbol = program.nfa.names.symbol(HopKind::Attribute, name.namespace, name.local);
+            (symbol, dfa.known_next(from, symbol))
+        }));
+        dfa.prefetch_sieves(self.steps.iter().filter_map(|step| step.1));
+        for at in 0..self.steps.len() {
+            match self.steps[at].1.map(|id| &self.dfa.states[id as usize]) {
+                Some(state) if state.needs_no_frame => {
+                    let literals = self.lookup.exact_literals(program, tag.attribute(at).value, state.exact_kinds);
+                    mark_exact((program, &self.dfa, &mut self.twigs), state, literals, depth);
+                }
+                _ => self.framed_attribute(program, self.steps[at].0, tag.attribute(at)),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn framed_attribute(&mut self, program: &Program, symbol: Symbol, attribute: Attribute<'_>) {
+        if self.enter(program, symbol, attribute.name) {
+            self.lookup.begin();
+            let run = (program, &self.dfa, &mut self.twigs);
+            deliver(run, &mut self.lookup, &self.claims, None, EVERY_KIND, attribute.value);
+            self.leave(program);
         }
     }
 
@@ -174,7 +193,7 @@ impl Engine {
         let state = &mut self.dfa.states[id as usize];
         let early_edges = state.early_edges;
         if !state.accepts.is_empty() && std::mem::replace(&mut state.accepted_in, document) != document {
-            self.twigs.accepted.add_all(state.accepts.of(&self.dfa.bits));
+            self.twigs.accepted.add_all(state.accepts.of(&self.dfa.bits).iter().copied());
         }
         if !marks.is_empty() {
             let (stamps, depth) = (&self.twigs.frames.stamps, self.twigs.frames.depth());
@@ -186,7 +205,9 @@ impl Engine {
             for marks in marks.of(&self.dfa.marks) {
                 if !matches!(marks.anchor, Anchor::AtDepth(anchor) if self.twigs.frames.stamps[anchor as usize] < marked_by)
                 {
-                    self.twigs.mark(program, &self.dfa, marks.anchor, marks.facts.of(&self.dfa.bits), depth);
+                    self.twigs.for_anchors(program, &self.dfa, marks.anchor, depth, |twigs, anchor| {
+                        twigs.facts.mark_paths(anchor, marks.facts.of(&self.dfa.bits));
+                    });
                 }
             }
         }
@@ -320,20 +341,7 @@ fn deliver(
     let claims_end = if depth < twigs.frames.depth() { twigs.frames.at(depth + 1).claims_start } else { claims.len() };
     let (state, claims) = (&dfa.states[frame.state as usize], &claims[frame.claims_start..claims_end]);
     let literals = lookup.exact_literals(program, value, kinds & state.exact_kinds);
-    for literal in literals.into_iter().filter(|&literal| literal != NO_LITERAL) {
-        for ids in state.exact_edges.of(&dfa.ids).chunks(32) {
-            // Collected without a branch, since few pass and no one can tell which.
-            let mask = ids
-                .iter()
-                .rev()
-                .fold(0, |mask, &id| mask << 1 | u32::from(program.exact_edges[id as usize].may_have(literal)));
-            for edge in (Bits { word: 0, mask }).iter().map(|at| &program.exact_edges[ids[at as usize] as usize]) {
-                if let Some(fact) = edge.fact(program, literal) {
-                    twigs.mark(program, dfa, edge.anchor, &[Bits::of(fact)], depth);
-                }
-            }
-        }
-    }
+    mark_exact((program, dfa, twigs), state, literals, depth);
     for &(edge, anchor) in claims {
         lookup.deliver((program, dfa, twigs), edge, kinds, value, Target::Frame(anchor));
     }

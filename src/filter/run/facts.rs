@@ -3,15 +3,23 @@
 //! Marking a fact only appends it to its frame's list. When the frame closes, its list is loaded
 //! into one bitmap that fits the processor's cache, and is then taken out again.
 
+use super::with_room;
 use crate::filter::compile::{ALWAYS, Bits, Fact, Program};
 
 /// A list is rid of repeats once it is this long. Shallow frames are few, and may take more.
 const SHALLOW_LIST: usize = 16 << 10;
 const DEEP_LIST: usize = 256;
 const SHALLOW: usize = 16;
+/// Written at once, whether or not a word has so many.
+const FACTS_AT_ONCE: usize = 4;
+/// Clearing this many words in a row costs as much as noting one and clearing it alone.
+const WORDS_FOR_ONE: usize = 32;
 
+/// Facts of paths come in whole words, and the others one by one.
 struct List {
-    facts: Vec<Bits>,
+    words: Vec<Bits>,
+    singles: Vec<Fact>,
+    /// For each of the two.
     tidy_at: usize,
 }
 
@@ -26,6 +34,16 @@ pub(super) struct Facts {
     extra: usize,
 }
 
+/// Scratch space for loading one frame.
+#[derive(Default)]
+pub(super) struct Loading {
+    /// The first `touched_count` are the words of the bitmap that may be in use.
+    touched: Vec<u32>,
+    touched_count: usize,
+    words: Vec<Bits>,
+    woken: Vec<Fact>,
+}
+
 fn allowance(depth: usize) -> usize {
     if depth < SHALLOW { SHALLOW_LIST } else { DEEP_LIST }
 }
@@ -37,84 +55,121 @@ impl Facts {
     }
 
     pub fn extra_bytes(&self) -> usize {
-        self.extra * size_of::<Bits>()
+        self.extra * size_of::<(Bits, Fact)>()
     }
 
     #[inline(always)]
     pub fn mark(&mut self, depth: usize, fact: Fact) {
-        self.list_with_room(depth).push(Bits::of(fact));
+        match self.lists.get_mut(depth) {
+            // The capacity stays within twice the length at which a list is tidied.
+            Some(List { singles, .. }) if singles.len() < singles.capacity() => singles.push(fact),
+            _ => self.mark_each(depth, &[fact]),
+        }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn mark_each(&mut self, depth: usize, facts: &[Fact]) {
-        self.list_with_room(depth).extend(facts.iter().copied().map(Bits::of));
+        self.list_with_room(depth, |list| list.singles.len()).singles.extend(facts.iter().copied());
     }
 
     #[inline(always)]
-    pub fn mark_all(&mut self, depth: usize, facts: &[Bits]) {
+    pub fn mark_paths(&mut self, depth: usize, facts: &[Bits]) {
+        let words = &mut self.list_with_room(depth, |list| list.words.len()).words;
         match facts {
-            [bits] => self.list_with_room(depth).push(*bits),
-            _ => self.list_with_room(depth).extend_from_slice(facts),
+            [bits] => words.push(*bits),
+            _ => words.extend_from_slice(facts),
         }
     }
 
     #[inline(always)]
-    fn list_with_room(&mut self, depth: usize) -> &mut Vec<Bits> {
-        if self.lists.get(depth).is_none_or(|list| list.facts.len() >= list.tidy_at) {
+    fn list_with_room(&mut self, depth: usize, length: impl Fn(&List) -> usize) -> &mut List {
+        if self.lists.get(depth).is_none_or(|list| length(list) >= list.tidy_at) {
             self.make_room(depth);
         }
-        &mut self.lists[depth].facts
+        &mut self.lists[depth]
     }
 
     #[cold]
     fn make_room(&mut self, depth: usize) {
-        self.lists
-            .extend((self.lists.len()..=depth).map(|depth| List { facts: Vec::new(), tidy_at: allowance(depth) }));
+        let empty = |depth| List { words: Vec::new(), singles: Vec::new(), tidy_at: allowance(depth) };
+        self.lists.extend((self.lists.len()..=depth).map(empty));
         let (list, seen) = (&mut self.lists[depth], &mut self.seen);
-        list.facts.iter().for_each(|bits| seen[bits.word as usize] |= bits.mask);
-        list.facts.retain_mut(|bits| {
+        list.words.iter().for_each(|bits| seen[bits.word as usize] |= bits.mask);
+        list.words.retain_mut(|bits| {
             bits.mask = std::mem::take(&mut seen[bits.word as usize]);
             bits.mask != 0
         });
-        let more = (2 * list.facts.len()).saturating_sub(list.tidy_at);
+        list.singles.retain(|&fact| {
+            let (word, mask) = (&mut seen[fact as usize / 32], Bits::of(fact).mask);
+            std::mem::replace(word, *word | mask) & mask == 0
+        });
+        list.singles.iter().for_each(|&fact| seen[fact as usize / 32] = 0);
+        let more = (2 * list.words.len().max(list.singles.len())).saturating_sub(list.tidy_at);
         list.tidy_at += more;
         self.extra += more;
     }
 
+    /// The frame's facts but for those of paths.
     #[inline(always)]
-    pub fn of(&self, depth: usize) -> &[Bits] {
-        self.lists.get(depth).map_or(&[], |list| &list.facts)
+    pub fn singles(&self, depth: usize) -> &[Fact] {
+        self.lists.get(depth).map_or(&[], |list| &list.singles)
     }
 
     #[inline(always)]
     pub fn has_any(&self, depth: usize) -> bool {
-        !self.of(depth).is_empty()
+        self.lists.get(depth).is_some_and(|list| list.words.len() | list.singles.len() != 0)
     }
 
-    /// Moves the frame's list to the end of `all`, and sets its bits. `woken` becomes those that
-    /// are new and watched.
+    /// Empties the frame's list into the bitmap. Returns the facts that are new there, and watched.
     #[inline(never)]
-    pub fn load(&mut self, program: &Program, depth: usize, all: &mut Vec<Bits>, woken: &mut Vec<Bits>) {
+    pub fn load<'a>(&mut self, program: &Program, depth: usize, loading: &'a mut Loading) -> &'a [Fact] {
         self.loaded[0] |= Bits::of(ALWAYS).mask;
-        let Some(list) = self.lists.get_mut(depth) else { return woken.clear() };
-        woken.resize(list.facts.len() + 1, Bits::default());
-        let (loaded, watched, slots, mut count) = (&mut self.loaded[..], &program.watched[..], &mut woken[..], 0);
-        for &Bits { word, mask } in &list.facts {
-            let news = watched[word as usize] & !loaded[word as usize] & mask;
-            slots[count] = Bits { word, mask: news };
-            count += usize::from(news != 0);
-            loaded[word as usize] |= mask;
+        let Some(list) = self.lists.get(depth) else { return &[] };
+        let (loaded, before) = (&mut self.loaded[..], loading.touched_count);
+        let watched = &program.watched[..loaded.len()];
+        let mut news = |Bits { word, mask }: Bits| {
+            let known = loaded[word as usize];
+            loaded[word as usize] = known | mask;
+            watched[word as usize] & !known & mask
+        };
+        loading.touched_count += list.words.len() + list.singles.len();
+        if loading.touched_count <= watched.len() / WORDS_FOR_ONE {
+            let touched = list.words.iter().map(|bits| bits.word).chain(list.singles.iter().map(|fact| fact / 32));
+            loading.touched.truncate(before);
+            loading.touched.extend(touched);
         }
-        woken.truncate(count);
-        all.append(&mut list.facts);
+
+        let (words, mut count) = (with_room(&mut loading.words, list.words.len()), 0);
+        for &bits in &list.words {
+            let mask = news(bits);
+            words[count] = Bits { mask, ..bits };
+            count += usize::from(mask != 0);
+        }
+        let words = &words[..count];
+        let (woken, mut count) = (with_room(&mut loading.woken, list.singles.len() + 32 * words.len()), 0);
+        for &fact in &list.singles {
+            woken[count] = fact;
+            count += usize::from(news(Bits::of(fact)) != 0);
+        }
+        for &Bits { word, mut mask } in words {
+            while mask != 0 {
+                for _ in 0..FACTS_AT_ONCE {
+                    woken[count] = word * 32 + mask.trailing_zeros();
+                    count += usize::from(mask != 0);
+                    mask &= mask.wrapping_sub(1);
+                }
+            }
+        }
         self.reset(depth);
+        &woken[..count]
     }
 
     fn reset(&mut self, depth: usize) {
         let list = &mut self.lists[depth];
-        list.facts.clear();
-        if list.facts.capacity() > 2 * allowance(depth) {
-            list.facts = Vec::new();
+        list.words.clear();
+        list.singles.clear();
+        if list.words.capacity().max(list.singles.capacity()) > 2 * allowance(depth) {
+            (list.words, list.singles) = (Vec::new(), Vec::new());
         }
         self.extra -= std::mem::replace(&mut list.tidy_at, allowance(depth)) - allowance(depth);
     }
@@ -125,12 +180,11 @@ impl Facts {
         self.loaded[fact as usize / 32] >> (fact % 32) & 1 == 1
     }
 
-    pub fn unload(&mut self, all: &mut Vec<Bits>) {
-        match all.len() > self.loaded.len() / 8 {
-            true => self.loaded.fill(0),
-            false => all.iter().for_each(|bits| self.loaded[bits.word as usize] = 0),
+    pub fn unload(&mut self, loading: &mut Loading) {
+        match std::mem::take(&mut loading.touched_count) {
+            count if count > self.loaded.len() / WORDS_FOR_ONE => self.loaded.fill(0),
+            count => loading.touched[..count].iter().for_each(|&word| self.loaded[word as usize] = 0),
         }
-        all.clear();
     }
 
     /// Forgets the frames of an abandoned document.

@@ -20,14 +20,23 @@ mod values;
 pub(crate) use dfa::CacheStats;
 pub(super) use engine::Engine;
 
+/// The first `length` slots of a scratch list, whatever they hold. It only ever grows.
+#[inline(always)]
+fn with_room<T: Clone + Default>(list: &mut Vec<T>, length: usize) -> &mut [T] {
+    if list.len() < length {
+        list.resize(2 * length, T::default());
+    }
+    &mut list[..length]
+}
+
 /// Asks the processor to fetch `item` into its cache, without waiting for it.
 #[inline(always)]
-fn prefetch<T>(item: &T) {
+fn prefetch<T>(item: *const T) {
     #[cfg(target_arch = "x86_64")]
     #[allow(unsafe_code, reason = "there is no stable safe prefetch")]
-    // SAFETY: SSE is part of x86-64, and a prefetch has no effect but on the cache.
+    // SAFETY: SSE is part of x86-64, and a prefetch of any address has no effect but on the cache.
     unsafe {
-        std::arch::x86_64::_mm_prefetch(std::ptr::from_ref(item).cast(), std::arch::x86_64::_MM_HINT_T0);
+        std::arch::x86_64::_mm_prefetch(item.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = item;

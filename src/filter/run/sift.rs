@@ -4,96 +4,75 @@
 //! the cache. So each stage is a flat loop that writes blindly and counts what to keep, which
 //! spares the mispredicted branches and lets the cache misses overlap.
 
+use super::armed::Armed;
 use super::facts::Facts;
-use super::prefetch;
-use crate::filter::compile::{Action, Bits, Fact, Program, Then, Watcher};
-
-/// Written at once, whether or not there are so many.
-const FACTS_AT_ONCE: usize = 4;
-const WATCHERS_AT_ONCE: usize = 8;
+use super::{prefetch, with_room};
+use crate::filter::compile::{Action, Fact, Program, Then, WATCHERS_AT_ONCE, Watcher};
 
 /// The vectors only ever grow, to the most that one frame has woken.
 #[derive(Default)]
 pub(super) struct Sifter {
-    facts: Vec<Fact>,
     lists: Vec<(u32, u32)>,
-    watchers: Vec<u32>,
+    watchers: Vec<Watcher>,
+    watcher_count: usize,
     passed: Vec<Then>,
-    passed_count: usize,
-}
-
-fn with_room<T: Clone + Default>(list: &mut Vec<T>, length: usize) -> &mut [T] {
-    if list.len() < length {
-        list.resize(2 * length, T::default());
-    }
-    list
+    accepted: Vec<u32>,
 }
 
 impl Sifter {
-    pub fn passed(&self) -> &[Then] {
-        &self.passed[..self.passed_count]
-    }
-
     /// Starts anew with the watchers of `woken`.
     #[inline(never)]
-    pub fn sift_woken(&mut self, program: &Program, woken: &[Bits], facts: &Facts) {
-        let (slots, mut count) = (with_room(&mut self.facts, 32 * woken.len() + FACTS_AT_ONCE), 0);
-        for &Bits { word, mut mask } in woken {
-            let end = count + mask.count_ones() as usize;
-            while count < end {
-                for slot in &mut slots[count..count + FACTS_AT_ONCE] {
-                    *slot = word * 32 + mask.trailing_zeros();
-                    mask &= mask.wrapping_sub(1);
-                }
-                count += FACTS_AT_ONCE;
-            }
-            count = end;
+    pub fn gather(&mut self, program: &Program, woken: &[Fact]) {
+        let (all, lists, mut total) = (program.watchers.items(), with_room(&mut self.lists, woken.len()), 0);
+        for (list, &fact) in lists.iter_mut().zip(woken) {
+            let range = program.watchers.range(fact);
+            prefetch(all.as_ptr().wrapping_add(range.start));
+            *list = (range.start as u32, (range.end - range.start) as u32);
+            total += list.1 as usize;
         }
-
-        self.lists.clear();
-        self.lists.extend(
-            slots[..count]
-                .iter()
-                .map(|&fact| program.watchers.range(fact))
-                .map(|list| (list.start as u32, list.len() as u32)),
-        );
-        let total: usize = self.lists.iter().map(|list| list.1 as usize).sum();
         let (slots, mut count) = (with_room(&mut self.watchers, total + WATCHERS_AT_ONCE), 0);
-        for &(mut next, length) in &self.lists {
-            prefetch(&program.watchers.items()[next as usize]);
-            prefetch(&program.watchers.items()[(next + length - 1) as usize]);
-            let end = count + length as usize;
-            while count < end {
-                slots[count..count + WATCHERS_AT_ONCE]
-                    .iter_mut()
-                    .zip(0..)
-                    .for_each(|(slot, offset)| *slot = next + offset);
-                (count, next) = (count + WATCHERS_AT_ONCE, next + WATCHERS_AT_ONCE as u32);
+        for &(start, length) in &*lists {
+            let (from, to, length) = (&all[start as usize..], &mut slots[count..], length as usize);
+            match length <= WATCHERS_AT_ONCE {
+                true => to[..WATCHERS_AT_ONCE].copy_from_slice(&from[..WATCHERS_AT_ONCE]),
+                false => to[..length].copy_from_slice(&from[..length]),
             }
-            count = end;
+            count += length;
         }
+        self.watcher_count = total;
+    }
 
-        let (all, passed, mut count) = (program.watchers.items(), with_room(&mut self.passed, total + 1), 0);
-        for watcher in slots[..total].iter().map(|&index| &all[index as usize]) {
+    /// Adds those that are armed at any of `places`.
+    #[inline(never)]
+    pub fn gather_armed(&mut self, program: &Program, armed: &mut Armed, places: &[u32]) {
+        armed.for_each_at(program, places, |watcher| {
+            with_room(&mut self.watchers, self.watcher_count + 1)[self.watcher_count] = watcher;
+            self.watcher_count += 1;
+        });
+    }
+
+    /// Of the watchers that pass: the subscriptions that they accept outright, and what the others do.
+    #[inline(never)]
+    pub fn sift(&mut self, program: &Program, facts: &Facts) -> (&[u32], &[Then]) {
+        let (passed, mut count) = (with_room(&mut self.passed, self.watcher_count), 0);
+        for watcher in &self.watchers[..self.watcher_count] {
             passed[count] = watcher.then;
             count += usize::from(facts.has(watcher.also[0]) & facts.has(watcher.also[1]));
         }
-        self.passed_count = count;
+        let (passed, accepted, mut others) = (&mut passed[..count], with_room(&mut self.accepted, count), 0);
+        for at in 0..count {
+            let then = passed[at];
+            let (is_accept, subscription) = then.as_accept();
+            (accepted[at - others], passed[others]) = (subscription, then);
+            others += usize::from(!is_accept);
+        }
         if !program.dues.is_empty() {
-            for then in &passed[..count] {
+            for then in &passed[..others] {
                 if let Action::Ask(due) = then.action() {
                     prefetch(&program.dues[due as usize]);
                 }
             }
         }
-    }
-
-    /// Adds further watchers.
-    #[inline(never)]
-    pub fn sift<'a>(&mut self, watchers: impl Iterator<Item = &'a Watcher>, facts: &Facts) {
-        watchers.for_each(|watcher| {
-            with_room(&mut self.passed, self.passed_count + 1)[self.passed_count] = watcher.then;
-            self.passed_count += usize::from(facts.has(watcher.also[0]) & facts.has(watcher.also[1]));
-        });
+        (&accepted[..count - others], &passed[..others])
     }
 }

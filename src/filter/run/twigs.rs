@@ -6,12 +6,12 @@
 use super::accepted::Accepted;
 use super::armed::Armed;
 use super::dfa::{Dfa, State};
-use super::facts::Facts;
+use super::facts::{Facts, Loading};
 use super::frames::Frames;
 use super::scoped::{Scoped, Stamp};
 use super::sift::Sifter;
 use crate::filter::compile::{
-    Action, Anchor, Bits, Due, Edge, EdgeId, IDENTITY, Literal, NO_LITERAL, Op, Output, Program, Then,
+    Action, Anchor, Bits, Due, Edge, EdgeId, Fact, IDENTITY, Literal, NO_LITERAL, Op, Output, Program, Then,
 };
 use crate::xpath::Comparison;
 
@@ -56,8 +56,7 @@ pub(super) struct Twigs {
 /// Scratch space for closing a frame.
 #[derive(Default)]
 struct Work {
-    loaded: Vec<Bits>,
-    woken: Vec<Bits>,
+    loading: Loading,
     sifter: Sifter,
 }
 
@@ -104,7 +103,7 @@ impl Twigs {
     #[inline]
     pub fn arm(&mut self, program: &Program) {
         if program.place_count > 0 {
-            self.armed.arm(program, self.frames.depth(), self.facts.of(self.frames.depth()));
+            self.armed.arm(program, self.frames.depth(), self.facts.singles(self.frames.depth()));
         }
     }
 
@@ -125,20 +124,32 @@ impl Twigs {
         mut visit: impl FnMut(&mut Twigs, usize),
     ) {
         match anchor {
-            Anchor::AtDepth(depth) => visit(self, depth as usize),
-            Anchor::Up(distance) => visit(self, depth - distance as usize),
-            Anchor::Loose(_) => {
-                let mut anchors = std::mem::take(&mut self.anchors);
-                self.frames.find_anchors(program, dfa, anchor, depth, &mut anchors);
-                anchors.iter().for_each(|&depth| visit(self, depth));
-                self.anchors = anchors;
+            Anchor::AtDepth(steps) | Anchor::Up(steps) => {
+                let (steps, is_up) = (steps as usize, matches!(anchor, Anchor::Up(_)));
+                visit(self, std::hint::select_unpredictable(is_up, depth.wrapping_sub(steps), steps));
             }
+            Anchor::Loose(_) => self.for_loose_anchors(program, dfa, anchor, depth, visit),
         }
     }
 
+    #[inline(never)]
+    fn for_loose_anchors(
+        &mut self,
+        program: &Program,
+        dfa: &Dfa,
+        anchor: Anchor,
+        depth: usize,
+        mut visit: impl FnMut(&mut Twigs, usize),
+    ) {
+        let mut anchors = std::mem::take(&mut self.anchors);
+        self.frames.find_anchors(program, dfa, anchor, depth, &mut anchors);
+        anchors.iter().for_each(|&depth| visit(self, depth));
+        self.anchors = anchors;
+    }
+
     #[inline(always)]
-    pub fn mark(&mut self, program: &Program, dfa: &Dfa, anchor: Anchor, facts: &[Bits], depth: usize) {
-        self.for_anchors(program, dfa, anchor, depth, |twigs, depth| twigs.facts.mark_all(depth, facts));
+    pub fn mark(&mut self, program: &Program, dfa: &Dfa, anchor: Anchor, fact: Fact, depth: usize) {
+        self.for_anchors(program, dfa, anchor, depth, move |twigs, depth| twigs.facts.mark(depth, fact));
     }
 
     pub fn summarise(&mut self, program: &Program, edge: EdgeId, depth: usize, number: f64, literal: Literal) {
@@ -193,15 +204,13 @@ impl Twigs {
         let (stamp, mut work) = (self.frames.stamps[depth], self.work.take().unwrap_or_default());
         // A node that is counted wakes others on this same frame, so there may be further turns.
         loop {
-            self.facts.load(program, depth, &mut work.loaded, &mut work.woken);
-            work.sifter.sift_woken(program, &work.woken, &self.facts);
+            work.sifter.gather(program, self.facts.load(program, depth, &mut work.loading));
             if !self.armed.is_empty() {
-                work.sifter.sift(
-                    std::mem::take(&mut places).iter().flat_map(|&place| self.armed.at(program, place)),
-                    &self.facts,
-                );
+                work.sifter.gather_armed(program, &mut self.armed, std::mem::take(&mut places));
             }
-            for &then in work.sifter.passed() {
+            let (accepted, others) = work.sifter.sift(program, &self.facts);
+            self.accepted.add_all(accepted.iter().copied().map(Bits::of));
+            for &then in others {
                 self.act(program, dfa, then, stamp);
             }
             std::mem::take(&mut polled).iter().for_each(|&due| self.settle(program, dfa, due, stamp));
@@ -214,7 +223,7 @@ impl Twigs {
             }
         }
         self.armed.disarm(program, depth);
-        self.facts.unload(&mut work.loaded);
+        self.facts.unload(&mut work.loading);
         self.work = Some(work);
     }
 
@@ -227,7 +236,7 @@ impl Twigs {
     #[inline(always)]
     fn act(&mut self, program: &Program, dfa: &Dfa, then: Then, stamp: Stamp) {
         match then.action() {
-            Action::Accept(subscription) => self.accepted.add_all(&[Bits::of(subscription)]),
+            Action::Accept(subscription) => self.accepted.add_all([Bits::of(subscription)]),
             Action::MarkAt(fact, depth) => self.facts.mark(depth as usize, fact),
             Action::Fire(node) => self.fire(program, dfa, program.outputs.get(node)),
             Action::Ask(due) => self.settle(program, dfa, program.dues[due as usize], stamp),
@@ -254,8 +263,8 @@ impl Twigs {
         let depth = self.frames.depth();
         for output in outputs {
             match *output {
-                Output::Accept(bits) => self.accepted.add_all(&[bits]),
-                Output::Mark(mark) => self.mark(program, dfa, mark.anchor, &[Bits::of(mark.fact)], depth),
+                Output::Accept(bits) => self.accepted.add_all([bits]),
+                Output::Mark(mark) => self.mark(program, dfa, mark.anchor, mark.fact, depth),
                 Output::Count(edge) => {
                     if self.claim(edge, depth) {
                         self.count(program, edge);
