@@ -126,24 +126,40 @@ impl Job<'_> {
             } else {
                 0
             };
-            let mut done = pool
-                .round(sources[..count].iter(), |matcher, source, budget| self.filter_whole(source, matcher, budget));
-            done.resize_with(done.len().max(1), || None);
-            let (round, rest) = sources.split_at(done.len());
-            for (source, done) in round.iter().zip(done) {
-                printer.borrow_mut().begin_source(&source.name, self.format);
-                let bytes = match done {
-                    Some((mut answers, bytes)) => printer.borrow_mut().print(&mut answers).map(|()| bytes)?,
-                    None => self.filter_stream(source, pool, printer)?,
-                };
-                let mut printer = printer.borrow_mut();
-                printer.totals.bytes += bytes;
-                self.framing.warning(&source.name, printer.number()).map_or(Ok(()), |warning| printer.say(warning))?;
+            let mut turns = sources.iter();
+            let mut print_next = |filter: &mut dyn FnMut(&Source) -> io::Result<u64>| {
+                turns.next().map_or(Ok(()), |source| self.in_turn(source, printer, filter))
+            };
+            let print = |(answers, bytes): &mut (Answers, u64)| printer.borrow_mut().print(answers).map(|()| *bytes);
+            let task = |matcher: &mut _, source, budget: &_| self.filter_whole(source, matcher, budget);
+            let mut left = pool.round(sources[..count].iter(), task, |whole| match whole {
+                Some(mut whole) => print_next(&mut |_| print(&mut whole)).map(|()| None),
+                None => Ok(Some(None)),
+            })?;
+            left.extend((count == 0).then_some(None));
+            for mut whole in left {
+                print_next(&mut |source| {
+                    whole.as_mut().map_or_else(|| self.filter_stream(source, pool, printer), print)
+                })?;
             }
             printer.borrow_mut().flush()?;
-            sources = rest;
+            sources = turns.as_slice();
         }
         Ok(())
+    }
+
+    /// `filter` prints the source's answers, and returns its size.
+    fn in_turn(
+        &self,
+        source: &Source,
+        printer: &RefCell<Printer<'_>>,
+        filter: impl FnOnce(&Source) -> io::Result<u64>,
+    ) -> io::Result<()> {
+        printer.borrow_mut().begin_source(&source.name, self.format);
+        let bytes = filter(source)?;
+        let mut printer = printer.borrow_mut();
+        printer.totals.bytes += bytes;
+        self.framing.warning(&source.name, printer.number()).map_or(Ok(()), |warning| printer.say(warning))
     }
 
     /// A file's answers and size, unless it cannot be opened or they are too many to hold.
@@ -153,7 +169,9 @@ impl Job<'_> {
     }
 
     fn filter_stream(&self, source: &Source, pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<u64> {
-        let reader = match source.open(self.progress) {
+        let is_shared = pool.matchers.len() > 1 && self.framing.is_numbered();
+        let file = is_shared.then(|| source.open_shared(self.progress)).flatten();
+        let reader = match file.as_ref().map_or_else(|| source.open(self.progress), |file| Ok(Box::new(file))) {
             Ok(reader) => reader,
             Err(error) => {
                 let mut answers = self.answers();
@@ -165,7 +183,13 @@ impl Job<'_> {
         pool.matchers.iter_mut().for_each(|matcher| matcher.set_charset(source.charset()));
         printer.borrow_mut().charset = source.charset().filter(|_| !self.framing.is_split());
         let mut input = self.input(Flushing { reader, printer, waited: &waited, is_live: !source.is_regular });
-        pool.run(&mut input, &|| self.answers(), || waited.take(), |answers| printer.borrow_mut().print(answers))?;
+        pool.run(
+            &mut input,
+            file.as_ref(),
+            &|| self.answers(),
+            || waited.take(),
+            |answers| printer.borrow_mut().print(answers),
+        )?;
         pool.matchers.iter_mut().for_each(|matcher| matcher.set_charset(None));
         Ok(input.offset())
     }

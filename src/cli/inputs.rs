@@ -1,5 +1,6 @@
 //! The files, folders and streams that the command line names.
 
+use crate::filter::pool::SharedFile;
 use crate::xml::Charset;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::fs::File;
@@ -9,6 +10,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 const EXTENSIONS: [&str; 6] = ["xml", "rss", "atom", "rdf", "cap", "nitf"];
+const GZIP: [u8; 2] = [0x1F, 0x8B];
 
 pub(super) struct Source {
     pub name: String,
@@ -95,6 +97,14 @@ impl Source {
         if let Kind::Url(charset) = &self.kind { charset.get().copied().flatten() } else { None }
     }
 
+    /// For a regular file that needs no unpacking.
+    pub fn open_shared<'a>(&self, progress: &'a Progress) -> Option<SharedFile<'a>> {
+        let (Kind::File(path), true) = (&self.kind, self.is_regular) else { return None };
+        let (mut file, mut magic) = (File::open(path).ok()?, [0; 2]);
+        file.read_exact(&mut magic).ok()?;
+        (magic != GZIP).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
+    }
+
     /// The content, unpacked if it is gzip.
     pub fn open<'a>(&self, progress: &'a Progress) -> io::Result<Box<dyn Read + 'a>> {
         let raw: Box<dyn Read> = match &self.kind {
@@ -114,7 +124,7 @@ impl Source {
         };
         let (mut raw, mut magic) = (Counted { raw, progress }, Vec::new());
         raw.by_ref().take(2).read_to_end(&mut magic)?;
-        let is_gzip = magic == [0x1F, 0x8B];
+        let is_gzip = magic == GZIP;
         let whole = io::Cursor::new(magic).chain(raw);
         Ok(if is_gzip { Box::new(flate2::read::MultiGzDecoder::new(whole)) } else { Box::new(whole) })
     }

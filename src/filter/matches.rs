@@ -67,8 +67,10 @@ impl<'a> Matches<'a> {
     /// The subscriptions that got no answer, because they reached a limit on this document.
     pub fn failures(&self) -> impl Iterator<Item = Failure<'a>> + use<'a> {
         let runs = &self.runs.all;
-        (self.outcome.failures.iter())
-            .map(|((at, index), message)| Failure { entry: Entry { segment: &runs[*at].segment, index: *index }, message })
+        (self.outcome.failures.iter()).map(|((at, index), message)| Failure {
+            entry: Entry { segment: &runs[*at].segment, index: *index },
+            message,
+        })
     }
 
     /// Each subscriber's matches, in order. No list is empty.

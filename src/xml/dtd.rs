@@ -29,6 +29,8 @@ pub(super) struct AttributeList {
 
 #[derive(Default)]
 pub(super) struct Dtd {
+    /// False only for the empty one.
+    pub was_declared: bool,
     entities: HashMap<Box<str>, Entity>,
     parameters: HashMap<Box<str>, Entity>,
     pub attribute_lists: HashMap<Box<str>, AttributeList>,
@@ -42,7 +44,7 @@ pub(super) struct Dtd {
 impl Dtd {
     /// Reads a whole `<!DOCTYPE …>`.
     pub fn parse(text: &str, is_standalone: bool, resolver: &mut Resolver) -> Result<Dtd, Fault> {
-        let mut dtd = Dtd { is_standalone, ..Dtd::default() };
+        let mut dtd = Dtd { was_declared: true, is_standalone, ..Dtd::default() };
         let mut cursor = Cursor { text, at: 0 };
         cursor.expect("<!DOCTYPE")?;
         cursor.space()?;

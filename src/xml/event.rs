@@ -140,7 +140,11 @@ impl<'a> StartTag<'a> {
     #[inline(always)]
     pub fn attribute(&self, at: usize) -> Attribute<'a> {
         let span = &self.attributes[at];
-        Attribute { name: self.resolve(span.name), value: self.slice(span.value_start, span.value_end), is_id: span.is_id }
+        Attribute {
+            name: self.resolve(span.name),
+            value: self.slice(span.value_start, span.value_end),
+            is_id: span.is_id,
+        }
     }
 
     /// Normalised, with the DTD's defaults and without namespace declarations.

@@ -3,6 +3,7 @@
 use super::error::{DocumentError, DocumentErrorKind, Fault, Repairs};
 use super::event::Handler;
 use super::parser::{Parser, Phase, Stop};
+use super::place::Place;
 use super::recovery::Recovery;
 use super::source::Source;
 use super::split::{SplitPath, Splitter};
@@ -184,17 +185,15 @@ impl<'a> Input<'a> {
     }
 
     /// The bytes that have arrived after the last document, if a new one starts with them.
-    pub(crate) fn ahead(&self) -> &[u8] {
-        match self.stream.state {
-            State::Between if self.stream.is_concatenated && self.split.is_none() => self.stream.source.buffered(),
-            _ => &[],
-        }
+    pub(crate) fn ahead(&self) -> Option<&[u8]> {
+        let is_between = matches!(self.stream.state, State::Between);
+        (is_between && self.stream.is_concatenated && self.split.is_none()).then(|| self.stream.source.buffered())
     }
 
-    /// Passes over whole documents in [`ahead`](Self::ahead) that were read elsewhere.
-    pub(crate) fn skip(&mut self, length: usize) {
+    /// Passes over whole documents that were read elsewhere, as [`Source::leap`] does.
+    pub(crate) fn leap(&mut self, length: u64, extent: Place) {
         self.stream.source.stop_keeping();
-        self.stream.source.skip(length);
+        self.stream.source.leap(length, extent);
     }
 }
 

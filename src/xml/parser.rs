@@ -102,7 +102,10 @@ impl Parser {
         self.is_concatenated = is_concatenated;
         (self.has_declaration, self.is_standalone, self.in_cdata) = (false, false, false);
         (self.consumed, self.entity_floor) = (0, 0);
-        self.dtd = Dtd::default();
+        // New hash tables cost more than a small document does.
+        if self.dtd.was_declared {
+            self.dtd = Dtd::default();
+        }
         self.resolver.reset();
         self.scope.clear();
         self.names.clear();

@@ -8,6 +8,7 @@ use super::chars::{Obstacle, legal_prefix};
 use super::declaration::starts_with_declaration;
 use super::encoding::{Charset, Lead, declared_charset, is_wide, lead};
 use super::error::{DocumentError, DocumentErrorKind, Fault, Repairs};
+use super::place::Place;
 use super::transcode::Transcoder;
 use encoding_rs::UTF_8;
 use std::borrow::Cow;
@@ -17,29 +18,6 @@ use std::io::{ErrorKind, Read};
 const CHECK_STEP: usize = 32 << 10;
 const FIRST_READ: usize = 16 << 10;
 const LONGEST_DECLARATION: usize = 1 << 20;
-
-#[derive(Clone, Copy)]
-struct Place {
-    line: u64,
-    column: u64,
-    after_return: bool,
-}
-
-impl Place {
-    fn advance(&mut self, text: &[u8]) {
-        let Some(&last) = text.last() else { return };
-        let mut breaks = memchr::memchr_iter(b'\n', text).count();
-        breaks += memchr::memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n')).count();
-        breaks -= usize::from(self.after_return && text[0] == b'\n');
-        self.line += breaks as u64;
-        let line_start = memchr::memrchr2(b'\n', b'\r', text).map_or(0, |at| {
-            self.column = 1;
-            at + 1
-        });
-        self.column += text[line_start..].iter().filter(|&&byte| byte & 0xC0 != 0x80).count() as u64;
-        self.after_return = last == b'\r';
-    }
-}
 
 pub(super) struct Source<'a> {
     /// Owned exactly when there is a reader.
@@ -80,7 +58,7 @@ impl<'a> Source<'a> {
             checked: 0,
             transcoder: None,
             lenient: false,
-            place: Place { line: 1, column: 1, after_return: false },
+            place: Place::START,
             placed: 0,
             kept_from: None,
             keep_at_most: 0,
@@ -256,6 +234,20 @@ impl<'a> Source<'a> {
         self.settle_place();
         self.skip(length);
         self.place.advance(text);
+        self.placed = self.at;
+    }
+
+    /// Passes over `length` bytes whose text leads from the start to `extent`. The caller has moved
+    /// the reader past those that are not here yet. Only between documents.
+    pub fn leap(&mut self, length: u64, extent: Place) {
+        self.settle_place();
+        self.place.advance_by(extent);
+        if length <= self.buffered().len() as u64 {
+            self.skip(length as usize);
+        } else {
+            self.base = self.offset() + length;
+            (self.at, self.filled, self.checked) = (0, 0, 0);
+        }
         self.placed = self.at;
     }
 

@@ -47,6 +47,37 @@ fn threads_keep_the_inputs_order() {
 }
 
 #[test]
+fn a_large_file_is_read_alike_by_any_number_of_threads() {
+    let folder = Folder::new();
+    let document = |n: usize| match n % 701 {
+        5 if n > 5000 => b"<?xml version='1.0'?><a><broken></a>\n".to_vec(),
+        9 if n > 3000 => b"<?xml version='1.0'?><a>&broken;</a>\r\n".to_vec(),
+        300 => b"<?xml version='1.0' encoding='latin1'?><a n='\xE9'/>\n".to_vec(),
+        // Longer than a thread's part.
+        600 => format!("<?xml version='1.0'?><a n='{n}'>{}</a>\n", "<b>é</b>\n".repeat(40_000)).into(),
+        _ => format!("<?xml version='1.0'?><a n='{n}'>{}</a>\n", "<b>text</b>".repeat(n % 300)).into(),
+    };
+    let stream: Vec<u8> = (0..6000).flat_map(document).collect();
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    packer.write_all(&stream).unwrap();
+    folder.write("cut.xml.gz", &packer.finish().unwrap()[..stream.len() / 2]);
+    folder.write("whole.xml", &stream);
+    let run = |threads, file| {
+        folder.run(&["filter", "--concat", "--select", "text", "-e", "/a/@n", "--threads", threads, file], "")
+    };
+    let (whole, cut) = (run("1", "whole.xml"), run("1", "cut.xml.gz"));
+    assert_eq!(whole.json_lines().len(), 6000);
+    assert_eq!(whole.json_lines()[5999]["selected"], json!({"e-1": ["5999"]}));
+    assert_contains(cut.out.lines().last().unwrap(), "cannot read on");
+    assert!(run("3", "whole.xml").out == whole.out);
+    // Where the fault is met depends on the reads.
+    let answers = |out: &str| out.trim_end().rsplit_once('\n').unwrap().0.to_owned();
+    let shared = run("3", "cut.xml.gz").out;
+    assert_contains(shared.lines().last().unwrap(), "cannot read on");
+    assert!(answers(&shared) == answers(&cut.out));
+}
+
+#[test]
 fn a_live_stream_is_answered_as_each_root_closes() {
     let folder = Folder::new();
     for threads in ["1", "3"] {

@@ -26,6 +26,8 @@ pub(super) use keywords::Hit;
 pub(crate) use names::Interner;
 pub(super) use names::Symbol;
 pub(super) use nfa::{Anchor, NfaId};
-pub(super) use program::{ALWAYS, Action, Bits, Due, Edge, EdgeId, Fact, Op, Output, Program, Source, Then, WATCHERS_AT_ONCE, Watcher};
+pub(super) use program::{
+    ALWAYS, Action, Bits, Due, Edge, EdgeId, Fact, Op, Output, Program, Source, Then, WATCHERS_AT_ONCE, Watcher,
+};
 pub(super) use twigs::Compiler;
 pub(super) use values::{IDENTITY, Literal, NO_LITERAL, REGEX_SET_SIZE};

@@ -4,7 +4,9 @@ use super::formulas::Formulas;
 use super::groups::Groups;
 use super::literals::{LiteralFacts, Ranks};
 use super::nfa::{Anchor, Nfa, NfaId};
-use super::program::{ALWAYS, Bits, Edge, EdgeId, Fact, Mark, NodeId, Op, Output, Program, Source, WATCHERS_AT_ONCE, Watcher};
+use super::program::{
+    ALWAYS, Bits, Edge, EdgeId, Fact, Mark, NodeId, Op, Output, Program, Source, WATCHERS_AT_ONCE, Watcher,
+};
 use super::values::{Literal, Values, literal_bit};
 use super::waking::{Evidence, Waking};
 use crate::filter::plan::{Check, Condition, Property, Test};

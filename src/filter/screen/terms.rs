@@ -116,7 +116,9 @@ fn path_term(hops: &[Hop<'_>], start: Subject<'_>) -> Term {
     let root = hops.first().filter(is_root).and_then(name_of);
     let root = root.map(|name| Term::of(Class::Root, name, 0, keys::root(keys::name(name))));
     let names = hops.iter().rev().filter_map(name_of).take(2);
-    names.map(|name| Term::of(Class::Name, name, keys::NAME, keys::name(name))).fold(root.unwrap_or_default(), Term::and)
+    names
+        .map(|name| Term::of(Class::Name, name, keys::NAME, keys::name(name)))
+        .fold(root.unwrap_or_default(), Term::and)
 }
 
 fn value_term(test: &Test<'_>, subject: Subject<'_>) -> Term {
