@@ -2,7 +2,7 @@
 
 use super::tail::StoredMessage;
 use crate::broker::delivery::{Delivery, Document, Entry};
-use async_nats::{HeaderMap, HeaderValue};
+use async_nats::{HeaderMap, HeaderName, HeaderValue};
 use bytes::Bytes;
 
 /// JetStream refuses more. The rest is room for what a stream may add.
@@ -52,7 +52,12 @@ pub(super) fn header<'a>(headers: Option<&'a HeaderMap>, name: &str) -> Option<&
 
 /// Line ends would start another header.
 pub(super) fn set(headers: &mut HeaderMap, name: &'static str, text: &str) {
-    headers.insert(name, text.replace(char::is_control, " "));
+    set_own(headers, name, text.replace(char::is_control, " "));
+}
+
+/// For text that is known to be plain. A static name is not copied with each letter.
+fn set_own(headers: &mut HeaderMap, name: &'static str, text: String) {
+    headers.insert(HeaderName::from_static(name), text);
 }
 
 fn wire_length(headers: &HeaderMap) -> usize {
@@ -102,9 +107,9 @@ impl Post {
     /// A message for one subscriber, with as many of its ids as fit; or else dead letters.
     pub fn delivery(&self, envelope: &Envelope, delivery: &Delivery) -> Vec<Letter> {
         let mut headers = envelope.headers.clone();
-        headers.insert(MESSAGE_ID, format!("{}-{}", envelope.identity, delivery.subscriber));
-        headers.insert(DOCUMENT, envelope.id.to_string());
-        envelope.origin.iter().for_each(|origin| set(&mut headers, ORIGIN, origin));
+        set_own(&mut headers, MESSAGE_ID, [&*envelope.identity, "-", &delivery.subscriber].concat());
+        set_own(&mut headers, DOCUMENT, envelope.id.to_string());
+        envelope.origin.iter().for_each(|origin| set_own(&mut headers, ORIGIN, origin.clone()));
         let allowed = LARGEST_HEADERS.min(self.max_payload.saturating_sub(envelope.payload.len()));
         let room = allowed.saturating_sub(wire_length(&headers) + SUBSCRIPTIONS.len() + 4);
         let mut ids = delivery.matches.join(",");
@@ -124,9 +129,9 @@ impl Post {
                 headers.insert(SELECTED, selected);
             }
         }
-        headers.insert(SUBSCRIPTIONS, ids);
+        set_own(&mut headers, SUBSCRIPTIONS, ids);
         vec![Letter {
-            subject: format!("{}.out.{}", self.prefix, delivery.subscriber),
+            subject: [&*self.prefix, ".out.", &delivery.subscriber].concat(),
             headers,
             payload: envelope.payload.clone(),
         }]

@@ -96,7 +96,7 @@ impl Nats {
     }
 
     pub(super) fn note_if_dead(&self, letter: &Letter) {
-        if let Some(why) = letter.headers.get("Twigcast-Error").filter(|_| letter.subject.ends_with(".dead")) {
+        if let Some(why) = letter.subject.ends_with(".dead").then(|| letter.headers.get("Twigcast-Error")).flatten() {
             tracing::warn!("dead letter: {why}");
             self.router.metrics.dead_letters.add(1);
         }
