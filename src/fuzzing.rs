@@ -7,8 +7,9 @@ use crate::subscription::SourceFile;
 use crate::testing::{self, Language, XPaths, namespaces, read_with};
 use crate::tree::{Evaluator, Tree};
 use crate::xml::{Parser, likely_cuts};
-use crate::{FilterBuilder, Limits, Select, SplitPath, Subscription, xpath};
+use crate::{Filter, FilterBuilder, Limits, LiveFilter, Matcher, Select, SplitPath, Subscription, xpath};
 use fastrand::Rng;
+use std::sync::LazyLock;
 
 fn limits() -> Limits {
     Limits {
@@ -45,22 +46,36 @@ pub fn plans(bytes: &[u8]) {
     }
 }
 
+/// It matches nothing, and is too large for an addition to be merged into it.
+static OLDER_LAYER: LazyLock<Filter> = LazyLock::new(|| {
+    let mut builder = FilterBuilder::with_limits(limits());
+    (0..40).for_each(|at| builder.add(Subscription::new(format!("old{at}"), "false()")).unwrap());
+    builder.build()
+});
+
 /// False if the document is malformed.
 fn agree(xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
     let (limits, mut tree) = (Limits { dfa_cache_size, ..limits() }, Tree::new(1 << 24));
     if Parser::new(&limits, false).read(document.as_bytes(), &mut tree).is_err() {
         return false;
     }
+    let subscription = |at: usize| Subscription::new(at.to_string(), &xpaths[at]).with_namespaces(namespaces());
     let mut builder = FilterBuilder::with_limits(limits.clone());
-    xpaths.iter().enumerate().for_each(|(at, xpath)| {
-        builder.add(Subscription::new(at.to_string(), xpath).with_namespaces(namespaces())).unwrap()
-    });
+    (0..xpaths.len()).for_each(|at| builder.add(subscription(at)).unwrap());
     let mut matcher = builder.build().matcher();
-    let matches = matcher.match_bytes(document.as_bytes()).unwrap();
+    let ids = |matcher: &mut Matcher| -> Vec<usize> {
+        matcher.match_bytes(document.as_bytes()).unwrap().ids().map(|id| id.parse().unwrap()).collect()
+    };
+    // The second reading finds the states cached, and takes the shortcuts that they allow.
+    let [cold, warm] = [(); 2].map(|()| ids(&mut matcher));
+    assert_eq!(cold, warm, "{xpaths:?} on {document}");
     for (at, xpath) in xpaths.iter().enumerate() {
         let expr = xpath::parse(xpath, &namespaces(), &limits).unwrap();
         if let Ok(value) = Evaluator::new(&tree, &limits).evaluate(&expr) {
-            assert_eq!(matches.ids().any(|id| id == at.to_string()), value.is_true(), "{xpath} on {document}");
+            assert_eq!(cold.contains(&at), value.is_true(), "{xpath} on {document}");
+            let live = LiveFilter::new(OLDER_LAYER.clone());
+            live.insert(subscription(at)).unwrap();
+            assert_eq!(ids(&mut live.matcher()) == [at], value.is_true(), "screened: {xpath} on {document}");
         }
     }
     true

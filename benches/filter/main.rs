@@ -9,9 +9,8 @@ mod peers;
 mod plot;
 
 use common::workloads::{self, orders, xpaths};
-use common::{best_of, median, seconds};
+use common::{best_of, median};
 use std::hint::black_box;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use twigcast::{Filter, FilterBuilder, Input, Limits, LiveFilter, Matcher, Namespaces, Subscription};
 
@@ -129,41 +128,51 @@ fn blow_up() {
 }
 
 fn changes() {
-    const SPAN: Duration = Duration::from_secs(2);
-    let (documents, live) =
-        (orders(10_000), LiveFilter::new(build(&xpaths(1_000_000, workloads::by_value), Limits::default())));
-    let (mut matcher, mut random, mut made) = (live.matcher(), fastrand::Rng::with_seed(4), 0);
-    let mut rate = || {
+    for (name, one) in [("values", workloads::by_value as fn(&mut _) -> _), ("words", workloads::by_word)] {
+        print!("{name}: ");
+        rate_under_changes(one);
+    }
+}
+
+/// The changing set takes turns with the one that it began as, so that both meet the same noise.
+fn rate_under_changes(one: fn(&mut fastrand::Rng) -> String) {
+    const TURN: Duration = Duration::from_millis(500);
+    const TURNS: usize = 21;
+    let (documents, filter) = (orders(10_000), build(&xpaths(1_000_000, one), Limits::default()));
+    let (live, mut chunks) = (LiveFilter::new(filter.clone()), documents.chunks(100).cycle());
+    let (mut steady, mut changing) = (filter.matcher(), live.matcher());
+    let mut rate = |matcher: &mut Matcher| {
         let (start, mut count) = (Instant::now(), 0);
-        for chunk in documents.chunks(100).cycle().take_while(|_| start.elapsed() < SPAN) {
-            count_matches(&mut matcher, chunk);
+        for chunk in chunks.by_ref().take_while(|_| start.elapsed() < TURN) {
+            count_matches(matcher, chunk);
             count += chunk.len();
         }
         count as f64 / start.elapsed().as_secs_f64()
     };
-    let mut change_until = |is_over: &AtomicBool| {
-        let (start, first) = (Instant::now(), made);
-        while !is_over.load(Relaxed) {
+    // Changes are made only during the changing set's turns, so the other has the machine to itself.
+    let (mut random, mut made) = (fastrand::Rng::with_seed(4), 0);
+    let mut change_for_a_turn = || {
+        let start = Instant::now();
+        for due in (0..TURN.as_millis() as u64).map(Duration::from_millis) {
+            std::thread::sleep(due.saturating_sub(start.elapsed()));
             if made % 4 == 3 {
                 assert!(live.remove(&format!("s{made}")));
             } else {
-                live.insert(Subscription::new(format!("new{made}"), workloads::by_value(&mut random))).unwrap();
+                live.insert(Subscription::new(format!("new{made}"), one(&mut random))).unwrap();
             }
             made += 1;
-            std::thread::sleep(Duration::from_millis(made - first).saturating_sub(start.elapsed()));
         }
+        TURN.as_millis() as f64 / start.elapsed().as_secs_f64()
     };
-    let (mut shares, mut changing) = (Vec::new(), 0.0);
-    let steady = median((0..3).map(|_| rate()).collect());
-    let is_over = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| change_until(&is_over));
-        changing = seconds(|| shares.extend((0..5).map(|_| rate() / steady)));
-        is_over.store(true, Relaxed);
-    });
-    println!(
-        "steady: {steady:.0} documents/s; with {:.0} changes/s: {:.0}% of that",
-        made as f64 / changing,
-        median(shares) * 100.0
-    );
+    let (mut rates, mut shares, mut paces) = (Vec::new(), Vec::new(), Vec::new());
+    for turn in 0..TURNS {
+        rates.push(rate(&mut steady));
+        std::thread::scope(|scope| {
+            let pace = scope.spawn(&mut change_for_a_turn);
+            shares.push(rate(&mut changing) / rates[turn]);
+            paces.push(pace.join().unwrap());
+        });
+    }
+    let [rate, share, pace] = [rates, shares, paces].map(median);
+    println!("steady: {rate:.0} documents/s; with {pace:.0} changes/s: {:.0}% of that", share * 100.0);
 }

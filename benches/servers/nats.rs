@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use rustix::process::Signal;
 use std::time::{Duration, Instant};
 
-const BACKLOG: usize = 60_000;
+const BACKLOG: usize = 150_000;
 
 pub fn run() {
     let (folder, runtime) = (Folder::new(), runtime());
@@ -36,7 +36,7 @@ pub fn run() {
         );
         (own / plain * 100.0, own / addressed * 100.0)
     };
-    let (of_plain, of_addressed) = (0..3).map(round).unzip();
+    let (of_plain, of_addressed) = (0..5).map(round).unzip();
     println!("{:.0}% of the plain relay, {:.0}% of the addressed relay", median(of_plain), median(of_addressed));
 
     worker.subscribe("all", "/order");

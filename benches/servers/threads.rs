@@ -1,6 +1,6 @@
 //! The command line on one thread and on two.
 
-use crate::common::workloads::orders;
+use crate::common::{median, workloads::orders};
 use crate::subscription_file;
 use crate::support::{Folder, command};
 use std::process::Stdio;
@@ -10,7 +10,7 @@ pub fn run() {
     folder.write("stream.xml", documents.concat().repeat(4));
     documents.iter().enumerate().for_each(|(n, document)| _ = folder.write(&format!("folder/{n}.xml"), document));
     let file = subscription_file(&folder);
-    for input in [&["folder", "folder"][..], &["--concat", "stream.xml"]] {
+    for input in [&["folder"; 4][..], &["--concat", "stream.xml"]] {
         let seconds = |threads| {
             let mut command =
                 command(&folder, &[&["filter", "-s", file, "--stats", "--threads", threads], input].concat());
@@ -18,7 +18,19 @@ pub fn run() {
                 serde_json::from_slice(&command.stdout(Stdio::null()).output().unwrap().stderr).unwrap();
             stats["filter_seconds"].as_f64().unwrap()
         };
-        let [one, two] = (0..4).fold([f64::MAX; 2], |[one, two], _| [one.min(seconds("1")), two.min(seconds("2"))]);
-        println!("{}: two threads give {:.2} times the rate of one", input[0], one / two);
+        // Two processes share nothing but the machine, so they show what its second core is worth.
+        let round = |_| {
+            let (before, two, after) = (seconds("1"), seconds("2"), seconds("1"));
+            let pair = std::thread::scope(|scope| [(); 2].map(|()| scope.spawn(|| seconds("1"))).map(|run| run.join()));
+            let one = f64::midpoint(before, after);
+            (one / two, pair.into_iter().map(|seconds| one / seconds.unwrap()).sum::<f64>())
+        };
+        let (threads, processes) = (0..9).map(round).unzip();
+        println!(
+            "{}: two threads give {:.2} times the rate of one, and two processes {:.2}",
+            input[0],
+            median(threads),
+            median(processes)
+        );
     }
 }

@@ -29,7 +29,7 @@ pub(super) struct Delivery {
 
 impl Delivery {
     pub fn all(matches: Matches<'_>) -> Vec<Delivery> {
-        let delivery = |own: Vec<Match<'_>>| Delivery {
+        let delivery = |own: &[Match<'_>]| Delivery {
             subscriber: own[0].subscriber().into(),
             matches: own.iter().map(|found| found.id().into()).collect(),
             selected: own
@@ -38,7 +38,7 @@ impl Delivery {
                 .collect(),
             omitted: 0,
         };
-        matches.by_subscriber().into_iter().map(delivery).collect()
+        matches.by_subscriber(delivery)
     }
 }
 

@@ -117,7 +117,8 @@ impl Source {
             Kind::File(path) => Box::new(File::open(path)?),
             Kind::Url(charset) => {
                 let response = crate::web::get(&self.name).map_err(io::Error::other)?;
-                charset.get_or_init(|| crate::web::charset_of(response.headers()).ok().flatten());
+                let named = crate::web::charset_of(response.headers()).map_err(io::Error::other)?;
+                charset.get_or_init(|| named);
                 Box::new(response)
             }
             Kind::Broken(why) => return Err(io::Error::other(why.clone())),

@@ -131,13 +131,10 @@ impl Report for Answers {
             (!matches.repairs().is_empty()).then(|| Remark::Repaired(format!("repaired {}", matches.repairs())));
         let to_archive = matches.document().filter(|_| self.archives && !matches.is_empty()).map(|document| {
             self.archive_bytes += document.len() + 64 * matches.len();
-            let ids = |own: Vec<Match<'_>>| {
+            let ids = |own: &[Match<'_>]| {
                 (own[0].subscriber().to_owned(), own.iter().map(Match::id).collect::<Vec<_>>().join(" "))
             };
-            Box::new(Matched {
-                document: document.to_vec(),
-                matches: matches.by_subscriber().into_iter().map(ids).collect(),
-            })
+            Box::new(Matched { document: document.to_vec(), matches: matches.by_subscriber(ids) })
         });
         self.records.push(Record {
             end: self.text.len(),

@@ -14,6 +14,8 @@ use std::sync::Arc;
 
 /// Matches documents against a filter. It owns the caches and the scratch space, so each thread
 /// has its own and reuses it. A bad document leaves no trace in it.
+// Neighbours in a list belong to different threads, and must not share a cache line.
+#[repr(align(128))]
 pub struct Matcher {
     runs: Runs,
     pub(super) screening: Box<Screening>,

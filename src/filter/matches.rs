@@ -73,11 +73,11 @@ impl<'a> Matches<'a> {
         })
     }
 
-    /// Each subscriber's matches, in order. No list is empty.
-    pub(crate) fn by_subscriber(&self) -> Vec<Vec<Match<'a>>> {
+    /// What `each` makes of each subscriber's matches, which are in order and at least one.
+    pub(crate) fn by_subscriber<T>(&self, each: impl FnMut(&[Match<'a>]) -> T) -> Vec<T> {
         let mut all: Vec<_> = self.iter().collect();
         all.sort_by_key(Match::subscriber);
-        all.chunk_by(|a, b| a.subscriber() == b.subscriber()).map(<[_]>::to_vec).collect()
+        all.chunk_by(|a, b| a.subscriber() == b.subscriber()).map(each).collect()
     }
 
     pub(crate) fn has_selections(&self) -> bool {

@@ -1,4 +1,4 @@
-use crate::support::{Broker, Folder, Reply, Site, eventually, wait_until};
+use crate::support::{Broker, Folder, Reply, Site, eventually, finish, wait_until};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -115,4 +115,30 @@ fn entries_that_share_a_link_or_precede_a_fault_come_once_each() {
     let broker = polling(&folder, &site, &["/"], "100ms", &[]);
     assert_eq!(titles(&broker, 3), ["t0", "t1", "t2"]);
     assert_eq!(broker.get("/v1/health").ok()["feeds"][0]["state"], "failing");
+}
+
+#[test]
+fn an_opml_file_adds_its_feeds() {
+    let folder = Folder::new();
+    let site = Site::start(|request| {
+        Reply::new(
+            200,
+            format!("<rss><channel><item><guid>{}</guid></item></channel></rss>", request.path.replace('&', "+")),
+        )
+    });
+    let (url, other_scheme) = (&site.url, site.url.replace("http:", "feed:"));
+    folder.write(
+        "feeds.opml",
+        format!(
+            "<opml version='2.0'><body><outline text='Caf&eacute;s'><outline xmlUrl='{url}/one?a=1&b=2'/>\
+             <outline xmlurl=' {other_scheme}/two '/></outline><outline xmlUrl=''/><outline xmlUrl='{url}/two'/></body></opml>"
+        ),
+    );
+    folder.write("s.xpath", "s: /item");
+    let broker = Broker::start(&folder, &["--opml", "feeds.opml", "-s", "s.xpath"]);
+    let mut sources: Vec<_> = broker.replay("s").take(2).map(|event| event["source"].to_string()).collect();
+    sources.sort();
+    assert_eq!(sources, [format!("\"{url}/one?a=1&b=2\""), format!("\"{url}/two\"")]);
+    folder.write("empty.opml", "<opml><body/></opml>");
+    finish(Broker::command(&folder, &["--opml", "empty.opml", "--data", "other"]), b"").assert_error("empty.opml");
 }

@@ -9,6 +9,7 @@ mod feeds;
 mod filter;
 mod formats;
 mod nats;
+mod nats_access;
 mod nats_faults;
 mod store;
 mod support;

@@ -154,24 +154,6 @@ fn core_mode_shares_documents_among_workers() {
 }
 
 #[test]
-fn credentials_are_used_and_never_logged() {
-    let (folder, user) = (Folder::new(), nkeys::KeyPair::new_user());
-    let (seed, by_key) = (user.seed().unwrap(), format!("users: [{{nkey: {}}}]", user.public_key()));
-    let ways: [(&str, &[&str]); 3] = [
-        ("token: hush", &["--nats-token", "hush"]),
-        ("user: u, password: hush", &["--nats-user", "u", "--nats-password", "hush"]),
-        (&by_key, &["--nats-nkey", &seed]),
-    ];
-    for (authorization, args) in ways {
-        let server = NatsServer::start(&format!("authorization {{ {authorization} }}"));
-        finish(Broker::command(&folder, &["--nats", &server.url]), b"").assert_error("NATS");
-        let worker = server.worker(&folder, &[args, &["--log", "debug"]].concat());
-        assert_eq!(worker.get("/readyz").status, 200);
-        assert!(!worker.process.log().contains(args[args.len() - 1]));
-    }
-}
-
-#[test]
 fn a_server_without_jetstream_and_a_loop_are_refused() {
     let (folder, server) = (Folder::new(), NatsServer::with_config(""));
     finish(Broker::command(&folder, &["--nats", &server.url]), b"").assert_error("-js");

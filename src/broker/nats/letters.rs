@@ -2,7 +2,7 @@
 
 use super::tail::StoredMessage;
 use crate::broker::delivery::{Delivery, Document, Entry};
-use async_nats::{HeaderMap, HeaderName, HeaderValue};
+use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
 use bytes::Bytes;
 
 /// JetStream refuses more. The rest is room for what a stream may add.
@@ -31,7 +31,7 @@ pub(super) struct Envelope {
     pub origin: Option<String>,
     /// The same for every delivery attempt of one input, and for no other input.
     pub identity: String,
-    pub subject: String,
+    pub subject: Subject,
     /// The publisher's own.
     pub headers: HeaderMap,
     pub payload: Bytes,
@@ -146,7 +146,7 @@ impl Post {
             HeaderMap::new()
         };
         set(&mut headers, "Twigcast-Error", &format!("{why:.600}"));
-        set(&mut headers, "Twigcast-Subject", &format!("{:.300}", envelope.subject));
+        set(&mut headers, "Twigcast-Subject", &format!("{:.300}", envelope.subject.as_str()));
         headers.insert(DOCUMENT, envelope.id.to_string());
         subscriber.iter().for_each(|name| set(&mut headers, "Twigcast-Subscriber", name));
         let size = self.max_payload.saturating_sub(wire_length(&headers) + ROOM_FOR_PARTS).max(1);

@@ -5,6 +5,7 @@
 
 mod api;
 mod bucket;
+mod connection;
 mod letters;
 mod plain;
 mod rescue;

@@ -60,7 +60,7 @@ impl Nats {
                         id,
                         origin: Some(identity.clone()),
                         identity,
-                        subject: message.subject.to_string(),
+                        subject: message.subject,
                         headers,
                         payload: message.payload,
                     },

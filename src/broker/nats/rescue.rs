@@ -68,7 +68,7 @@ impl Nats {
             id: message.sequence,
             origin: None,
             identity: identity(message.sequence, message.time.unix_timestamp_nanos()),
-            subject: message.subject,
+            subject: message.subject.into(),
             headers: Default::default(),
             payload: BASE64_STANDARD.decode(message.payload).map_err(Problem::unavailable)?.into(),
         };

@@ -1,6 +1,7 @@
-//! Connecting, and finding or creating the streams and buckets. What exists is never altered.
+//! Finding or creating the streams and buckets. What exists is never altered.
 
 use super::bucket::Bucket;
+use super::connection::connect;
 use super::watcher::Watcher;
 use super::{Nats, Streams};
 use crate::broker::problem::{Problem, Result};
@@ -10,12 +11,9 @@ use crate::broker::{backoff, short_hash};
 use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
 use async_nats::jetstream::stream::{self, DiscardPolicy, RetentionPolicy};
 use async_nats::jetstream::{self, ErrorCode, context::GetStreamErrorKind};
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
-
-const OLDEST_SERVER: (i64, i64) = (2, 10);
 
 pub(super) struct Names {
     pub prefix: String,
@@ -81,54 +79,6 @@ impl Names {
     }
 }
 
-async fn options(settings: &NatsSettings, address: &ServerAddr, router: &Arc<Router>) -> Result<ConnectOptions> {
-    let router = router.clone();
-    let mut options = ConnectOptions::new()
-        .name(crate::web::USER_AGENT)
-        .max_reconnects(None)
-        .ping_interval(Duration::from_secs(10))
-        .reconnect_delay_callback(|attempts| {
-            backoff(Duration::from_millis(25), attempts as u32, Duration::from_secs(2))
-        })
-        .event_callback(move |event| {
-            match event {
-                Event::SlowConsumer(_) => super::plain::count_dropped(&router),
-                Event::Connected => tracing::info!("connected to NATS"),
-                Event::ClientError(error) => tracing::debug!("NATS: {error}"),
-                other => tracing::warn!("NATS: {other}"),
-            }
-            async {}
-        });
-    if let Some(path) = &settings.nats_creds {
-        options = options
-            .credentials_file(path)
-            .await
-            .map_err(|error| Problem::bad_request(format!("{}: {error}", path.display())))?;
-    }
-    let (user, password) = (
-        settings.nats_user.as_deref().or(address.username()),
-        settings.nats_password.as_deref().or(address.password()),
-    );
-    options = match (user, password, &settings.nats_token, &settings.nats_nkey) {
-        (_, _, Some(token), _) => options.token(token.clone()),
-        (_, _, _, Some(seed)) => options.nkey(seed.clone()),
-        (Some(user), Some(password), ..) => options.user_and_password(user.into(), password.into()),
-        (Some(token), None, ..) if settings.nats_user.is_none() => options.token(token.into()),
-        (None, None, ..) => options,
-        _ => return Err(Problem::bad_request("--nats-user and --nats-password go together")),
-    };
-    if let Some(path) = &settings.nats_tls_ca {
-        options = options.add_root_certificates(path.clone()).require_tls(true);
-    }
-    match (&settings.nats_tls_cert, &settings.nats_tls_key) {
-        (Some(certificate), Some(key)) => {
-            Ok(options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true))
-        }
-        (None, None) => Ok(options),
-        _ => Err(Problem::bad_request("--nats-tls-cert and --nats-tls-key go together")),
-    }
-}
-
 /// Tries for as long as the failure is one that passes.
 async fn patiently<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut() -> F) -> Result<T> {
     let mut failures = 0;
@@ -140,39 +90,6 @@ async fn patiently<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut() -
         failures += 1;
         tokio::time::sleep(backoff(Duration::from_millis(100), failures, Duration::from_secs(5))).await;
     }
-}
-
-async fn connect(settings: &NatsSettings, router: &Arc<Router>) -> Result<Client> {
-    let addresses = settings
-        .nats
-        .as_deref()
-        .unwrap_or_default()
-        .split(',')
-        .map(|url| url.trim().parse())
-        .collect::<std::io::Result<Vec<ServerAddr>>>();
-    let addresses = addresses.map_err(|_| Problem::bad_request("--nats takes URLs such as nats://127.0.0.1:4222"))?;
-    let client =
-        options(settings, &addresses[0], router).await?.connect(addresses).await.map_err(|error| {
-            match error.kind() {
-                ConnectErrorKind::Io | ConnectErrorKind::TimedOut | ConnectErrorKind::Dns => {
-                    Problem::unavailable(error)
-                }
-                _ => Problem::bad_request(format!("cannot connect to NATS: {error}")),
-            }
-        })?;
-    let (server, (major, minor)) = (client.server_info(), OLDEST_SERVER);
-    if !client.is_server_compatible(major, minor, 0) {
-        return Err(Problem::bad_request(format!(
-            "this nats-server is version {}, which is too old: twigcast needs {major}.{minor} or newer",
-            server.version
-        )));
-    }
-    if !server.jetstream && server.cluster.is_none() {
-        return Err(Problem::bad_request(
-            "this nats-server has no JetStream, which holds the subscriptions; start it with -js",
-        ));
-    }
-    Ok(client)
 }
 
 /// The stream of this name, created from `config` if there is none.

@@ -17,11 +17,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// Documents filtered together, after one look at the subscriptions' revision.
-const CHUNK: usize = 128;
+const CHUNK: usize = 256;
+/// Beyond one for each thread. The look is a round trip behind all that is being fetched.
+const CHUNKS_AHEAD: usize = 3;
 const FETCHED_AHEAD: usize = 1024;
 const BYTES_AHEAD: usize = 8 << 20;
 /// Below the client's own limit of 5000, so that a retry never waits for room.
-const UNACKNOWLEDGED: usize = 2048;
+const UNACKNOWLEDGED: usize = 4096;
 
 /// An input whose letters are on their way. It is acknowledged after the last of them.
 struct Input {
@@ -132,7 +134,7 @@ impl Nats {
             .take_until(self.stopping.cancelled())
             .scan((), |(), message| std::future::ready(message.ok()));
         let steps = (sound.ready_chunks(CHUNK).map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
-            .buffered(self.router.threads + 1)
+            .buffered(self.router.threads + CHUNKS_AHEAD)
             .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
             .boxed();
         // Letters leave one after another, and their acknowledgements are awaited together.
@@ -172,7 +174,7 @@ impl Nats {
             let (id, time) =
                 message.info().ok().map(|info| (info.stream_sequence, info.published.unix_timestamp_nanos()))?;
             let (identity, (message, acker)) = (letters::identity(id, time), message.split());
-            let (subject, headers) = (message.subject.to_string(), letters::passed_on(message.headers.as_ref()));
+            let (subject, headers) = (message.subject, letters::passed_on(message.headers.as_ref()));
             Some((
                 Envelope { id, origin: Some(identity.clone()), identity, subject, headers, payload: message.payload },
                 acker,
@@ -310,7 +312,7 @@ impl Nats {
         let (post, turn) = (self.post(), short_hash(&fastrand::u64(..).to_le_bytes()));
         let letters = |Entry { id, origin, document, deliveries, .. }: Entry| {
             let (identity, headers) = (format!("{id}-again-{turn}"), letters::describing(&document));
-            let envelope = Envelope { id, origin, identity, subject: String::new(), headers, payload: document.bytes };
+            let envelope = Envelope { id, origin, identity, subject: "".into(), headers, payload: document.bytes };
             deliveries.iter().flat_map(|delivery| post.delivery(&envelope, delivery)).collect::<Vec<_>>()
         };
         self.store(entries.into_iter().flat_map(letters).collect()).await.map(drop)

@@ -1,4 +1,4 @@
-use super::eventually;
+use super::{PATIENCE, eventually};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::io::{BufRead, BufReader, Write};
@@ -74,10 +74,13 @@ impl Ran {
 pub fn finish(mut command: Command, input: &[u8]) -> Ran {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
+    let (pid, (ended, has_ended)) = (Pid::from_child(&child), std::sync::mpsc::channel::<()>());
     let output = std::thread::scope(|scope| {
         // The program may stop before it has read everything.
         scope.spawn(move || stdin.write_all(input).ok());
-        child.wait_with_output().unwrap()
+        // One that never stops fails its test, instead of holding up all.
+        scope.spawn(move || has_ended.recv_timeout(PATIENCE).map_err(|_| kill_process(pid, Signal::KILL)));
+        child.wait_with_output().inspect(|_| ended.send(()).unwrap_or_default()).unwrap()
     });
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).into_owned());
     Ran { status: output.status.code().unwrap_or(-1), bytes: output.stdout, out, err }
