@@ -23,6 +23,9 @@ const MOST_LAYERS: usize = 12;
 /// A filter that can be changed. Once a change returns, every document that begins afterwards
 /// sees it, and each document sees exactly one version. Clones share the same set.
 ///
+/// Recent additions cost least with [`Matcher::match_bytes`], which passes over them for documents
+/// that lack the values they ask for.
+///
 /// ```
 /// use twigcast::{Filter, LiveFilter, Subscription};
 ///

@@ -9,7 +9,7 @@
 //! - `run` is one thread's scratch space over a program: the lazy DFA and the NoK frames.
 //!
 //! A [`Filter`] is a few such programs, oldest first, with their subscriptions. [`LiveFilter`]
-//! adds and merges them while [`Matcher`]s run.
+//! adds and merges them while [`Matcher`]s run, and `screen` keeps the newer ones cheap.
 
 mod builder;
 mod compile;
