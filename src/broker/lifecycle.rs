@@ -146,7 +146,9 @@ async fn keep_reloading(broker: &Broker, mut reloads: watch::Receiver<()>) {
             }
         };
         match reload.await {
-            Ok(subscriptions) => tracing::info!(subscriptions, "reloaded the files"),
+            Ok(subscriptions) => {
+                tracing::info!(subscriptions, "reloaded the files' subscriptions; other settings need a restart")
+            }
             Err(problem) => {
                 tracing::error!("the files were not reloaded, and the old subscriptions stay in force: {problem}");
                 broker.router.metrics.count_error("reload");

@@ -50,6 +50,15 @@ struct Progress {
     leased_until: i64,
 }
 
+impl Progress {
+    /// A 410 holds only for the settings that met it.
+    fn note_settings(&mut self, revision: u64) {
+        if self.gone_at.take_if(|&mut gone_at| gone_at != revision).is_some() {
+            (self.failures, self.error) = (0, None);
+        }
+    }
+}
+
 fn signature(key: &[u8], id: &str, timestamp: i64, body: &str) -> String {
     let mut context = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, key));
     [&format!("{id}.{timestamp}."), body].iter().for_each(|part| context.update(part.as_bytes()));
@@ -99,7 +108,12 @@ impl Broker {
 
     /// How a subscriber's webhook is doing.
     pub async fn webhook_status(&self, name: &str) -> Result<Value> {
-        let progress: Progress = self.backend.record(format!("{KIND}.{name}")).await?.decoded()?.unwrap_or_default();
+        let mut progress: Progress =
+            self.backend.record(format!("{KIND}.{name}")).await?.decoded()?.unwrap_or_default();
+        // The record follows new settings only a moment later.
+        if progress.gone_at.is_some() {
+            progress.note_settings(self.backend.record(format!("{}.{name}", subscribers::KIND)).await?.revision);
+        }
         let state = match progress.failures {
             _ if progress.gone_at.is_some() => "disabled",
             0 => "ok",
@@ -166,7 +180,7 @@ impl Webhook {
         progress.position = in_this_log(&progress.log, progress.position)
             .max(in_this_log(&self.subscriber.start.0, self.subscriber.start.1));
         (progress.log, progress.worker) = (backend.identity().into(), backend.worker().unwrap_or_default().into());
-        progress.gone_at = progress.gone_at.filter(|&revision| revision == self.revision);
+        progress.note_settings(self.revision);
 
         let (progress, mut changes) = watch::channel(progress);
         if !self.save(&progress, LEASE, &mut revision).await? {

@@ -50,12 +50,14 @@ impl Connection {
     }
 
     fn unreachable(&self, error: reqwest::Error) -> Error {
-        format!(
-            "cannot reach the broker at {}: {}; is `twigcast serve` running?",
-            self.url.origin().ascii_serialization(),
-            web::described(error)
-        )
-        .into()
+        let why = web::described(error);
+        let advice = match () {
+            () if why.contains("CaUsedAsEndEntity") => "a self-signed certificate needs basicConstraints=CA:FALSE",
+            () if why.contains("certificate") => "check --tls-ca and the host in --url",
+            () if why.contains("invalid HTTP version") => "if it uses TLS, give a --url with https",
+            () => "is `twigcast serve` running?",
+        };
+        format!("cannot reach the broker at {}: {why}; {advice}", self.url.origin().ascii_serialization()).into()
     }
 }
 
@@ -65,13 +67,16 @@ fn accepted(response: Response) -> Result<Response, String> {
     if status.is_success() {
         return Ok(response);
     }
+    if status == StatusCode::UNAUTHORIZED {
+        return Err("the broker needs a valid token; give its secret as --token or TWIGCAST_SECRET".into());
+    }
     let problem: Value = serde_json::from_reader(response).unwrap_or_default();
     Err(problem["detail"].as_str().map_or_else(|| format!("the broker answered {status}"), str::to_owned))
 }
 
 #[derive(clap::Args)]
 pub(super) struct PubArgs {
-    /// XML files, gzipped or not, and folders of them [default: standard input]
+    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -116,7 +121,10 @@ fn publish_source(args: &PubArgs, framing: &Framing, client: &Client, source: &S
         };
         let name = framing.name(&source.name, number);
         match answer {
-            Ok(receipt) => writeln!(io::stdout(), "{}\t{}", super::report::in_one_field(&name), receipt.trim())?,
+            Ok(receipt) => {
+                let line = format!("{}\t{}\n", super::report::in_one_field(&name), receipt.trim());
+                super::unless_unread(io::stdout().write_all(line.as_bytes()))?;
+            }
             Err(why) => {
                 say(format!("{name}: {why}"));
                 errors += 1;
@@ -156,7 +164,7 @@ pub(super) struct SubArgs {
     #[arg(long, value_name = "N", conflicts_with = "xpath")]
     after: Option<u64>,
     /// Receive what the XPath selects instead of whole documents
-    #[arg(long, value_name = "FORM", conflicts_with = "subscriber")]
+    #[arg(long, value_name = "FORM", conflicts_with = "subscriber", value_parser = super::options::select_form())]
     select: Option<Select>,
     /// Print each event's JSON instead of its document or selection
     #[arg(long)]
@@ -174,6 +182,7 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
         args.namespaces.namespaces().iter().map(|(prefix, uri)| ("ns", format!("{prefix}={uri}"))).collect();
     query.extend(args.xpath.clone().map(|xpath| ("xpath", xpath)));
     query.extend(args.select.map(|select| ("select", if select == Select::Text { "text" } else { "xml" }.into())));
+    query.retain(|_| args.subscriber.is_none());
     let path = args.subscriber.as_deref().map_or(vec!["events"], |name| vec!["subscribers", name, "events"]);
     loop {
         let request = after.iter().fold(args.connection.request(&client, Method::GET, &path, &query), |request, id| {

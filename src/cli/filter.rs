@@ -19,7 +19,7 @@ const FILES_IN_A_ROUND: usize = 2048;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// XML files, gzipped or not, and folders of them [default: standard input]
+    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -33,7 +33,7 @@ pub(super) struct Args {
     #[arg(long)]
     json: bool,
     /// Also report what each match selects (implies --json)
-    #[arg(long, value_name = "FORM")]
+    #[arg(long, value_name = "FORM", value_parser = super::options::select_form())]
     select: Option<Select>,
     /// Print the matching documents themselves
     #[arg(long, conflicts_with_all = ["json", "select"])]
@@ -132,9 +132,10 @@ impl Job<'_> {
             };
             let print = |(answers, bytes): &mut (Answers, u64)| printer.borrow_mut().print(answers).map(|()| *bytes);
             let task = |matcher: &mut _, source, budget: &_| self.filter_whole(source, matcher, budget);
-            let mut left = pool.round(sources[..count].iter(), task, |whole| match whole {
-                Some(mut whole) => print_next(&mut |_| print(&mut whole)).map(|()| None),
-                None => Ok(Some(None)),
+            let mut left = pool.round(sources[..count].iter(), task, |whole, budget| {
+                let Some(mut whole) = whole else { return Ok(Some(None)) };
+                budget.release(&whole.0);
+                print_next(&mut |_| print(&mut whole)).map(|()| None)
             })?;
             left.extend((count == 0).then_some(None));
             for mut whole in left {

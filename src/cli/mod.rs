@@ -77,6 +77,11 @@ fn is_closed_pipe(error: &Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
+/// For output beside the real work: that nobody reads it is no reason to do less.
+fn unless_unread(written: io::Result<()>) -> io::Result<()> {
+    written.or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+}
+
 fn run() -> Outcome {
     let matches = Cli::command().get_matches();
     let own = matches.subcommand().map_or(&matches, |subcommand| subcommand.1);

@@ -3,7 +3,7 @@
 use super::Error;
 use crate::size::{format as shown_size, parse as size};
 use crate::{Filter, FilterBuilder, Input, Limits, Namespaces, Select, SplitPath, Subscription, SubscriptionError};
-use clap::builder::PossibleValue;
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -120,21 +120,20 @@ impl Framing {
     }
 }
 
-impl clap::ValueEnum for Select {
-    fn value_variants<'a>() -> &'a [Select] {
-        &[Select::Text, Select::Xml]
-    }
+/// Not a trait of `Select`, which would make clap part of the library's API.
+pub(super) fn select_form() -> impl TypedValueParser<Value = Select> {
+    PossibleValuesParser::new(["text", "xml"]).map(|form| if form == "text" { Select::Text } else { Select::Xml })
+}
 
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(if *self == Select::Text { "text" } else { "xml" }))
-    }
+fn at_most(ceiling: usize) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(0..=ceiling as u64)
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Limits")]
 pub(super) struct LimitArgs {
     /// Elements open at once
-    #[arg(long, value_name = "N", default_value_t = Limits::default().max_depth)]
+    #[arg(long, value_name = "N", value_parser = at_most(crate::xml::DEEPEST), default_value_t = Limits::default().max_depth)]
     max_depth: usize,
     /// Attributes on one element
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_attributes)]
@@ -161,7 +160,7 @@ pub(super) struct LimitArgs {
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_xpath_length))]
     max_xpath_length: usize,
     /// Brackets inside one another in one XPath
-    #[arg(long, value_name = "N", default_value_t = Limits::default().max_xpath_depth)]
+    #[arg(long, value_name = "N", value_parser = at_most(crate::xpath::DEEPEST), default_value_t = Limits::default().max_xpath_depth)]
     max_xpath_depth: usize,
     /// One compiled regular expression
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_regex_size))]

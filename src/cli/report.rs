@@ -295,7 +295,9 @@ impl<'a> Printer<'a> {
 
     pub fn flush(&mut self) -> io::Result<()> {
         if !self.pending.is_empty() {
-            self.progress.aside(|| io::stdout().write_all(&self.pending).and_then(|()| io::stdout().flush()))?;
+            let written =
+                self.progress.aside(|| io::stdout().write_all(&self.pending).and_then(|()| io::stdout().flush()));
+            if self.archive.is_some() { super::unless_unread(written) } else { written }?;
             self.pending.clear();
         }
         Ok(())

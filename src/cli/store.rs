@@ -33,7 +33,7 @@ pub(super) enum Command {
 pub(super) struct AddArgs {
     /// The store, which is made if there is none
     db: PathBuf,
-    /// XML files, gzipped or not, and folders of them [default: standard input]
+    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -49,7 +49,7 @@ pub(super) struct QueryArgs {
     db: PathBuf,
     xpath: String,
     /// The form of what is selected
-    #[arg(long, value_name = "FORM", default_value = "text")]
+    #[arg(long, value_name = "FORM", default_value = "text", value_parser = super::options::select_form())]
     select: Select,
     /// Print only the number of selected nodes
     #[arg(long, conflicts_with = "json")]

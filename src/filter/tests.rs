@@ -366,3 +366,11 @@ fn a_layer_that_often_matches_stays_awake() {
     (0..100).for_each(|_| assert!(matched(&mut matcher, "<a><b k='2'/></a>").is_empty()));
     assert!(matcher.screening.slept_and_woken[0] > 80);
 }
+
+#[test]
+fn a_gate_that_holds_many_times_arms_once() {
+    let xpaths: Vec<_> = (0..200).map(|number| format!("//a[@* = 'x']/b[not(c{number})]")).collect();
+    let document = format!("<a {}><b/></a>", (0..500).map(|number| format!("k{number}='x' ")).collect::<String>());
+    let limits = Limits { max_value_size: 10_000, ..Limits::default() };
+    assert_eq!(matched(&mut compiled(&xpaths, limits).matcher(), &document).len(), 200);
+}

@@ -184,10 +184,19 @@ impl<'a> Input<'a> {
         self.stream.source.largest_read = size;
     }
 
+    /// Whether a concatenation's next document, if any, starts at the offset.
+    pub(crate) fn is_between_documents(&self) -> bool {
+        matches!(self.stream.state, State::Between) && self.stream.is_concatenated && self.split.is_none()
+    }
+
     /// The bytes that have arrived after the last document, if a new one starts with them.
     pub(crate) fn ahead(&self) -> Option<&[u8]> {
-        let is_between = matches!(self.stream.state, State::Between);
-        (is_between && self.stream.is_concatenated && self.split.is_none()).then(|| self.stream.source.buffered())
+        self.is_between_documents().then(|| self.stream.source.buffered())
+    }
+
+    /// The line and column at the offset.
+    pub(crate) fn place(&self) -> Place {
+        self.stream.source.place()
     }
 
     /// Passes over whole documents that were read elsewhere, as [`Source::leap`] does.

@@ -10,7 +10,7 @@ pub(crate) struct Place {
 impl Place {
     pub const START: Place = Place { line: 1, column: 1, after_return: false };
 
-    pub fn advance(&mut self, text: &[u8]) {
+    pub(super) fn advance(&mut self, text: &[u8]) {
         let Some(&last) = text.last() else { return };
         let mut breaks = memchr::memchr_iter(b'\n', text).count();
         breaks += memchr::memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n')).count();

@@ -342,6 +342,11 @@ impl<'a> Source<'a> {
         place
     }
 
+    /// That of the window's start.
+    pub fn place(&self) -> Place {
+        self.place_of(self.at)
+    }
+
     fn settle_place(&mut self) {
         // Reading can return to the bytes only at a mark, so the count waits there.
         let settled = self.transcoder.as_ref().map_or(self.at, |transcoder| transcoder.marked_before(self.at));

@@ -22,7 +22,7 @@ pub use error::XPathError;
 pub(crate) use error::caret_excerpt;
 pub(crate) use function::Function;
 pub use namespaces::Namespaces;
-pub(crate) use parser::parse;
+pub(crate) use parser::{DEEPEST, parse};
 pub(crate) use pattern::Pattern;
 pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step, Type};
 pub(crate) use value::{Comparison, format_number, parse_number, round};

@@ -10,7 +10,7 @@ use crate::limits::{Limits, exceeded};
 use crate::xml::NameTest;
 
 /// Everything that walks the tree recurses, so no option raises the limit above this.
-const DEEPEST: usize = 250;
+pub(crate) const DEEPEST: usize = 250;
 
 pub(crate) fn parse(xpath: &str, namespaces: &Namespaces, limits: &Limits) -> Result<Expr, XPathError> {
     if xpath.len() > limits.max_xpath_length {

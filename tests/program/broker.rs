@@ -183,3 +183,19 @@ fn the_last_subscription_can_leave_the_config() {
         wait_until("the reload", || broker.publish("<a/>")["matches"] == matches);
     }
 }
+
+#[test]
+fn a_mistyped_parameter_is_refused() {
+    let folder = Folder::new();
+    let broker = Broker::start(&folder, &["--store"]);
+    for (method, path) in [
+        ("GET", "/v1/subscribers/s/events?afer=0"),
+        ("GET", "/v1/events?xpath=/a&afer=0"),
+        ("GET", "/v1/subscriptions?afer=0"),
+        ("GET", "/v1/store/query?xpath=/a&afer=0"),
+        ("POST", "/v1/subscriptions?afer=0"),
+        ("POST", "/v1/documents?afer=0"),
+    ] {
+        broker.send(method, path, "").assert_problem(400, "afer is no parameter");
+    }
+}

@@ -78,6 +78,20 @@ fn a_large_file_is_read_alike_by_any_number_of_threads() {
 }
 
 #[test]
+fn an_errors_place_is_counted_in_characters_by_any_number_of_threads() {
+    let folder = Folder::new();
+    let wide = |text: String| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    folder.write("wide.xml", wide("<a>\r\n</a>\r\n".repeat(60_000) + "<a></b>"));
+    let latin = b"<?xml version='1.0' encoding='latin1'?><a>\xA9\xA9\xA9\xA9</a>";
+    folder.write("latin.xml", [&latin.repeat(30_000)[..], b"<a></b>"].concat());
+    for threads in ["1", "3"] {
+        let run = |file| folder.run(&["filter", "--concat", "-e", "/z", "--threads", threads, file], "");
+        run("wide.xml").assert_error("#60001:120001:4:");
+        run("latin.xml").assert_error(&format!("#30001:1:{}:", latin.len() * 30_000 + 4));
+    }
+}
+
+#[test]
 fn a_live_stream_is_answered_as_each_root_closes() {
     let folder = Folder::new();
     for threads in ["1", "3"] {
@@ -90,6 +104,17 @@ fn a_live_stream_is_answered_as_each_root_closes() {
         drop(process.child.stdin.take());
         assert!(process.child.wait().unwrap().success());
     }
+}
+
+#[test]
+fn archiving_goes_on_when_nobody_reads_the_output() {
+    let folder = Folder::new();
+    folder.write("in.xml", "<a/>\n".repeat(20_000));
+    let mut command = command(&folder, &["filter", "--concat", "-e", "/a", "--store", "s.db", "in.xml"]);
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert!(command.stdout(writer).status().unwrap().success());
+    assert_eq!(folder.run(&["store", "query", "s.db", "/a", "--count"], "").ok().out, "20000\n");
 }
 
 #[test]

@@ -58,7 +58,7 @@ fn gone_disables_a_webhook_until_it_is_set_again() {
     broker.publish("<a/>");
     wait_until("the end", || state(&broker) == "disabled");
     status.store(200, SeqCst);
-    broker.put("/v1/subscribers/hook", json!({"webhook": site.url})).ok();
+    assert_eq!(broker.put("/v1/subscribers/hook", json!({"webhook": site.url})).ok()["status"]["state"], "ok");
     wait_until("the delivery", || site.requests().len() == 2);
     assert_eq!(site.requests()[1].body, site.requests()[0].body);
 }

@@ -1,6 +1,6 @@
 //! The archive's routes. A subscribe token sees only what was delivered to its subscriber.
 
-use super::{Pairs, Path, Query, Shared, namespaces_in};
+use super::{Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::Broker;
 use crate::broker::access::Caller;
 use crate::broker::archive::Archive;
@@ -45,6 +45,8 @@ pub(super) async fn query(
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     let subscriber = caller.confinement()?.map(str::to_owned);
+    let known = ["xpath", "select", "limit", "after", "since", "until", "source", "matched", "ns", "default-ns"];
+    refuse_unknown(&pairs, &known)?;
     let [since, until] = [search.since, search.until]
         .map(|text| text.map(|text| time::parse(&text).map_err(Problem::bad_request)).transpose());
     let scope = Scope {

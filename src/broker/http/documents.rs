@@ -1,7 +1,7 @@
 //! Publishing, and the dry run.
 
 use super::body::{self, Limit};
-use super::{Pairs, Query, Shared, namespaces_in};
+use super::{Pairs, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::Broker;
 use crate::broker::access::Caller;
 use crate::broker::backend::Publication;
@@ -63,9 +63,7 @@ pub(super) async fn publish(
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.may_publish()?;
-    if let Some((name, _)) = pairs.iter().find(|pair| !["split", "ns", "default-ns"].contains(&&*pair.0)) {
-        return Err(Problem::bad_request(format!("{name:.40} is no parameter; they are split, ns and default-ns")));
-    }
+    refuse_unknown(&pairs, &["split", "ns", "default-ns"])?;
     let (document, mut room) = document(&broker, &headers, body).await?;
     let key = header(&headers, "idempotency-key")?;
     let path = pairs.iter().find(|pair| pair.0 == "split");

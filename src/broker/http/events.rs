@@ -1,6 +1,6 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
-use super::{Pairs, Path, Query, Shared, namespaces_in};
+use super::{Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::Select;
 use crate::broker::Broker;
 use crate::broker::access::Caller;
@@ -28,9 +28,11 @@ pub(super) async fn of_subscriber(
     caller: Caller,
     Path(name): Path,
     Query(query): Query<Resumption>,
+    Query(pairs): Query<Pairs>,
     headers: HeaderMap,
 ) -> Result<Response> {
     caller.may_act_for(&name)?;
+    refuse_unknown(&pairs, &["after"])?;
     // A browser reconnects to the same URL, so the header is the newer word.
     let last_id =
         headers.get("last-event-id").map(|value| value.to_str().ok().and_then(|text| text.trim().parse().ok()));
@@ -62,6 +64,8 @@ pub(super) async fn of_xpath(
     Query(inline): Query<Inline>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Response> {
+    caller.confinement()?;
+    refuse_unknown(&pairs, &["xpath", "select", "ns", "default-ns"])?;
     let fields = Fields {
         id: None,
         xpath: inline.xpath,

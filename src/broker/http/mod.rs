@@ -118,7 +118,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Query<T>> {
         axum::extract::Query::try_from_uri(&parts.uri)
             .map(|query| Query(query.0))
-            .map_err(|error| Problem::bad_request(error.body_text()))
+            .map_err(|error| Problem::bad_request(error.body_text().replace("Failed to deserialize", "in the")))
     }
 }
 
@@ -137,6 +137,16 @@ impl<S: Send + Sync> FromRequestParts<S> for Path {
 }
 
 type Pairs = Vec<(String, String)>;
+
+/// Ignoring a mistyped parameter would give another answer than was asked for.
+fn refuse_unknown(pairs: &Pairs, known: &[&str]) -> Result<()> {
+    match pairs.iter().find(|pair| pair.0 != "access_token" && !known.contains(&&*pair.0)) {
+        Some((name, _)) => {
+            Err(Problem::bad_request(format!("{name:.40} is no parameter here; use {}", known.join(", "))))
+        }
+        None => Ok(()),
+    }
+}
 
 /// The bindings in `ns=PREFIX=URI` and `default-ns=URI` parameters.
 fn namespaces_in(pairs: &Pairs) -> Result<BTreeMap<String, String>> {

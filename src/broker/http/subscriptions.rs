@@ -1,7 +1,7 @@
 //! The routes for subscriptions and subscribers.
 
 use super::body::{self, Limit};
-use super::{Path, Query, Shared};
+use super::{Pairs, Path, Query, Shared, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
 use crate::broker::problem::{Problem, Result};
@@ -19,7 +19,13 @@ fn created_or_ok(is_new: bool, body: Value) -> (StatusCode, Json<Value>) {
     (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(body))
 }
 
-pub(super) async fn list(broker: Shared, caller: Caller, Query(listing): Query<Listing>) -> Result<Json<Value>> {
+pub(super) async fn list(
+    broker: Shared,
+    caller: Caller,
+    Query(listing): Query<Listing>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    refuse_unknown(&pairs, &["after", "limit", "subscriber", "search"])?;
     broker.list(&caller, listing).await.map(Json)
 }
 
@@ -56,10 +62,12 @@ pub(super) async fn load(
     broker: Shared,
     caller: Caller,
     Query(bulk): Query<Bulk>,
+    Query(pairs): Query<Pairs>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Value>> {
     caller.confinement()?;
+    refuse_unknown(&pairs, &["name", "subscriber", "select"])?;
     bulk.name.iter().try_for_each(|name| check_name("name", name)).map_err(Problem::bad_request)?;
     let (bytes, _room) = body::read(&broker, &headers, body, Limit::for_bulk(&broker)).await?;
     let is_toml =

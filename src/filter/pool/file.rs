@@ -10,7 +10,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const PART: usize = 256 << 10;
-/// Read beyond a part's size, to find its last document's end. It doubles as needed, up to the most.
+/// Read beyond a part's size, to find its last document's end. It doubles as needed, up to the
+/// most, and halves again from part to part.
 const FIRST_SLACK: usize = 16 << 10;
 const MOST_SLACK: usize = 4 << 20;
 
@@ -44,6 +45,7 @@ impl<'a> SharedFile<'a> {
         let mut slack = FIRST_SLACK;
         std::iter::from_fn(move || {
             let mut bytes = Vec::new();
+            slack = FIRST_SLACK.max(slack / 2);
             while slack <= MOST_SLACK {
                 let (known, wanted) = (bytes.len(), PART + slack);
                 bytes.resize(wanted, 0);

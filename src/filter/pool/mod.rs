@@ -36,6 +36,11 @@ impl Budget {
         self.0.load(Ordering::Relaxed) > REPORT_BUDGET
     }
 
+    /// `report` is about to be handed on.
+    pub fn release(&self, report: &impl Report) {
+        self.0.fetch_sub(report.bytes(), Ordering::Relaxed);
+    }
+
     fn spend_all(&self) {
         self.0.fetch_max(REPORT_BUDGET + 1, Ordering::Relaxed);
     }
@@ -88,7 +93,7 @@ impl Pool {
         &mut self,
         items: impl Iterator<Item = I> + Send,
         task: impl Fn(&mut Matcher, I, &Budget) -> T + Sync,
-        mut take: impl FnMut(T) -> Result<Option<T>, E>,
+        mut take: impl FnMut(T, &Budget) -> Result<Option<T>, E>,
     ) -> Result<Vec<T>, E> {
         let (count, budget) = (items.size_hint().1.unwrap_or(usize::MAX), Budget::default());
         let (items, results) = (Mutex::new(items.fuse().enumerate()), Mutex::new(BTreeMap::new()));
@@ -102,7 +107,7 @@ impl Pool {
         let mut hand_on = || {
             while given_back.is_none() {
                 let Some(result) = lock(&results).remove(&next) else { return Ok(()) };
-                (next, given_back) = (next + 1, take(result).inspect_err(|_| budget.spend_all())?);
+                (next, given_back) = (next + 1, take(result, &budget).inspect_err(|_| budget.spend_all())?);
             }
             budget.spend_all();
             Ok(())

@@ -67,7 +67,7 @@ impl Pool {
                 next_round_at = done.end + pause;
             }
             while let Some(mut piece) = pieces.pop_if(|piece| piece.stretch.start <= input.offset()) {
-                if piece.stretch.start == input.offset() && input.ahead().is_some() {
+                if piece.stretch.start == input.offset() && input.is_between_documents() {
                     deliver(&mut piece.report)?;
                     pass_over(piece.stretch, input, file);
                 }
@@ -93,18 +93,22 @@ impl Pool {
             let (mut part, mut report) = (if keeps { part.keeping_documents() } else { part }, new_report());
             // An error is left for the ordinary reading, which knows its line and what follows it.
             let (length, _) = budget.fill(matcher, &mut part, &mut report, true);
-            let mut extent = Place::START;
-            extent.advance(&bytes[..length as usize]);
-            Piece { stretch: Stretch { start, end: start + length, extent }, report }
+            // Lines are counted in decoded text, so a reading that went further is done again.
+            if part.offset() != length || !part.is_between_documents() {
+                part = Input::from_bytes(&bytes[..length as usize]).concatenated();
+                while part.offset() < length && matcher.match_next(&mut part).is_some() {}
+            }
+            Piece { stretch: Stretch { start, end: start + length, extent: part.place() }, report }
         };
         let mut done = Stretch { start: offset, end: offset, extent: Place::START };
-        let take = |mut piece: Piece<R>| {
+        let take = |mut piece: Piece<R>, budget: &Budget| {
             if piece.stretch.start != done.end {
                 return Ok(Some(piece));
             }
             done.end = piece.stretch.end;
             done.extent.advance_by(piece.stretch.extent);
             file.inspect(|file| file.leap_to(done.end));
+            budget.release(&piece.report);
             deliver(&mut piece.report).map(|()| None)
         };
         let mut pieces = if let Some(file) = file {

@@ -13,13 +13,20 @@ pub(super) struct Armed {
     entries: Vec<(u32, u32)>,
     /// The depth of each frame that has armed something, and where its entries start.
     frames: Vec<(usize, usize)>,
-    /// Scratch space: the entries that are yet to be visited.
+    /// Scratch space: one element's gates, and the entries that are yet to be visited.
+    gates: Vec<Fact>,
     next: Vec<u32>,
 }
 
 impl Armed {
     pub fn new(program: &Program) -> Armed {
-        Armed { heads: vec![NONE; program.place_count], entries: Vec::new(), frames: Vec::new(), next: Vec::new() }
+        Armed {
+            heads: vec![NONE; program.place_count],
+            entries: Vec::new(),
+            frames: Vec::new(),
+            gates: Vec::new(),
+            next: Vec::new(),
+        }
     }
 
     #[inline]
@@ -35,15 +42,16 @@ impl Armed {
     #[inline(never)]
     pub fn arm(&mut self, program: &Program, depth: usize, facts: &[Fact]) {
         let start = self.entries.len();
-        for &gate in facts {
-            if program.gates[gate as usize / 32] & Bits::of(gate).mask != 0 {
-                let arms = program.arms.range(gate);
-                self.entries.extend(arms.clone().zip(&program.arm_places[arms]).zip(self.entries.len()..).map(
-                    |((arm, &place), entry)| {
-                        (arm as u32, std::mem::replace(&mut self.heads[place as usize], entry as u32))
-                    },
-                ));
-            }
+        self.gates.clear();
+        self.gates.extend(facts.iter().filter(|&&fact| program.gates[fact as usize / 32] & Bits::of(fact).mask != 0));
+        // Under `@*`, any number of attributes can give the same fact.
+        self.gates.sort_unstable();
+        self.gates.dedup();
+        for &gate in &self.gates {
+            let arms = program.arms.range(gate);
+            self.entries.extend(arms.clone().zip(&program.arm_places[arms]).zip(self.entries.len()..).map(
+                |((arm, &place), entry)| (arm as u32, std::mem::replace(&mut self.heads[place as usize], entry as u32)),
+            ));
         }
         if self.entries.len() > start {
             self.frames.push((depth, start));

@@ -26,7 +26,7 @@ struct List {
 pub(super) struct Facts {
     /// By depth.
     lists: Vec<List>,
-    /// The closing frame's facts. Zero at all other times.
+    /// The closing frame's facts. At all other times, at most `ALWAYS`.
     loaded: Vec<u32>,
     /// For tidying. Zero at all other times.
     seen: Vec<u32>,

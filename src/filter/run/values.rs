@@ -106,7 +106,8 @@ impl Lookup {
         }
     }
 
-    /// The string and the number that a value just begun is, as far as `kinds` ask for them.
+    /// The string and the number that a value is, as far as `kinds` ask for them. If it was just
+    /// begun, the other tests use them too.
     #[inline]
     pub fn exact_literals(&mut self, program: &Program, value: &str, kinds: u16) -> [Literal; 2] {
         let view = &program.values.views[IDENTITY as usize];

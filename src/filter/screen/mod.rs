@@ -43,7 +43,8 @@ impl Screening {
         (1..runs.all.len()).any(|at| screen_at(runs, at).is_some())
     }
 
-    /// Leaves `runs` as if each had seen `document`, which is all of `input`.
+    /// Leaves `runs` with their answers for `document`, which is all of `input`. One that sleeps
+    /// holds no value, and so cannot pass a limit.
     pub fn read(
         &mut self,
         runs: &mut Runs,
