@@ -18,6 +18,10 @@ impl Accepted {
 
     #[inline]
     pub(super) fn add_all(&mut self, all: impl IntoIterator<Item = Bits>) {
+        if self.is_dense() {
+            let words = &mut self.words[..];
+            return all.into_iter().for_each(|bits| words[bits.word as usize] |= bits.mask);
+        }
         let (words, touched, mut count) = (&mut self.words[..], &mut self.touched[..], self.touched_count);
         for bits in all {
             let word = &mut words[bits.word as usize];
@@ -28,7 +32,8 @@ impl Accepted {
         self.touched_count = count;
     }
 
-    /// Whether so many words are in use that reading them all in order is the cheaper way.
+    /// Whether so many words are in use that reading them all in order is the cheaper way. From
+    /// then on, they are no longer listed.
     fn is_dense(&self) -> bool {
         self.touched_count * 8 > self.words.len()
     }

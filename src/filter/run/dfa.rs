@@ -62,6 +62,8 @@ pub(super) struct State {
     pub value_kinds: u16,
     pub exact_kinds: u16,
     child_kinds: u8,
+    /// The kinds of node on which its loops have transitions.
+    loop_kinds: u8,
     /// Whether all that a node here does is have its value compared, for its ancestors' sake.
     pub needs_no_frame: bool,
     /// The marks with their anchors found, for nodes that have the same names above them as the
@@ -232,7 +234,9 @@ impl Dfa {
         let mut labels = [(symbol, 0); 4];
         labels.iter_mut().zip(symbol.labels()).for_each(|(slot, label)| *slot = (label, label.bit()));
         let any_bits = labels.iter().fold(0, |bits, label| bits | label.1);
-        for &state in from_state.entered.of(&self.ids).iter().chain(from_state.loops.of(&self.ids)) {
+        let loops =
+            if from_state.loop_kinds >> symbol.kind_index() & 1 == 1 { from_state.loops } else { Span::default() };
+        for &state in from_state.entered.of(&self.ids).iter().chain(loops.of(&self.ids)) {
             let bits = program.nfa.exits[state as usize].label_bits;
             if bits & any_bits != 0 {
                 let candidates = labels.iter().filter(|label| bits & label.1 != 0);
@@ -314,10 +318,12 @@ impl Dfa {
 
     fn describe(&mut self, program: &Program, loops: Span) -> State {
         let entered = || self.entered.iter().copied();
-        let kinds = |state: NfaId| program.nfa.exits[state as usize].kinds;
+        let with_kinds = |all: u8, state: NfaId| all | program.nfa.exits[state as usize].kinds;
+        let loop_kinds = loops.of(&self.ids).iter().copied().fold(0, with_kinds);
         let mut state = State {
             loops,
-            child_kinds: entered().chain(loops.of(&self.ids).iter().copied()).fold(0, |all, state| all | kinds(state)),
+            loop_kinds,
+            child_kinds: entered().fold(loop_kinds, with_kinds),
             entered: Span::filled(&mut self.ids, entered()),
             accepts: Span::filled(&mut self.bits, entered().flat_map(|state| program.accepts.get(state)).copied()),
             ..State::default()
