@@ -94,7 +94,7 @@ impl Pool {
             // An error is left for the ordinary reading, which knows its line and what follows it.
             let (length, _) = budget.fill(matcher, &mut part, &mut report, true);
             // Lines are counted in decoded text, so a reading that went further is done again.
-            if part.offset() != length || !part.is_between_documents() {
+            if part.offset() != length {
                 part = Input::from_bytes(&bytes[..length as usize]).concatenated();
                 while part.offset() < length && matcher.match_next(&mut part).is_some() {}
             }
