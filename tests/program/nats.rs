@@ -222,3 +222,37 @@ fn a_worker_without_its_output_stream_is_not_ready_and_loses_nothing() {
     wait_until("the probe to pass", || worker.get("/readyz").status == 200);
     assert_eq!(worker.replay("s").document(), "<a/>");
 }
+
+#[test]
+fn a_streams_refusal_buries_one_delivery_and_repeats_no_other() {
+    let (folder, server, runtime) = (Folder::new(), NatsServer::start(""), runtime());
+    let (client, jetstream) = runtime.block_on(server.connect());
+    let (name, subjects) = ("TWIGCAST_OUT".into(), vec!["twigcast.out.>".into()]);
+    let config = stream::Config { name, subjects, max_message_size: 1000, ..Default::default() };
+    runtime.block_on(jetstream.create_stream(config)).unwrap();
+    folder.write("s.xpath", "small: /a\nlarge: /b");
+    server.worker(&folder, &["-s", "s.xpath"]).process.stop();
+    let large = format!("<b>{}</b>", "x".repeat(2000));
+    let mut out = runtime.block_on(async {
+        for n in 0..50 {
+            let document = if n == 20 { large.clone() } else { format!("<a n='{n}'/>") };
+            jetstream.publish("twigcast.in.x", document.into()).await.unwrap().await.unwrap();
+        }
+        let out = client.subscribe("twigcast.out.small").await.unwrap();
+        client.flush().await.map(|()| out).unwrap()
+    });
+    let worker = server.worker(&folder, &[]);
+    let mut next = || {
+        runtime.block_on(async {
+            let message = tokio::time::timeout(PATIENCE, out.next()).await.unwrap().unwrap();
+            // A subscriber's answer goes where the stream's does, and must not be taken for it.
+            client.publish(message.reply.unwrap(), "thanks".into()).await.unwrap();
+            message.payload
+        })
+    };
+    (0..50).filter(|&n| n != 20).for_each(|n| assert_eq!(next(), format!("<a n='{n}'/>")));
+    let dead = runtime.block_on(read_stream(&jetstream, "TWIGCAST_DEAD", 1)).remove(0);
+    assert_eq!((&*dead.payload, header(&dead, "Twigcast-Subscriber")), (large.as_bytes(), "large"));
+    worker.publish("<a n='last'/>");
+    assert_eq!(next(), "<a n='last'/>");
+}

@@ -8,6 +8,7 @@ mod bucket;
 mod connection;
 mod letters;
 mod plain;
+mod receipts;
 mod rescue;
 mod setup;
 mod tail;

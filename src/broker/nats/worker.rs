@@ -2,6 +2,7 @@
 
 use super::Nats;
 use super::letters::{self, Envelope, Letter, Post};
+use super::receipts::{Bundle, Receipts, Verdict};
 use crate::broker::backend::{Publication, Receipt};
 use crate::broker::delivery::Entry;
 use crate::broker::problem::{Problem, Result};
@@ -22,7 +23,7 @@ const CHUNK: usize = 256;
 const CHUNKS_AHEAD: usize = 3;
 const FETCHED_AHEAD: usize = 1024;
 const BYTES_AHEAD: usize = 8 << 20;
-/// Below the client's own limit of 5000, so that a retry never waits for room.
+/// Below the client's own limit of 5000, so that retries never wait for room.
 const UNACKNOWLEDGED: usize = 4096;
 
 /// An input whose letters are on their way. It is acknowledged after the last of them.
@@ -38,12 +39,10 @@ enum Step {
     Acknowledge(Arc<Input>),
 }
 
-type Sending = std::result::Result<PublishAckFuture, PublishError>;
-
 /// Some consecutive steps, once their letters have left.
-#[derive(Default)]
 struct Sent {
-    letters: Vec<(Sending, Letter, Arc<Input>)>,
+    bundle: Bundle,
+    letters: Vec<(Letter, Arc<Input>)>,
     complete: Vec<Arc<Input>>,
 }
 
@@ -53,6 +52,18 @@ fn is_final(error: &PublishError) -> bool {
     let codes = [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
     error.kind() == PublishErrorKind::MaxPayloadExceeded
         || cause.is_some_and(|cause| codes.contains(&cause.error_code()))
+}
+
+async fn send_all(receipts: &Receipts, steps: Vec<Step>) -> Sent {
+    let (mut letters, mut complete) = (Vec::new(), Vec::new());
+    for step in steps {
+        match step {
+            Step::Send(letter, input) => letters.push((letter, input)),
+            Step::Acknowledge(input) => complete.push(input),
+        }
+    }
+    let copies: Vec<_> = letters.iter().map(|(letter, _)| letter.clone()).collect();
+    Sent { bundle: receipts.send(copies).await, letters, complete }
 }
 
 impl Nats {
@@ -119,6 +130,7 @@ impl Nats {
     }
 
     async fn consume(self: &Arc<Self>, consumer: &PullConsumer) -> Result<()> {
+        let receipts = Receipts::start(&self.client).await?;
         let pull = consumer
             .stream()
             .max_messages_per_batch(FETCHED_AHEAD)
@@ -138,8 +150,9 @@ impl Nats {
             .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
             .boxed();
         // Letters leave one after another, and their acknowledgements are awaited together.
-        let sent = steps.ready_chunks(CHUNK).then(|steps| self.send_all(steps));
-        let mut finished = sent.map(|sent| self.see_all_through(sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
+        let sent = steps.ready_chunks(CHUNK).then(|steps| send_all(&receipts, steps));
+        let mut finished =
+            sent.map(|sent| self.see_all_through(&receipts, sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
         while let Some(inputs) = finished.next().await {
             for input in inputs {
                 // A lost acknowledgement means a redelivery, whose letters are duplicates.
@@ -189,48 +202,29 @@ impl Nats {
         self.letters_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
     }
 
-    async fn send(&self, letter: Letter) -> Sending {
+    async fn send(&self, letter: Letter) -> std::result::Result<PublishAckFuture, PublishError> {
         self.jetstream.publish_with_headers(letter.subject, letter.headers, letter.payload).await
     }
 
-    async fn send_all(&self, steps: Vec<Step>) -> Sent {
-        let mut sent = Sent::default();
-        for step in steps {
-            match step {
-                Step::Send(letter, input) => sent.letters.push((self.send(letter.clone()).await, letter, input)),
-                Step::Acknowledge(input) => sent.complete.push(input),
-            }
-        }
-        sent
-    }
-
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.
-    async fn see_all_through(&self, Sent { letters, complete }: Sent) -> Vec<Arc<Input>> {
-        let mut letters = letters.into_iter();
-        while let Some((sent, letter, input)) = letters.next() {
-            match async { sent?.await }.await {
-                Ok(stored) if stored.duplicate => {}
-                Ok(_) => self.note_if_dead(&letter),
-                // The others may have been lost too, and must not wait out their time limits in turn.
-                Err(error) => {
-                    let rest = [(Err(error), letter, input)].into_iter().chain(letters.by_ref());
-                    futures_util::future::join_all(
-                        rest.map(|(sent, letter, input)| self.see_through(sent, letter, input)),
-                    )
-                    .await;
-                }
+    async fn see_all_through(&self, receipts: &Receipts, Sent { bundle, letters, complete }: Sent) -> Vec<Arc<Input>> {
+        let mut retries = Vec::new();
+        for ((letter, input), verdict) in letters.into_iter().zip(receipts.verdicts(bundle).await) {
+            match verdict {
+                Verdict::Stored => self.note_if_dead(&letter),
+                Verdict::Duplicate => {}
+                Verdict::Unconfirmed => retries.push(self.see_through(letter, input)),
             }
         }
+        futures_util::future::join_all(retries).await;
         complete
     }
 
-    async fn see_through(&self, sent: Sending, letter: Letter, input: Arc<Input>) {
-        let (mut letters, mut sent) = (vec![letter], Some(sent));
-        let (mut failures, mut max_payload) = (0, self.client.max_payload());
+    /// Sends a letter again, by itself, until it is stored or dead.
+    async fn see_through(&self, letter: Letter, input: Arc<Input>) {
+        let (mut letters, mut failures, mut max_payload) = (vec![letter], 0, self.client.max_payload());
         while let Some(letter) = letters.pop() {
-            let attempt =
-                async { if let Some(sent) = sent.take() { sent } else { self.send(letter.clone()).await }?.await };
-            match attempt.await {
+            match async { self.send(letter.clone()).await?.await }.await {
                 Ok(stored) if stored.duplicate => {}
                 Ok(_) => self.note_if_dead(&letter),
                 // A stream may have a lower limit than the server, so the parts are halved until they fit.
