@@ -1,6 +1,7 @@
 //! A worker beside a bare relay, each draining the same backlog from a fresh server.
 
-use crate::common::{median, percentiles, workloads::orders};
+use crate::common::workloads::{by_value, orders, xpaths};
+use crate::common::{median, percentiles};
 use crate::support::{Folder, NatsServer};
 use crate::{bare, runtime, subscription_file};
 use async_nats::jetstream;
@@ -10,35 +11,55 @@ use rustix::process::Signal;
 use std::time::{Duration, Instant};
 
 const BACKLOG: usize = 150_000;
+/// The server pays for each distinct subject, so the subscriptions are also tried with so few owners.
+const FEW: usize = 100;
 
 pub fn run() {
     let (folder, runtime) = (Folder::new(), runtime());
     let documents: Vec<Bytes> = orders(10_000).into_iter().map(Bytes::from).collect();
-    let (file, server) = (subscription_file(&folder), NatsServer::start(""));
-    let (mut worker, (client, jetstream)) = (server.worker(&folder, &["-s", file]), runtime.block_on(server.connect()));
-    let round = |_| {
-        worker.process.stop();
-        let [plain, addressed] = ["plain", "addressed"].map(|kind| {
-            runtime.block_on(fill(&jetstream, &documents));
-            let _relay = bare::start(&folder, &format!("{kind} {}", server.url));
-            runtime.block_on(drain_rate(&jetstream))
-        });
-        // The worker is started first and paused, so that loading subscriptions is not timed.
-        worker = server.worker(&folder, &[]);
+    let file = subscription_file(&folder);
+    let table = |(n, xpath): (usize, &String)| {
+        format!("[[subscription]]\nid = 's-{n}'\nsubscriber = 'owner-{}'\nxpath = \"{xpath}\"\n", n % FEW)
+    };
+    folder.write("few.toml", xpaths(100_000, by_value).iter().enumerate().map(table).collect::<String>());
+    // Each starts from what a worker has left: the streams, the consumer and the subscriptions.
+    let prepared = |file| {
+        let server = NatsServer::start("");
+        server.worker(&folder, &["-s", file]).process.stop();
+        (runtime.block_on(server.connect()).1, server)
+    };
+    let relay = |kind| {
+        let (jetstream, server) = prepared(file);
+        runtime.block_on(fill(&jetstream, &documents));
+        let _relay = bare::start(&folder, &format!("{kind} {}", server.url));
+        runtime.block_on(drain_rate(&jetstream))
+    };
+    let worker = |file| {
+        let (jetstream, server) = prepared(file);
+        // It is started first and paused, so that loading subscriptions is not timed.
+        let worker = server.worker(&folder, &[]);
         worker.process.signal(Signal::STOP);
         runtime.block_on(fill(&jetstream, &documents));
         worker.process.signal(Signal::CONT);
-        let own = runtime.block_on(drain_rate(&jetstream));
-        let status = worker.get("/v1/status").ok();
-        let deliveries = status["deliveries"].as_f64().unwrap() / status["documents"].as_f64().unwrap();
-        println!(
-            "plain relay {plain:.0}/s, addressed relay {addressed:.0}/s, worker {own:.0}/s at {deliveries:.2} deliveries a document"
-        );
-        (own / plain * 100.0, own / addressed * 100.0)
+        let (rate, status) = (runtime.block_on(drain_rate(&jetstream)), worker.get("/v1/status").ok());
+        (rate, status["deliveries"].as_f64().unwrap() / status["documents"].as_f64().unwrap())
     };
-    let (of_plain, of_addressed) = (0..5).map(round).unzip();
-    println!("{:.0}% of the plain relay, {:.0}% of the addressed relay", median(of_plain), median(of_addressed));
+    let round = |_| {
+        let (plain, (few, _), addressed, (many, deliveries)) =
+            (relay("plain"), worker("few.toml"), relay("addressed"), worker(file));
+        println!(
+            "plain relay {plain:.0}/s, addressed relay {addressed:.0}/s; worker at {deliveries:.2} deliveries a document: \
+             {few:.0}/s for {FEW} subscribers, {many:.0}/s for 100,000"
+        );
+        [few / plain, many / plain, many / addressed]
+    };
+    let rounds: Vec<_> = (0..5).map(round).collect();
+    let [few, many, alike] = [0, 1, 2].map(|at| 100.0 * median(rounds.iter().map(|round| round[at]).collect()));
+    println!("{FEW} subscribers: {few:.0}% of the plain relay");
+    println!("100,000 subscribers: {many:.0}% of the plain relay, {alike:.0}% of the addressed relay");
 
+    let server = NatsServer::start("");
+    let (worker, client) = (server.worker(&folder, &["-s", file]), runtime.block_on(server.connect()).0);
     worker.subscribe("all", "/order");
     println!("JetStream, one at a time: {}", runtime.block_on(latencies(&client, &documents)));
     drop((worker, server));
@@ -52,7 +73,6 @@ pub fn run() {
 }
 
 async fn fill(jetstream: &jetstream::Context, documents: &[Bytes]) {
-    jetstream.get_stream("TWIGCAST_OUT").await.unwrap().purge().await.unwrap();
     let publish =
         async |document: &Bytes| _ = jetstream.publish("twigcast.in.x", document.clone()).await.unwrap().await.unwrap();
     stream::iter(documents.iter().cycle().take(BACKLOG)).for_each_concurrent(512, publish).await;
@@ -70,7 +90,6 @@ async fn drain_rate(jetstream: &jetstream::Context) -> f64 {
         tokio::time::sleep(Duration::from_millis(20)).await;
     };
     let (first, last) = (reach(BACKLOG * 9 / 10).await, reach(BACKLOG / 10).await);
-    reach(0).await;
     (first.0 - last.0) as f64 / (last.1 - first.1).as_secs_f64()
 }
 

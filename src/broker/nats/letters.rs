@@ -15,6 +15,7 @@ const OMITTED: &str = "Twigcast-Subscriptions-Omitted";
 const DOCUMENT: &str = "Twigcast-Document";
 const ORIGIN: &str = "Twigcast-Origin";
 const SELECTED: &str = "Twigcast-Selected";
+pub(super) const ERROR: &str = "Twigcast-Error";
 pub(super) const SOURCE: &str = "Content-Location";
 pub(super) const CONTENT_TYPE: &str = "Content-Type";
 
@@ -23,6 +24,18 @@ pub(super) struct Letter {
     pub subject: String,
     pub headers: HeaderMap,
     pub payload: Bytes,
+}
+
+impl Letter {
+    pub fn is_dead(&self) -> bool {
+        self.subject.ends_with(".dead") && self.headers.get(ERROR).is_some()
+    }
+}
+
+/// What is to be said of an input. Its letters are made only when they leave, and again for a retry.
+pub(super) enum Draft {
+    Delivery(Delivery),
+    Dead(String),
 }
 
 /// An input message, as far as its deliveries repeat it.
@@ -104,6 +117,14 @@ pub(super) struct Post {
 }
 
 impl Post {
+    /// The same draft always gives the same letters.
+    pub fn letters(&self, envelope: &Envelope, draft: &Draft) -> Vec<Letter> {
+        match draft {
+            Draft::Delivery(delivery) => self.delivery(envelope, delivery),
+            Draft::Dead(why) => self.dead(envelope, None, why),
+        }
+    }
+
     /// A message for one subscriber, with as many of its ids as fit; or else dead letters.
     pub fn delivery(&self, envelope: &Envelope, delivery: &Delivery) -> Vec<Letter> {
         let mut headers = envelope.headers.clone();
@@ -145,7 +166,7 @@ impl Post {
         } else {
             HeaderMap::new()
         };
-        set(&mut headers, "Twigcast-Error", &format!("{why:.600}"));
+        set(&mut headers, ERROR, &format!("{why:.600}"));
         set(&mut headers, "Twigcast-Subject", &format!("{:.300}", envelope.subject.as_str()));
         headers.insert(DOCUMENT, envelope.id.to_string());
         subscriber.iter().for_each(|name| set(&mut headers, "Twigcast-Subscriber", name));

@@ -8,6 +8,7 @@ mod bucket;
 mod connection;
 mod letters;
 mod plain;
+mod publishing;
 mod receipts;
 mod rescue;
 mod setup;

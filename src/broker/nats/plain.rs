@@ -69,7 +69,7 @@ impl Nats {
             };
             let ((envelopes, rooms), nats, arrived): ((Vec<_>, Vec<_>), _, _) =
                 (chunk.into_iter().map(open).unzip(), self.clone(), Instant::now());
-            async move { (nats.letters_for(envelopes).await.unwrap_or_default(), rooms, arrived) }
+            async move { (nats.drafts_for(envelopes).await.unwrap_or_default(), rooms, arrived) }
         };
         let mut filtered = stream::poll_fn(|context| waiting.poll_recv(context))
             .ready_chunks(64)
@@ -77,7 +77,9 @@ impl Nats {
             .buffered(self.router.threads + 1)
             .boxed();
         while let Some((chunk, _rooms, arrived)) = filtered.next().await {
-            for (_, letters) in chunk {
+            let post = self.post();
+            for (drafts, envelope) in chunk {
+                let letters: Vec<_> = drafts.iter().flat_map(|draft| post.letters(&envelope, draft)).collect();
                 letters.iter().for_each(|letter| self.note_if_dead(letter));
                 if self.send_plainly(letters).await.is_err() {
                     count_dropped(&self.router);

@@ -1,19 +1,17 @@
 //! The JetStream worker: pull, filter, publish in order, and acknowledge last.
 
 use super::Nats;
-use super::letters::{self, Envelope, Letter, Post};
+use super::letters::{self, Draft, Envelope, Letter, Post};
 use super::receipts::{Bundle, Receipts, Verdict};
-use crate::broker::backend::{Publication, Receipt};
-use crate::broker::delivery::Entry;
+use crate::Matcher;
+use crate::broker::backoff;
 use crate::broker::problem::{Problem, Result};
-use crate::broker::router::Room;
-use crate::broker::{backoff, short_hash};
-use crate::xml::{Parser, Unheeded};
+use crate::broker::router::{Room, Router};
 use async_nats::jetstream::consumer::PullConsumer;
 use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 use async_nats::jetstream::message::Acker;
 use async_nats::jetstream::{self, AckKind, ErrorCode};
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,41 +27,77 @@ const UNACKNOWLEDGED: usize = 4096;
 /// An input whose letters are on their way. It is acknowledged after the last of them.
 struct Input {
     envelope: Envelope,
+    drafts: Vec<Draft>,
     acker: Acker,
     arrived: Instant,
     _room: Arc<Room>,
 }
 
 enum Step {
-    Send(Letter, Arc<Input>),
+    /// The letters of the draft with this index.
+    Send(Arc<Input>, usize),
     Acknowledge(Arc<Input>),
 }
 
 /// Some consecutive steps, once their letters have left.
 struct Sent {
     bundle: Bundle,
-    letters: Vec<(Letter, Arc<Input>)>,
+    post: Post,
+    stubs: Vec<Stub>,
     complete: Vec<Arc<Input>>,
 }
 
+/// Enough to make a letter again.
+struct Stub {
+    input: Arc<Input>,
+    draft: usize,
+    part: usize,
+    is_dead: bool,
+}
+
+impl Stub {
+    fn letter(&self, post: &Post) -> Letter {
+        post.letters(&self.input.envelope, &self.input.drafts[self.draft]).swap_remove(self.part)
+    }
+}
+
 /// Whether the stream would refuse the message however often it were sent.
-fn is_final(error: &PublishError) -> bool {
+pub(super) fn is_final(error: &PublishError) -> bool {
     let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<jetstream::Error>());
     let codes = [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
     error.kind() == PublishErrorKind::MaxPayloadExceeded
         || cause.is_some_and(|cause| codes.contains(&cause.error_code()))
 }
 
-async fn send_all(receipts: &Receipts, steps: Vec<Step>) -> Sent {
-    let (mut letters, mut complete) = (Vec::new(), Vec::new());
+async fn send_all(receipts: &Receipts, post: Post, steps: Vec<Step>) -> Sent {
+    let (mut letters, mut stubs, mut complete) = (Vec::with_capacity(steps.len()), Vec::new(), Vec::new());
     for step in steps {
         match step {
-            Step::Send(letter, input) => letters.push((letter, input)),
+            Step::Send(input, draft) => {
+                for (part, letter) in post.letters(&input.envelope, &input.drafts[draft]).into_iter().enumerate() {
+                    stubs.push(Stub { input: input.clone(), draft, part, is_dead: letter.is_dead() });
+                    letters.push(letter);
+                }
+            }
             Step::Acknowledge(input) => complete.push(input),
         }
     }
-    let copies: Vec<_> = letters.iter().map(|(letter, _)| letter.clone()).collect();
-    Sent { bundle: receipts.send(copies).await, letters, complete }
+    Sent { bundle: receipts.send(letters).await, post, stubs, complete }
+}
+
+fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Draft> {
+    let document = letters::document(Some(&envelope.headers), envelope.payload.clone()).map_err(Problem::bad_request);
+    let routed = match document.and_then(|document| router.route(matcher, document)) {
+        Ok(routed) => routed,
+        Err(problem) => {
+            router.metrics.count_error(problem.cause);
+            return vec![Draft::Dead(problem.detail)];
+        }
+    };
+    router.count(&routed);
+    let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
+    let unanswered = routed.failed.values().next().map(|why| Draft::Dead(format!("{why}: no answer for {}", ids())));
+    routed.deliveries.into_iter().map(Draft::Delivery).chain(unanswered).collect()
 }
 
 impl Nats {
@@ -71,45 +105,17 @@ impl Nats {
         Post { prefix: self.names.prefix.clone(), max_payload: self.client.max_payload() }
     }
 
-    /// Filters some inputs, and returns the letters of each.
-    pub(super) async fn letters_for(&self, envelopes: Vec<Envelope>) -> Result<Vec<(Envelope, Vec<Letter>)>> {
-        let (router, post) = (self.router.clone(), self.post());
-        let filter = move |matcher: &mut crate::Matcher| {
-            let mut letters = |envelope: &Envelope| {
-                let document =
-                    letters::document(Some(&envelope.headers), envelope.payload.clone()).map_err(Problem::bad_request);
-                let routed = match document.and_then(|document| router.route(matcher, document)) {
-                    Ok(routed) => routed,
-                    Err(problem) => {
-                        router.metrics.count_error(problem.cause);
-                        return post.dead(envelope, None, &problem.detail);
-                    }
-                };
-                router.count(&routed);
-                let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
-                let unanswered = routed
-                    .failed
-                    .values()
-                    .next()
-                    .map(|why| post.dead(envelope, None, &format!("{why}: no answer for {}", ids())));
-                routed
-                    .deliveries
-                    .iter()
-                    .flat_map(|delivery| post.delivery(envelope, delivery))
-                    .chain(unanswered.into_iter().flatten())
-                    .collect()
-            };
-            envelopes
-                .into_iter()
-                .map(|envelope| (letters(&envelope), envelope))
-                .map(|(letters, envelope)| (envelope, letters))
-                .collect()
+    /// Filters some inputs.
+    pub(super) async fn drafts_for(&self, envelopes: Vec<Envelope>) -> Result<Vec<(Vec<Draft>, Envelope)>> {
+        let router = self.router.clone();
+        let filter = move |matcher: &mut Matcher| {
+            envelopes.into_iter().map(|envelope| (drafts(&router, matcher, &envelope), envelope)).collect()
         };
         self.router.run(filter).await
     }
 
     pub(super) fn note_if_dead(&self, letter: &Letter) {
-        if let Some(why) = letter.subject.ends_with(".dead").then(|| letter.headers.get("Twigcast-Error")).flatten() {
+        if let Some(why) = letter.is_dead().then(|| letter.headers.get(letters::ERROR)).flatten() {
             tracing::warn!("dead letter: {why}");
             self.router.metrics.dead_letters.add(1);
         }
@@ -150,7 +156,7 @@ impl Nats {
             .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
             .boxed();
         // Letters leave one after another, and their acknowledgements are awaited together.
-        let sent = steps.ready_chunks(CHUNK).then(|steps| send_all(&receipts, steps));
+        let sent = steps.ready_chunks(CHUNK).then(|steps| send_all(&receipts, self.post(), steps));
         let mut finished =
             sent.map(|sent| self.see_all_through(&receipts, sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
         while let Some(inputs) = finished.next().await {
@@ -194,26 +200,26 @@ impl Nats {
             ))
         };
         let (envelopes, ackers): (Vec<_>, Vec<_>) = chunk.into_iter().filter_map(open).unzip();
-        let steps = |((envelope, letters), acker): ((Envelope, Vec<Letter>), Acker)| {
-            let input = Arc::new(Input { envelope, acker, arrived, _room: room.clone() });
+        let steps = |((drafts, envelope), acker): ((Vec<Draft>, Envelope), Acker)| {
+            let input = Arc::new(Input { envelope, drafts, acker, arrived, _room: room.clone() });
             let last = Step::Acknowledge(input.clone());
-            letters.into_iter().map(move |letter| Step::Send(letter, input.clone())).chain([last])
+            (0..input.drafts.len()).map(move |draft| Step::Send(input.clone(), draft)).chain([last])
         };
-        self.letters_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
+        self.drafts_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
     }
 
-    async fn send(&self, letter: Letter) -> std::result::Result<PublishAckFuture, PublishError> {
+    pub(super) async fn send(&self, letter: Letter) -> std::result::Result<PublishAckFuture, PublishError> {
         self.jetstream.publish_with_headers(letter.subject, letter.headers, letter.payload).await
     }
 
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.
-    async fn see_all_through(&self, receipts: &Receipts, Sent { bundle, letters, complete }: Sent) -> Vec<Arc<Input>> {
-        let mut retries = Vec::new();
-        for ((letter, input), verdict) in letters.into_iter().zip(receipts.verdicts(bundle).await) {
+    async fn see_all_through(&self, receipts: &Receipts, sent: Sent) -> Vec<Arc<Input>> {
+        let (Sent { bundle, post, stubs, complete }, mut retries) = (sent, Vec::new());
+        for (stub, verdict) in stubs.into_iter().zip(receipts.verdicts(bundle).await) {
             match verdict {
-                Verdict::Stored => self.note_if_dead(&letter),
-                Verdict::Duplicate => {}
-                Verdict::Unconfirmed => retries.push(self.see_through(letter, input)),
+                Verdict::Stored if stub.is_dead => self.note_if_dead(&stub.letter(&post)),
+                Verdict::Stored | Verdict::Duplicate => {}
+                Verdict::Unconfirmed => retries.push(self.see_through(stub.letter(&post), stub.input)),
             }
         }
         futures_util::future::join_all(retries).await;
@@ -231,7 +237,7 @@ impl Nats {
                 Err(error) if is_final(&error) && letter.payload.len() > 1 => {
                     let named = letter.headers.get("Twigcast-Subscriber").map(|name| name.as_str());
                     let subscriber = named.or(letter.subject.strip_prefix(&format!("{}.out.", self.names.prefix)));
-                    let why = letter.headers.get("Twigcast-Error").map_or_else(
+                    let why = letter.headers.get(letters::ERROR).map_or_else(
                         || format!("the output stream refused the delivery: {error}"),
                         ToString::to_string,
                     );
@@ -255,60 +261,5 @@ impl Nats {
                 }
             }
         }
-    }
-
-    /// Stores letters in order, and returns their sequences. Core NATS has none, and gives 0.
-    pub(super) async fn store(&self, letters: Vec<Letter>) -> Result<Vec<u64>> {
-        let refuse = |error: PublishError| {
-            if is_final(&error) {
-                Problem::too_large(format!("NATS refuses a message of this size: {error}"))
-            } else {
-                Problem::unavailable(error)
-            }
-        };
-        if self.streams.is_none() {
-            let count = letters.len();
-            return self.send_plainly(letters).await.map(|()| vec![0; count]);
-        }
-        let sent =
-            stream::iter(letters).then(|letter| self.send(letter)).boxed().map(|sent| async { sent?.await }).boxed();
-        sent.buffered(256).map_ok(|stored| stored.sequence).map_err(refuse).try_collect().await
-    }
-
-    /// Checks documents, so that their publisher hears of a fault, and puts them on the input.
-    pub(super) async fn enqueue(
-        &self,
-        Publication { documents, headers: own, room }: Publication,
-    ) -> Result<Vec<Receipt>> {
-        let (config, subject, largest) = (self.config.clone(), self.names.own_input.clone(), self.client.max_payload());
-        let check = move |_: &mut crate::Matcher| {
-            let mut parser = Parser::new(&config.limits, config.settings.lenient);
-            let letter = |(document, key): (crate::broker::delivery::Document, Option<String>)| {
-                parser.charset = document.charset;
-                parser.read(&document.bytes, &mut Unheeded)?;
-                if document.bytes.len() > largest {
-                    return Err(Problem::too_large(format!(
-                        "a document is over the NATS server's limit of {largest} bytes (max_payload)"
-                    )));
-                }
-                let mut headers = letters::describing(&document);
-                own.iter().for_each(|(name, value)| letters::set(&mut headers, name, value));
-                key.into_iter().for_each(|key| letters::set(&mut headers, "Nats-Msg-Id", &key));
-                Ok(Letter { subject: subject.clone(), headers, payload: document.bytes })
-            };
-            documents.into_iter().map(letter).collect::<Result<Vec<_>>>().map(|letters| (letters, room))
-        };
-        let (letters, _room) = self.router.run(check).await??;
-        Ok(self.store(letters).await?.into_iter().map(|id| Receipt { id, ..Receipt::default() }).collect())
-    }
-
-    pub(super) async fn send_again(&self, entries: Vec<Entry>) -> Result<()> {
-        let (post, turn) = (self.post(), short_hash(&fastrand::u64(..).to_le_bytes()));
-        let letters = |Entry { id, origin, document, deliveries, .. }: Entry| {
-            let (identity, headers) = (format!("{id}-again-{turn}"), letters::describing(&document));
-            let envelope = Envelope { id, origin, identity, subject: "".into(), headers, payload: document.bytes };
-            deliveries.iter().flat_map(|delivery| post.delivery(&envelope, delivery)).collect::<Vec<_>>()
-        };
-        self.store(entries.into_iter().flat_map(letters).collect()).await.map(drop)
     }
 }
