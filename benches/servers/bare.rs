@@ -53,7 +53,7 @@ async fn relay(url: &str, is_addressed: bool) {
     let jetstream = async_nats::jetstream::new(async_nats::connect(url).await.unwrap());
     let consumer =
         jetstream.get_consumer_from_stream::<pull::Config, _, _>("twigcast-workers", "TWIGCAST_IN").await.unwrap();
-    let messages = consumer.stream().max_messages_per_batch(1024).messages().await.unwrap();
+    let messages = consumer.stream().max_messages_per_batch(2048).messages().await.unwrap();
     println!("ready at {url}");
     let forward = async |message: Result<async_nats::jetstream::Message, _>| {
         let message = message.unwrap();

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 const CHUNK: usize = 256;
 /// Beyond one for each thread. The look is a round trip behind all that is being fetched.
 const CHUNKS_AHEAD: usize = 3;
-const FETCHED_AHEAD: usize = 1024;
+const FETCHED_AHEAD: usize = 2048;
 const BYTES_AHEAD: usize = 8 << 20;
 /// Below the client's own limit of 5000, so that retries never wait for room.
 const UNACKNOWLEDGED: usize = 4096;
