@@ -9,6 +9,9 @@ mod keys;
 mod sightings;
 mod terms;
 
+#[cfg(test)]
+mod tests;
+
 pub(super) use terms::{Screen, ScreenBuilder};
 
 use super::runs::Runs;
