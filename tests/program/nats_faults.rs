@@ -4,6 +4,7 @@ use crate::nats::runtime;
 use crate::support::{Broker, Folder, NatsServer, PATIENCE, eventually, header, read_stream, wait_until};
 use async_nats::jetstream::{self, message::PublishMessage};
 use futures_util::{StreamExt, stream};
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 const DOCUMENTS: usize = 4000;
@@ -72,9 +73,16 @@ impl Run {
             (0..DOCUMENTS).step_by(divisor).map(move |n| format!("twigcast.out.by{divisor} by{divisor} <a n='{n}'/>"))
         };
         let mut expected: Vec<_> = DIVISORS.into_iter().flat_map(delivery).collect();
-        let count = |name| eventually("the stream", || self.info(name)).state.messages as usize;
-        assert_eq!((count("TWIGCAST_OUT"), count("TWIGCAST_DEAD")), (expected.len(), 0));
-        let messages = self.runtime.block_on(read_stream(&self.jetstream, "TWIGCAST_OUT", expected.len()));
+        let state = |name| eventually("the stream", || self.info(name)).state;
+        // A restarted server may forget the id of a finished input, and take its publisher's retry for a new one.
+        let repeated_inputs = state("TWIGCAST_IN").last_sequence as usize - DOCUMENTS;
+        let count = state("TWIGCAST_OUT").messages as usize;
+        assert!(count <= expected.len() + DIVISORS.len() * repeated_inputs, "{count} deliveries");
+        assert_eq!(state("TWIGCAST_DEAD").messages, 0);
+        let messages = self.runtime.block_on(read_stream(&self.jetstream, "TWIGCAST_OUT", count));
+        let of_inputs: HashSet<_> =
+            messages.iter().map(|out| (&out.subject, header(out, "Twigcast-Document"))).collect();
+        assert_eq!(of_inputs.len(), count, "an input was delivered twice");
         let describe = |out: &async_nats::Message| {
             format!(
                 "{} {} {}",
@@ -85,6 +93,7 @@ impl Run {
         };
         let mut found: Vec<_> = messages.iter().map(describe).collect();
         found.sort();
+        found.dedup();
         expected.sort();
         assert!(found == expected);
     }
