@@ -103,7 +103,7 @@ pub(crate) struct Watcher {
 }
 
 /// So many may be read from the start of any fact's list, since spare ones follow the last.
-pub(crate) const WATCHERS_AT_ONCE: usize = 8;
+pub(crate) const WATCHERS_AT_ONCE: usize = 4;
 
 /// What is left to do for a node: a formula to ask, and what follows if it holds.
 #[derive(Clone, Copy, Default)]

@@ -32,6 +32,11 @@ impl Span {
     }
 
     #[inline]
+    pub fn start(self) -> usize {
+        self.start as usize
+    }
+
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.start == self.end
     }

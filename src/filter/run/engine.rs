@@ -2,9 +2,10 @@
 
 use super::accepted::Accepted;
 use super::dfa::{CacheStats, Dfa, Span, StateId};
+use super::prefetch;
 use super::text::{Capture, Text};
 use super::twigs::Twigs;
-use super::values::{Lookup, Target, mark_exact};
+use super::values::{Lookup, Target};
 use crate::Limits;
 use crate::filter::compile::{Anchor, Edge, EdgeId, IDENTITY, Program, Source, Symbol};
 use crate::filter::plan::{HopKind, Property};
@@ -120,11 +121,14 @@ impl Engine {
             match self.steps[at].1.map(|id| &self.dfa.states[id as usize]) {
                 Some(state) if state.needs_no_frame => {
                     let literals = self.lookup.exact_literals(program, tag.attribute(at).value, state.exact_kinds);
-                    mark_exact((program, &self.dfa, &mut self.twigs), state, literals, depth);
+                    if !self.lookup.exact.collect(program, &self.dfa, state, literals) {
+                        self.lookup.exact.mark(program, &self.dfa, &mut self.twigs, depth);
+                    }
                 }
                 _ => self.framed_attribute(program, self.steps[at].0, tag.attribute(at)),
             }
         }
+        self.lookup.exact.mark(program, &self.dfa, &mut self.twigs, depth);
     }
 
     #[inline(never)]
@@ -192,6 +196,7 @@ impl Engine {
         let marks = if has_no_use_for_marks { Span::default() } else { self.dfa.marks_for(program, frames) };
         let state = &mut self.dfa.states[id as usize];
         let early_edges = state.early_edges;
+        prefetch(self.dfa.ids.as_ptr().wrapping_add(state.places.start()));
         if !state.accepts.is_empty() && std::mem::replace(&mut state.accepted_in, document) != document {
             self.twigs.accepted.add_all(state.accepts.of(&self.dfa.bits).iter().copied());
         }
@@ -341,7 +346,8 @@ fn deliver(
     let claims_end = if depth < twigs.frames.depth() { twigs.frames.at(depth + 1).claims_start } else { claims.len() };
     let (state, claims) = (&dfa.states[frame.state as usize], &claims[frame.claims_start..claims_end]);
     let literals = lookup.exact_literals(program, value, kinds & state.exact_kinds);
-    mark_exact((program, dfa, twigs), state, literals, depth);
+    lookup.exact.collect(program, dfa, state, literals);
+    lookup.exact.mark(program, dfa, twigs, depth);
     for &(edge, anchor) in claims {
         lookup.deliver((program, dfa, twigs), edge, kinds, value, Target::Frame(anchor));
     }

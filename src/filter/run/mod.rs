@@ -9,6 +9,7 @@ mod accepted;
 mod armed;
 mod dfa;
 mod engine;
+mod exact;
 mod facts;
 mod frames;
 mod scoped;

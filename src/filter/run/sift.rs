@@ -27,6 +27,7 @@ impl Sifter {
         for (list, &fact) in lists.iter_mut().zip(woken) {
             let range = program.watchers.range(fact);
             prefetch(all.as_ptr().wrapping_add(range.start));
+            prefetch(all.as_ptr().wrapping_add(range.start + WATCHERS_AT_ONCE - 1));
             *list = (range.start as u32, (range.end - range.start) as u32);
             total += list.1 as usize;
         }
@@ -66,11 +67,11 @@ impl Sifter {
             (accepted[at - others], passed[others]) = (subscription, then);
             others += usize::from(!is_accept);
         }
-        if !program.dues.is_empty() {
-            for then in &passed[..others] {
-                if let Action::Ask(due) = then.action() {
-                    prefetch(&program.dues[due as usize]);
-                }
+        for then in &passed[..others] {
+            match then.action() {
+                Action::Ask(due) => prefetch(&program.dues[due as usize]),
+                Action::Fire(node) => prefetch(program.outputs.get(node).as_ptr()),
+                _ => {}
             }
         }
         (&accepted[..count - others], &passed[..others])

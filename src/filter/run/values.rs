@@ -1,8 +1,9 @@
 //! Looking a value up once, and handing the result to each edge that tests it.
 
-use super::dfa::{Dfa, SIEVE, State};
+use super::dfa::Dfa;
+use super::exact::Exact;
 use super::twigs::Twigs;
-use crate::filter::compile::{Bits, Edge, EdgeId, Fact, Hit, IDENTITY, Literal, NO_LITERAL, Program, REGEX_SET_SIZE};
+use crate::filter::compile::{Edge, EdgeId, Fact, Hit, IDENTITY, Literal, NO_LITERAL, Program, REGEX_SET_SIZE};
 use crate::xpath::parse_number;
 use regex_automata::{Input, PatternSet};
 
@@ -30,6 +31,7 @@ pub(super) struct Lookup {
     keywords: Vec<u32>,
     facts: Vec<Fact>,
     patterns: PatternSet,
+    pub exact: Exact,
 }
 
 impl Lookup {
@@ -48,6 +50,7 @@ impl Lookup {
             keywords: Vec::new(),
             facts: Vec::new(),
             patterns: PatternSet::new(REGEX_SET_SIZE),
+            exact: Exact::default(),
         }
     }
 
@@ -190,24 +193,6 @@ impl Lookup {
                 set.regex.which_overlapping_matches(&Input::new(value), &mut self.patterns);
                 self.facts.extend(self.patterns.iter().map(|pattern| set.facts[pattern.as_usize()]));
             }
-        }
-    }
-}
-
-/// Marks what follows from the node at `depth`, which is in `state`, having these literals as its value.
-#[inline(always)]
-pub(super) fn mark_exact(run: (&Program, &Dfa, &mut Twigs), state: &State, literals: [Literal; 2], depth: usize) {
-    let (program, dfa, twigs) = run;
-    for literal in literals {
-        let mut blocks = if literal == NO_LITERAL { &[] } else { state.exact_edges.of(&dfa.ids) };
-        while let Some((sieve, ids)) = blocks.split_first_chunk::<SIEVE>() {
-            for at in (Bits { word: 0, mask: sieve[literal as usize % SIEVE] }).iter() {
-                let edge = &program.exact_edges[ids[at as usize] as usize];
-                if let Some(fact) = edge.fact(program, literal) {
-                    twigs.mark(program, dfa, edge.anchor, fact, depth);
-                }
-            }
-            blocks = ids.get(32..).unwrap_or_default();
         }
     }
 }
