@@ -81,7 +81,7 @@ impl Run {
         assert_eq!(state("TWIGCAST_DEAD").messages, 0);
         let messages = self.runtime.block_on(read_stream(&self.jetstream, "TWIGCAST_OUT", count));
         let of_inputs: HashSet<_> =
-            messages.iter().map(|out| (&out.subject, header(out, "Twigcast-Document"))).collect();
+            messages.iter().map(|out| (out.subject.as_str(), header(out, "Twigcast-Document"))).collect();
         assert_eq!(of_inputs.len(), count, "an input was delivered twice");
         let describe = |out: &async_nats::Message| {
             format!(
