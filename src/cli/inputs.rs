@@ -82,10 +82,13 @@ impl Source {
         Source { name: path.display().to_string(), kind: Kind::File(path), is_regular }
     }
 
+    fn regular_path(&self) -> Option<&Path> {
+        if let (Kind::File(path), true) = (&self.kind, self.is_regular) { Some(path) } else { None }
+    }
+
     /// Asked only when it is needed: for a folder of small files, it would keep the threads waiting.
     pub fn size(&self) -> Option<u64> {
-        let (Kind::File(path), true) = (&self.kind, self.is_regular) else { return None };
-        path.metadata().ok().map(|metadata| metadata.len())
+        self.regular_path()?.metadata().ok().map(|metadata| metadata.len())
     }
 
     fn broken(path: &Path, why: String) -> Source {
@@ -99,8 +102,7 @@ impl Source {
 
     /// For a regular file that needs no unpacking.
     pub fn open_shared<'a>(&self, progress: &'a Progress) -> Option<SharedFile<'a>> {
-        let (Kind::File(path), true) = (&self.kind, self.is_regular) else { return None };
-        let (mut file, mut magic) = (File::open(path).ok()?, [0; 2]);
+        let (mut file, mut magic) = (File::open(self.regular_path()?).ok()?, [0; 2]);
         file.read_exact(&mut magic).ok()?;
         (magic != GZIP).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
     }

@@ -24,8 +24,8 @@ impl FilterBuilder {
     }
 
     /// For additions to a live filter.
-    pub(super) fn for_a_layer(limits: Limits) -> FilterBuilder {
-        FilterBuilder { segment: SegmentBuilder::screened(), limits, ..FilterBuilder::default() }
+    pub(super) fn for_a_layer(limits: Limits, is_oldest: bool) -> FilterBuilder {
+        FilterBuilder { segment: SegmentBuilder::for_a_layer(is_oldest), limits, ..FilterBuilder::default() }
     }
 
     /// Adds one subscription. An error leaves the builder as it was.

@@ -116,9 +116,9 @@ impl LiveFilter {
         self.apply(None, [id]) > 0
     }
 
-    /// A builder for additions.
+    /// A builder for additions. The first, as at a broker's start, become the oldest layer.
     pub(crate) fn builder(&self) -> FilterBuilder {
-        FilterBuilder::for_a_layer(self.0.limits.clone())
+        FilterBuilder::for_a_layer(self.0.limits.clone(), self.snapshot().is_empty())
     }
 
     /// Removes and adds in one version. Returns how many subscriptions went, replaced ones included.
@@ -170,7 +170,7 @@ impl State {
             && !self.is_merging(newer)
         {
             let sources = self.layers.split_off(self.layers.len() - 2);
-            self.layers.push(merged(&sources, self.number, limits));
+            self.layers.push(merged(&sources, self.number, limits, self.layers.is_empty()));
         }
     }
 
@@ -188,8 +188,8 @@ impl State {
     }
 }
 
-fn merged(sources: &[Layer], version: u64, limits: &Limits) -> Layer {
-    let mut builder = SegmentBuilder::screened();
+fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> Layer {
+    let mut builder = SegmentBuilder::for_a_layer(is_oldest);
     for layer in sources {
         for index in layer.live(version) {
             builder
@@ -212,18 +212,19 @@ impl Shared {
         self.published.number.store(state.number, Ordering::Release);
         let Some(due) = state.due() else { return };
         let (sources, version, shared) = (state.layers[due.clone()].to_vec(), state.number, self.clone());
+        let is_oldest = due.start == 0;
         // If no thread can be had, the next change tries again.
         if std::thread::Builder::new()
             .name("twigcast-merge".into())
-            .spawn(move || shared.merge(&sources, version))
+            .spawn(move || shared.merge(&sources, version, is_oldest))
             .is_ok()
         {
             state.merging.extend(state.layers[due].iter().map(|layer| layer.segment.clone()));
         }
     }
 
-    fn merge(self: Arc<Self>, sources: &[Layer], version: u64) {
-        let mut layer = merged(sources, version, &self.limits);
+    fn merge(self: Arc<Self>, sources: &[Layer], version: u64, is_oldest: bool) {
+        let mut layer = merged(sources, version, &self.limits, is_oldest);
         let mut state = lock(&self.state);
         // What was removed meanwhile is removed here too.
         let removals = sources.iter().flat_map(|source| source.live(version).map(|index| source.removal(index)));

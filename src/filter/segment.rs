@@ -144,9 +144,9 @@ pub(crate) fn parse_checked(subscription: &Subscription, limits: &Limits) -> Res
 }
 
 impl SegmentBuilder {
-    /// For a live filter's layer.
-    pub fn screened() -> SegmentBuilder {
-        SegmentBuilder { screen: Some(ScreenBuilder::default()), ..SegmentBuilder::default() }
+    /// For a live filter. Its oldest layer always runs, and so needs no screen.
+    pub fn for_a_layer(is_oldest: bool) -> SegmentBuilder {
+        SegmentBuilder { screen: (!is_oldest).then(ScreenBuilder::default), ..SegmentBuilder::default() }
     }
 
     /// The caller sees to it that the id is new. An error leaves the builder as it was.

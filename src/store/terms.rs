@@ -45,7 +45,7 @@ pub(super) fn has_ends(term: &[u8]) -> bool {
 
 /// Bytes that sort as the numbers do. Adding zero makes -0 and 0 one.
 pub(super) fn number_key(number: f64) -> [u8; 8] {
-    let bits = (number + 0.0).to_bits();
+    let bits = crate::xpath::number_bits(number);
     (if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }).to_be_bytes()
 }
 

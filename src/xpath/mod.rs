@@ -25,4 +25,4 @@ pub use namespaces::Namespaces;
 pub(crate) use parser::{DEEPEST, parse};
 pub(crate) use pattern::Pattern;
 pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step, Type};
-pub(crate) use value::{Comparison, format_number, parse_number, round};
+pub(crate) use value::{Comparison, format_number, may_be_numeric, number_bits, parse_number, round};

@@ -80,6 +80,17 @@ fn parse_any_number(text: &str) -> f64 {
     if digits.len() < text.len() { -magnitude } else { magnitude }
 }
 
+/// Whether the text could be a number, or part of one.
+pub(crate) fn may_be_numeric(text: &[u8]) -> bool {
+    text.iter().all(|byte| byte.is_ascii_digit() || b".- \t\r\n".contains(byte))
+}
+
+/// The same for numbers that are equal: adding zero makes -0 and 0 one.
+#[inline]
+pub(crate) fn number_bits(number: f64) -> u64 {
+    (number + 0.0).to_bits()
+}
+
 /// `string()` of a number: the shortest digits that identify it, and never an exponent.
 pub(crate) fn format_number(number: f64) -> String {
     match number {

@@ -4,8 +4,8 @@ use super::keywords::Keywords;
 use super::literals::LiteralFacts;
 use super::names::Interner;
 use super::program::{Edge, EdgeId, Fact};
-use crate::xpath::Pattern;
 use crate::xpath::strings::Transform;
+use crate::xpath::{Pattern, number_bits};
 use hashbrown::HashMap;
 use regex_automata::meta::Regex;
 
@@ -81,11 +81,6 @@ pub(crate) struct View {
     longest_string: usize,
 }
 
-/// Adding zero makes -0 and 0 one number.
-fn number_key(number: f64) -> u64 {
-    (number + 0.0).to_bits()
-}
-
 impl View {
     #[inline]
     pub fn string(&self, value: &str) -> Literal {
@@ -97,7 +92,7 @@ impl View {
     pub fn number(&self, value: f64) -> Literal {
         match self.small_numbers.get(value as u32 as usize) {
             Some(&literal) if f64::from(value as u32) == value => literal,
-            _ => self.numbers.get(&number_key(value)).map_or(NO_LITERAL, |&index| literal(Kind::Number, index)),
+            _ => self.numbers.get(&number_bits(value)).map_or(NO_LITERAL, |&index| literal(Kind::Number, index)),
         }
     }
 
@@ -121,7 +116,7 @@ impl View {
 
     pub(super) fn add_number(&mut self, number: f64) -> Literal {
         let fresh = self.numbers.len() as u32;
-        let literal = literal(Kind::Number, *self.numbers.entry(number_key(number)).or_insert(fresh));
+        let literal = literal(Kind::Number, *self.numbers.entry(number_bits(number)).or_insert(fresh));
         if f64::from(number as u8) == number {
             self.small_numbers.resize(self.small_numbers.len().max(number as usize + 1), NO_LITERAL);
             self.small_numbers[number as usize] = literal;

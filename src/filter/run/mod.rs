@@ -1,8 +1,9 @@
 //! One thread's run of a program over a document's events.
 //!
 //! [`Engine`] keeps a frame for each open node that matters: elements, and for a moment each
-//! attribute and text node that is more than compared. Entering a node steps the lazy DFA and marks the facts that its mere
-//! presence establishes. Leaving it looks its value up, and evaluates the nodes that were woken.
+//! text node and each attribute that is more than compared. Entering a node steps the lazy DFA and
+//! marks the facts that its mere presence establishes. Leaving it looks its value up, and evaluates
+//! the nodes that were woken.
 //! No table is ever cleared whole: entries carry their frame's stamp, or are listed as touched.
 
 mod accepted;

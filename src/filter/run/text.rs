@@ -4,6 +4,7 @@
 //! are found in it once, however deeply the tested elements nest.
 
 use crate::filter::compile::{Hit, IDENTITY, Program};
+use crate::xpath::may_be_numeric;
 
 /// Above this the buffer is folded, if the tests allow.
 const FOLD_AT: usize = 1 << 20;
@@ -114,7 +115,6 @@ impl Text {
     /// has delivered the keywords found so far.
     pub fn fold(&mut self, longest_literal: usize, keeps_numbers: bool) {
         let kept = longest_literal + 4;
-        let is_numeric = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit() || b".- \t\r\n".contains(&byte));
         let mut folded = String::new();
         self.hits.clear();
         self.keyword_starts.clear();
@@ -123,7 +123,7 @@ impl Text {
                 [self.captures[at].start..self.captures.get(at + 1).map_or(self.buffer.len(), |inner| inner.start)];
             (self.captures[at].start, self.captures[at].hits_start) = (folded.len(), 0);
             self.keyword_starts.extend(self.captures[at].wants_keywords.then_some(folded.len()));
-            if stretch.len() <= 2 * kept + 8 || (keeps_numbers && is_numeric(stretch)) {
+            if stretch.len() <= 2 * kept + 8 || (keeps_numbers && may_be_numeric(stretch.as_bytes())) {
                 folded.push_str(stretch);
             } else {
                 let (head, tail) =

@@ -51,10 +51,9 @@ pub(super) fn prefix(name: Key, bytes: &[u8]) -> Key {
     HASHER.hash_one((!name, bytes))
 }
 
-/// Adding zero makes -0 and 0 one number.
 #[inline]
 pub(super) fn number(name: Key, value: f64) -> Key {
-    HASHER.hash_one((name, (value + 0.0).to_bits()))
+    HASHER.hash_one((name, crate::xpath::number_bits(value)))
 }
 
 /// A key's place in the bitmap of those that a document holds.

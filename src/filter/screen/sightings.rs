@@ -3,7 +3,7 @@
 use super::keys::{self, Key, LONGEST_VALUE, NAME_SLOTS, Wants};
 use super::terms::Screen;
 use crate::xml::StartTag;
-use crate::xpath::parse_number;
+use crate::xpath::{may_be_numeric, parse_number};
 
 /// A document with more keys, or with as many bytes in open values, passes every screen.
 const MOST_KEYS: usize = 1024;
@@ -115,8 +115,7 @@ impl Sightings {
 
     fn note_value(&mut self, name: Key, wants: Wants, value: &str) {
         if value.len() > LONGEST_VALUE {
-            let may_be_number = |byte: &u8| byte.is_ascii_digit() || b".- \t\r\n".contains(byte);
-            self.is_unsure |= wants & keys::NUMBER != 0 && value.as_bytes()[..LONGEST_VALUE].iter().all(may_be_number);
+            self.is_unsure |= wants & keys::NUMBER != 0 && may_be_numeric(&value.as_bytes()[..LONGEST_VALUE]);
         } else {
             if wants & keys::STRING != 0 {
                 self.note(keys::string(name, value));
