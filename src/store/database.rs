@@ -1,7 +1,7 @@
 //! The store's file and its tables.
 
 use super::error::{Result, StoreError};
-use crate::sqlite::Format;
+use crate::sqlite::{Format, OpenError};
 use rusqlite::{Connection, OptionalExtension};
 use std::path::Path;
 
@@ -54,7 +54,7 @@ impl Store {
         Store::with(path, FORMAT.create(path).and_then(|()| FORMAT.open(path)))
     }
 
-    fn with(path: &Path, opened: std::result::Result<Connection, String>) -> Result<Store> {
+    fn with(path: &Path, opened: std::result::Result<Connection, OpenError>) -> Result<Store> {
         let connection = opened.map_err(|why| StoreError::Other(format!("{}: {why}", path.display())))?;
         connection.set_prepared_statement_cache_capacity(32);
         Ok(Store { connection })
