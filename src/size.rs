@@ -1,7 +1,11 @@
 //! Sizes as users write them.
 
+#[derive(Debug, thiserror::Error)]
+#[error("expected a size such as 4096, 64K, 16M or 2G")]
+pub(crate) struct InvalidSize;
+
 /// Bytes, with an optional K, M, G or T, each 1024 times the last.
-pub(crate) fn parse(text: &str) -> Result<usize, &'static str> {
+pub(crate) fn parse(text: &str) -> Result<usize, InvalidSize> {
     let digits = text.bytes().take_while(u8::is_ascii_digit).count();
     let unit = text[digits..].trim().to_ascii_lowercase();
     let power =
@@ -11,7 +15,7 @@ pub(crate) fn parse(text: &str) -> Result<usize, &'static str> {
         .ok()
         .zip(power)
         .and_then(|(count, power)| count.checked_mul(1usize.checked_shl(10 * power as u32)?));
-    bytes.ok_or("expected a size such as 4096, 64K, 16M or 2G")
+    bytes.ok_or(InvalidSize)
 }
 
 pub(crate) fn format(bytes: usize) -> String {

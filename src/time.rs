@@ -31,8 +31,12 @@ pub(crate) fn format(time: i64) -> String {
     humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(time.clamp(0, END_OF_9999) as u64)).to_string()
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("expected a time such as 2026-01-31T12:00:00Z, a date, or an age such as 90m or 7d")]
+pub(crate) struct InvalidTime;
+
 /// An RFC 3339 time, a date in UTC, or an age such as `90m`.
-pub(crate) fn parse(text: &str) -> Result<i64, &'static str> {
+pub(crate) fn parse(text: &str) -> Result<i64, InvalidTime> {
     let offset = text.len().checked_sub(6).and_then(|at| text.split_at_checked(at)).and_then(|(local, offset)| {
         let (hours, minutes) = offset.strip_prefix(['+', '-'])?.split_once(':')?;
         let minutes = i64::from(hours.parse::<u8>().ok()?) * 60 + i64::from(minutes.parse::<u8>().ok()?);
@@ -45,7 +49,7 @@ pub(crate) fn parse(text: &str) -> Result<i64, &'static str> {
         .ok()
         .map(|time| millis(time) - minutes_ahead * 60_000)
         .or_else(|| humantime::parse_duration(text).ok().map(before)))
-    .ok_or("expected a time such as 2026-01-31T12:00:00Z, a date, or an age such as 90m or 7d")
+    .ok_or(InvalidTime)
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use crate::xml::{Charset, charset_named};
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use std::fmt;
 use std::time::Duration;
 
 pub(crate) const USER_AGENT: &str = concat!("twigcast/", env!("CARGO_PKG_VERSION"));
@@ -21,31 +22,44 @@ pub(crate) fn cryptography() -> tokio_rustls::rustls::crypto::CryptoProvider {
     tokio_rustls::rustls::crypto::ring::default_provider()
 }
 
-/// The encoding that a `Content-Type` names. The error is a label that is not known.
-pub(crate) fn charset_in(content_type: &str) -> Result<Option<Charset>, String> {
+#[derive(Debug, thiserror::Error)]
+#[error("the charset {0:?} is not known")]
+pub(crate) struct UnknownCharset(String);
+
+/// The encoding that a `Content-Type` names.
+pub(crate) fn charset_in(content_type: &str) -> Result<Option<Charset>, UnknownCharset> {
     let parameters = content_type.split(';').filter_map(|parameter| parameter.split_once('='));
     let mut labels = parameters
         .filter(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))
         .map(|(_, label)| label.trim().trim_matches(['"', '\'']));
-    labels
-        .next()
-        .map(|label| charset_named(label).ok_or_else(|| format!("the charset {label:?} is not known")))
-        .transpose()
+    labels.next().map(|label| charset_named(label).ok_or_else(|| UnknownCharset(label.into()))).transpose()
 }
 
-pub(crate) fn charset_of(headers: &HeaderMap) -> Result<Option<Charset>, String> {
+pub(crate) fn charset_of(headers: &HeaderMap) -> Result<Option<Charset>, UnknownCharset> {
     headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).map_or(Ok(None), charset_in)
 }
 
-/// An error with its causes, which is where a client says what happened. Without the URL, which
-/// may hold a secret.
-pub(crate) fn described(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    let mut messages: Vec<String> = causes.map(ToString::to_string).collect();
-    messages.dedup();
-    messages.join(": ")
+/// A request that failed. It displays with all its causes, since only the innermost says what
+/// happened, and without the URL, which may hold a secret.
+#[derive(Debug)]
+pub(crate) struct RequestError(reqwest::Error);
+
+impl From<reqwest::Error> for RequestError {
+    fn from(error: reqwest::Error) -> RequestError {
+        RequestError(error.without_url())
+    }
 }
+
+impl fmt::Display for RequestError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let causes = std::iter::successors(Some(&self.0 as &dyn std::error::Error), |error| error.source());
+        let mut messages: Vec<String> = causes.map(ToString::to_string).collect();
+        messages.dedup();
+        f.write_str(&messages.join(": "))
+    }
+}
+
+impl std::error::Error for RequestError {}
 
 /// A client for the command line. The time limit holds for each read, not for the whole answer.
 pub(crate) fn blocking_client(timeout: Option<Duration>) -> reqwest::blocking::ClientBuilder {
@@ -53,7 +67,7 @@ pub(crate) fn blocking_client(timeout: Option<Duration>) -> reqwest::blocking::C
     reqwest::blocking::Client::builder().user_agent(USER_AGENT).connect_timeout(TIMEOUT).timeout(timeout)
 }
 
-pub(crate) fn get(url: &str) -> Result<reqwest::blocking::Response, String> {
+pub(crate) fn get(url: &str) -> Result<reqwest::blocking::Response, RequestError> {
     let response = blocking_client(Some(TIMEOUT)).build().and_then(|client| client.get(url).send());
-    response.and_then(reqwest::blocking::Response::error_for_status).map_err(described)
+    response.and_then(reqwest::blocking::Response::error_for_status).map_err(RequestError::from)
 }

@@ -62,12 +62,12 @@ pub(super) struct Entry {
     pub position: u64,
     /// The id that its publisher was told.
     pub id: u64,
-    /// Names the document for good, where ids may start again with a new log.
+    /// A name for the document that stays unique even if a new log gives out the same ids again.
     pub origin: Option<String>,
     /// Milliseconds since 1970.
     pub time: i64,
     pub document: Document,
-    /// Those of the subscribers asked for.
+    /// Only the deliveries of the subscribers that the reader asked for.
     pub deliveries: Vec<Delivery>,
 }
 

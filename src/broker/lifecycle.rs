@@ -3,13 +3,19 @@
 use super::access::Access;
 use super::archive::Archive;
 use super::backend::Backend;
-use super::embedded::Embedded;
-use super::feeds::Feed;
-use super::http::{self, Listener};
+use super::backend::nats::Nats;
+use super::backend::sqlite::Embedded;
+use super::error::{Error, Fatal};
+use super::http::{self, Api, Listener};
 use super::outbound::{Outbound, is_private};
+use super::outlets::{self, webhooks};
 use super::router::Router;
 use super::settings::Config;
-use super::{Broker, blocking, nats, subscriptions};
+use super::sources::feeds::{self, Feed};
+use super::sources::{Intake, Sources};
+use super::subscribers::Subscribers;
+use super::subscriptions::{self, Subscriptions};
+use super::{blocking, nats_api};
 use crate::Filter;
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -22,10 +28,8 @@ use tokio_util::task::TaskTracker;
 /// The longest that each stage of the drain may take.
 const DRAIN_STAGE: Duration = Duration::from_secs(8);
 
-type Error = Box<dyn std::error::Error + Send + Sync>;
-
 /// Runs the broker until it is told to stop.
-pub(crate) fn serve(config: Config) -> Result<(), Error> {
+pub(crate) fn serve(config: Config) -> Result<(), Fatal> {
     let level: tracing::Level = config.settings.log.parse().map_err(|_| "--log takes error, warn, info or debug")?;
     // Libraries are held to errors: at their finer levels they may print credentials.
     let log = tracing_subscriber::fmt()
@@ -45,7 +49,7 @@ pub(crate) fn serve(config: Config) -> Result<(), Error> {
     served
 }
 
-/// Each connection is a file, and the usual soft limit is 1024.
+/// Raises the limit on open files. Each connection counts as one, and the usual soft limit is 1024.
 fn allow_many_files() {
     #[cfg(unix)]
     {
@@ -56,108 +60,137 @@ fn allow_many_files() {
     }
 }
 
-async fn run(config: Arc<Config>) -> Result<(), Error> {
+async fn run(config: Arc<Config>) -> Result<(), Fatal> {
+    let settings = &config.settings;
     let (stopping, reloads) = watch_signals()?;
-    let (files, feeds) = (subscriptions::from_files(&config)?, Feed::all(&config)?);
-    let address = Listener::resolve(&config.settings).await?;
-    let access = Access::new(&config.settings, address.ip())?;
-    let (listener, router) = (Listener::bind(address, &config.settings)?, Router::start(&config)?);
-    // A broker that cannot have its data folder never answers a probe.
-    let embedded = config
-        .settings
-        .nats
-        .nats
-        .is_none()
-        .then(|| tokio::task::block_in_place(|| Embedded::open(&config, router.clone())))
-        .transpose()?;
-    let (url, (app, apps)) = (listener.url()?, watch::channel(None));
-    let listening = tokio::spawn(listener.serve(apps, stopping.clone()));
-
-    let start = async {
-        let (backend, nats): (Arc<dyn Backend>, _) = match embedded {
-            Some(embedded) => (Arc::new(embedded), None),
-            None => {
-                nats::Nats::connect(&config, &router, &stopping).await.map(|nats| (nats.clone() as _, Some(nats)))?
-            }
-        };
-        let settings = &config.settings;
-        let (archive, writer) = settings.store.then(|| Archive::open(&config, &*backend)).transpose()?.unzip();
-        let outbound =
-            Outbound::new(settings.request_timeout, if settings.allow_private_urls { |_| false } else { is_private })?;
-        let ((owner_changes, webhooks_changed), config, stopping) =
-            (Default::default(), config.clone(), stopping.clone());
-        let broker = Arc::new(Broker {
-            config,
-            access,
-            router,
-            backend,
-            archive,
-            outbound,
-            feeds,
-            stopping,
-            owner_changes,
-            webhooks_changed,
-        });
-        if let Some(files) = files {
-            broker.install_files(files).await?;
-        }
-        broker.install_subscribers().await?;
-        if let Some(writer) = writer {
-            tokio::spawn(broker.clone().keep_archiving(writer));
-        }
-        if let Some(nats) = nats {
-            nats.start(broker.clone()).await?;
-        }
-        Ok::<_, Error>(broker)
+    // These checks come first, so that a broker which fails one never answers a probe.
+    let files = subscriptions::from_files(&config)?;
+    let feeds = Feed::all(&config)?;
+    let feed_count = feeds.len();
+    let address = Listener::resolve(settings).await?;
+    let access = Access::new(settings, address.ip())?;
+    let listener = Listener::bind(address, settings)?;
+    let router = Router::start(&config)?;
+    let embedded = match settings.nats.nats {
+        None => Some(tokio::task::block_in_place(|| Embedded::open(settings, router.clone()))?),
+        Some(_) => None,
     };
-    let Some(broker) = stopping.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
-    let outlets = TaskTracker::new();
-    outlets.spawn(broker.clone().keep_webhooks());
-    outlets.spawn(broker.clone().keep_polling());
-    app.send_replace(Some(http::app(broker.clone())));
-    tracing::info!(
-        subscriptions = broker.router.live.snapshot().len(),
-        feeds = broker.feeds.len(),
-        "listening on {url}"
-    );
+    let url = listener.url()?;
+    let (app, apps) = watch::channel(None);
+    let tasks = TaskTracker::new();
+    tasks.spawn(listener.serve(apps, stopping.clone()));
 
-    stopping.run_until_cancelled(keep_reloading(&broker, reloads)).await;
-    tracing::info!("draining");
-    outlets.close();
-    let _ = timeout(DRAIN_STAGE, async { tokio::join!(listening, outlets.wait(), broker.backend.drain()) }).await;
-    if let (Some(archive), Ok(Ok(head))) = (&broker.archive, timeout(DRAIN_STAGE, broker.backend.head()).await) {
-        // What it does not reach now, it archives after the next start.
-        let _ = archive.reach(head, DRAIN_STAGE).await;
-    }
-    let _ = timeout(DRAIN_STAGE, broker.backend.close()).await;
-    tracing::info!("stopped");
+    let prepared = Prepared { config: config.clone(), files, feeds, access, router, embedded };
+    let Some(api) = stopping.run_until_cancelled(prepared.start(&tasks, &stopping)).await.transpose()? else {
+        return Ok(());
+    };
+    app.send_replace(Some(http::app(api.clone())));
+    tracing::info!(subscriptions = api.router.live.snapshot().len(), feeds = feed_count, "listening on {url}");
+
+    stopping.run_until_cancelled(keep_reloading(&api, reloads)).await;
+    drain(&api, &tasks).await;
     Ok(())
 }
 
-async fn keep_reloading(broker: &Broker, mut reloads: watch::Receiver<()>) {
-    while reloads.changed().await.is_ok() {
-        let config = broker.config.clone();
-        let reload = async {
-            let files = blocking(move || subscriptions::from_files(&config)).await??;
-            let count = files.as_ref().map_or(0, Filter::len);
-            match files {
-                Some(files) => broker.install_files(files).await.map(|()| count),
-                None => Ok(count),
+/// What is made from the settings alone, without waiting for another server.
+struct Prepared {
+    config: Arc<Config>,
+    files: Option<Filter>,
+    feeds: Vec<Arc<Feed>>,
+    access: Access,
+    router: Arc<Router>,
+    /// `None` on NATS.
+    embedded: Option<Embedded>,
+}
+
+impl Prepared {
+    /// Gives each part of the broker what it needs, and sets it going. The drain waits for `tasks`.
+    async fn start(self, tasks: &TaskTracker, stopping: &CancellationToken) -> Result<Arc<Api>, Fatal> {
+        let Prepared { config, files, feeds, access, router, embedded } = self;
+        let settings = &config.settings;
+        let metrics = router.metrics.clone();
+        let (backend, nats) = match embedded {
+            Some(embedded) => (Backend::of(Arc::new(embedded)), None),
+            None => {
+                let nats = Nats::connect(&config, &router, stopping).await?;
+                (Backend::of(nats.clone()), Some(nats))
             }
         };
-        match reload.await {
+        let open_archive = || Archive::open(&settings.data, backend.log.clone(), metrics.clone());
+        let (archive, writer) = settings.store.then(open_archive).transpose()?.unzip();
+        let is_forbidden = if settings.allow_private_urls { |_| false } else { is_private };
+        let outbound = Arc::new(Outbound::new(settings.request_timeout, is_forbidden)?);
+        let subscriptions =
+            Arc::new(Subscriptions::new(&config, router.clone(), &backend, archive.clone(), stopping.clone()));
+        let Backend { log, records, service, .. } = backend;
+        let subscribers = Arc::new(Subscribers::new(records.clone(), log.clone(), outbound.clone()));
+        let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
+        let sources = Arc::new(Sources::new(pollers, records.clone()));
+
+        // The subscriptions are in force before any document is taken.
+        if let Some(files) = files {
+            subscriptions.install_files(files).await?;
+        }
+        subscribers.install(&config.tables.subscriber).await?;
+        if let Some((archive, writer)) = archive.clone().zip(writer) {
+            tokio::spawn(archive.keep_archiving(writer));
+        }
+        if let Some(nats) = nats {
+            tasks.spawn(nats_api::serve(nats.start().await?, subscriptions.clone(), metrics.clone(), stopping.clone()));
+        }
+        let couriers = outlets::Context { log: log.clone(), records, metrics, stopping: stopping.clone() };
+        tasks.spawn(webhooks::keep_running(couriers, subscribers.clone(), outbound, settings.webhook_retry));
+        tasks.spawn(sources.clone().keep_running(Intake::new(router.clone(), log.clone()), stopping.clone()));
+        let stopping = stopping.clone();
+        Ok(Arc::new(Api {
+            config,
+            access,
+            router,
+            log,
+            service,
+            subscriptions,
+            subscribers,
+            sources,
+            archive,
+            stopping,
+        }))
+    }
+}
+
+async fn drain(api: &Api, tasks: &TaskTracker) {
+    tracing::info!("draining");
+    tasks.close();
+    let _ = timeout(DRAIN_STAGE, async { tokio::join!(tasks.wait(), api.service.drain()) }).await;
+    if let (Some(archive), Ok(Ok(head))) = (&api.archive, timeout(DRAIN_STAGE, api.log.head()).await) {
+        // Entries that are not archived in time are archived after the next start.
+        let _ = archive.reach(head, DRAIN_STAGE).await;
+    }
+    let _ = timeout(DRAIN_STAGE, api.service.close()).await;
+    tracing::info!("stopped");
+}
+
+async fn keep_reloading(api: &Api, mut reloads: watch::Receiver<()>) {
+    while reloads.changed().await.is_ok() {
+        match reload(api.config.clone(), &api.subscriptions).await {
             Ok(subscriptions) => {
                 tracing::info!(subscriptions, "reloaded the files' subscriptions; other settings need a restart")
             }
-            Err(problem) => {
-                tracing::error!("the files were not reloaded, and the old subscriptions stay in force: {problem}");
-                broker.router.metrics.count_error("reload");
+            Err(error) => {
+                tracing::error!("the files were not reloaded, and the old subscriptions stay in force: {error}");
+                api.router.metrics.count_error("reload");
             }
         }
     }
 }
 
-/// What is cancelled on SIGTERM or Ctrl-C, and what changes on SIGHUP.
+/// Returns how many subscriptions the files now hold.
+async fn reload(config: Arc<Config>, subscriptions: &Subscriptions) -> Result<usize, Error> {
+    let Some(files) = blocking(move || subscriptions::from_files(&config)).await?? else { return Ok(0) };
+    let count = files.len();
+    subscriptions.install_files(files).await.map(|()| count)
+}
+
+/// A token that is cancelled on SIGTERM or Ctrl-C, and a channel that changes on SIGHUP.
 fn watch_signals() -> std::io::Result<(CancellationToken, watch::Receiver<()>)> {
     let (stopping, (reload, reloads)) = (CancellationToken::new(), watch::channel(()));
     let stop = stopping.clone();
@@ -166,7 +199,7 @@ fn watch_signals() -> std::io::Result<(CancellationToken, watch::Receiver<()>)> 
         use tokio::signal::unix::{SignalKind, signal};
         let (mut terminate, mut interrupt, mut hangup) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
-        // Handled, a file that grows past its limit fails the write instead of ending the process.
+        // With a handler for SIGXFSZ, a write past the limit on file size fails instead of ending the process.
         let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         tokio::spawn(async move {
             loop {

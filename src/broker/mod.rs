@@ -1,54 +1,37 @@
-//! The broker: source -> filter threads -> deliveries by subscriber -> back end -> outlets.
+//! The broker: sources -> queue -> filter threads -> delivery log -> outlets.
 //!
-//! All that must be durable is behind [`Backend`](backend::Backend), with SQLite (`embedded`) and
-//! JetStream (`nats`) behind it. So the HTTP API, feeds, webhooks and the archive are written
-//! once: each publishes to the back end or reads its delivery log.
+//! The files of this folder are the core. [`backend`] makes it durable, [`sources`] and [`outlets`]
+//! connect it to other systems, and [`http`] and [`nats_api`] answer its clients.
+//! `docs/broker-design.md` follows a document through them.
 
 mod access;
 mod archive;
 mod backend;
+mod catch_up;
 mod delivery;
-mod embedded;
-mod feeds;
+mod error;
 mod http;
 mod lifecycle;
 mod metrics;
-mod nats;
+mod nats_api;
 mod outbound;
-mod problem;
+mod outlets;
 mod router;
 mod settings;
+mod sources;
 mod subscribers;
 mod subscriptions;
-mod webhooks;
 
 pub(crate) use lifecycle::serve;
 pub(crate) use settings::{Config, Settings, Tables};
 
 use crate::lock;
-use std::sync::Arc;
+use error::Panicked;
 use std::time::Duration;
-use tokio_util::sync::CancellationToken;
-
-/// What every part of a running broker shares.
-struct Broker {
-    config: Arc<Config>,
-    access: access::Access,
-    router: Arc<router::Router>,
-    backend: Arc<dyn backend::Backend>,
-    archive: Option<archive::Archive>,
-    outbound: outbound::Outbound,
-    feeds: Vec<Arc<feeds::Feed>>,
-    /// Cancelled when the drain begins.
-    stopping: CancellationToken,
-    /// Held while a subscriber's own change is checked and made.
-    owner_changes: tokio::sync::Mutex<()>,
-    webhooks_changed: tokio::sync::Notify,
-}
 
 /// Runs blocking work off the runtime's threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, problem::Problem> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| problem::Problem::internal())
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Panicked> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Panicked)
 }
 
 /// `first`, doubled for each failure before this one up to `longest`, and then spread by a fifth

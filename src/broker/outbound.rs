@@ -1,13 +1,22 @@
 //! Requests to other servers, and the guard that keeps untrusted URLs off private addresses.
 
-use crate::web;
+use crate::web::{self, RequestError};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{HeaderMap, RETRY_AFTER};
 use reqwest::{Client, Method, RequestBuilder, Url};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
-const ADVICE: &str = "a loopback, private or link-local address; allow those with --allow-private-urls";
+/// Why a URL may not be called.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum UrlError {
+    #[error("this is not a URL: {0}")]
+    Malformed(<Url as std::str::FromStr>::Err),
+    #[error("a URL must begin with http:// or https://")]
+    Scheme,
+    #[error("{0} is a loopback, private or link-local address; allow those with --allow-private-urls")]
+    Private(String),
+}
 
 /// Whether an address is anything but a host on the public internet.
 pub(super) fn is_private(address: IpAddr) -> bool {
@@ -43,7 +52,7 @@ impl Resolve for PublicOnly {
             let public: Vec<SocketAddr> =
                 tokio::net::lookup_host((name.as_str(), 0)).await?.filter(|found| !is_private(found.ip())).collect();
             if public.is_empty() {
-                Err(format!("{} is {ADVICE}", name.as_str()).into())
+                Err(UrlError::Private(name.as_str().into()).into())
             } else {
                 Ok(Box::new(public.into_iter()) as Addrs)
             }
@@ -59,7 +68,7 @@ pub(super) struct Outbound {
 }
 
 impl Outbound {
-    pub fn new(timeout: Duration, is_private: fn(IpAddr) -> bool) -> Result<Outbound, String> {
+    pub fn new(timeout: Duration, is_private: fn(IpAddr) -> bool) -> Result<Outbound, RequestError> {
         web::prepare_tls();
         let builder = || {
             let builder = Client::builder().user_agent(web::USER_AGENT).timeout(timeout).pool_max_idle_per_host(8);
@@ -67,7 +76,7 @@ impl Outbound {
         };
         // A machine without root certificates can still call plain HTTP.
         let build = |builder: &dyn Fn() -> reqwest::ClientBuilder| {
-            builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(web::described)
+            builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(RequestError::from)
         };
         Ok(Outbound {
             trusting: build(&builder)?,
@@ -81,27 +90,28 @@ impl Outbound {
     }
 
     /// Refuses an address that stands in the URL itself, which no resolver would see.
-    pub fn check(&self, url: &Url) -> Result<(), String> {
+    pub fn check(&self, url: &Url) -> Result<(), UrlError> {
         let host = url.host_str().unwrap_or_default();
         if host.trim_matches(['[', ']']).parse().is_ok_and(self.is_private) {
-            Err(format!("{host} is {ADVICE}"))
+            Err(UrlError::Private(host.into()))
         } else {
             Ok(())
         }
     }
 
-    /// Tells whoever sets a URL what each request would find. A name that does not resolve now may later.
-    pub async fn check_ahead(&self, url: &Url) -> Result<(), String> {
+    /// Refuses a URL when it is set, if every request to it would be refused. A name that does not
+    /// resolve is let through, since it may resolve later.
+    pub async fn check_ahead(&self, url: &Url) -> Result<(), UrlError> {
         self.check(url)?;
         let host = url.host_str().unwrap_or_default();
         let lookup = tokio::time::timeout(Duration::from_secs(2), tokio::net::lookup_host((host, 0)));
         match lookup.await.map(|found| found.map(|mut found| found.all(|one| self.is_private(one.ip())))) {
-            Ok(Ok(true)) => Err(format!("{host} is {ADVICE}")),
+            Ok(Ok(true)) => Err(UrlError::Private(host.into())),
             _ => Ok(()),
         }
     }
 
-    pub fn request(&self, method: Method, url: Url, is_trusted: bool) -> Result<RequestBuilder, String> {
+    pub fn request(&self, method: Method, url: Url, is_trusted: bool) -> Result<RequestBuilder, UrlError> {
         match is_trusted {
             true => Ok(self.trusting.request(method, url)),
             false => self.check(&url).map(|()| self.guarded.request(method, url)),
@@ -109,13 +119,9 @@ impl Outbound {
     }
 }
 
-pub(super) fn parse_url(text: &str) -> Result<Url, String> {
-    let url = Url::parse(text).map_err(|error| format!("this is not a URL: {error}"))?;
-    if matches!(url.scheme(), "http" | "https") {
-        Ok(url)
-    } else {
-        Err("a URL must begin with http:// or https://".into())
-    }
+pub(super) fn parse_url(text: &str) -> Result<Url, UrlError> {
+    let url = Url::parse(text).map_err(UrlError::Malformed)?;
+    if matches!(url.scheme(), "http" | "https") { Ok(url) } else { Err(UrlError::Scheme) }
 }
 
 /// The URL without its user and password, for logs and for subscribers.

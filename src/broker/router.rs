@@ -1,31 +1,30 @@
 //! The filter's threads, and the bound on the documents that wait for them.
 
 use super::delivery::{Delivery, Document, Routed};
+use super::error::Panicked;
 use super::lock;
 use super::metrics::Metrics;
-use super::problem::{Problem, Result};
 use super::settings::Config;
 use crate::limits::exceeded;
-use crate::{Filter, FilterBuilder, LiveFilter, Matcher};
-use axum::http::StatusCode;
+use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher};
 use hashbrown::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Instant;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-/// Room is counted in these, and each request takes at least one.
+/// Room is counted in units of this many bytes. Each request takes at least one, which bounds their number.
 const UNIT: usize = 1024;
 
 type Job = Box<dyn FnOnce(&mut Matcher) + Send>;
 
 pub(super) struct Router {
     pub live: LiveFilter,
-    pub metrics: Metrics,
+    pub metrics: Arc<Metrics>,
     pub threads: usize,
     /// Documents matched since the start, for the subscriptions that have matched any.
     match_counts: Mutex<HashMap<String, u64>>,
-    /// Only those who hold room put jobs here.
+    /// The channel has no bound of its own: a job is submitted only by a holder of [`Room`].
     jobs: mpsc::Sender<Job>,
     units: Arc<Semaphore>,
     capacity: usize,
@@ -39,10 +38,11 @@ pub(super) struct Room {
 
 impl Room {
     /// Takes more room at once, or refuses.
-    pub fn grow(&mut self, bytes: usize) -> Result<()> {
+    pub fn grow(&mut self, bytes: usize) -> Result<(), QueueError> {
         let missing = u32::try_from((self.bytes + bytes).div_ceil(UNIT).saturating_sub(self.permit.num_permits()))
             .unwrap_or(u32::MAX);
-        self.permit.merge(self.permit.semaphore().clone().try_acquire_many_owned(missing).map_err(|_| overloaded())?);
+        self.permit
+            .merge(self.permit.semaphore().clone().try_acquire_many_owned(missing).map_err(|_| QueueError::Full)?);
         self.bytes += bytes;
         Ok(())
     }
@@ -52,22 +52,23 @@ impl Room {
     }
 }
 
-fn overloaded() -> Problem {
-    Problem::new(
-        StatusCode::SERVICE_UNAVAILABLE,
-        "overload",
-        "the queue is at its limit (--max-queue-size); try again shortly",
-    )
+#[derive(Debug, thiserror::Error)]
+pub(super) enum QueueError {
+    #[error("the queue is at its limit (--max-queue-size); try again shortly")]
+    Full,
+    #[error("{}", exceeded(what, capacity, "max-queue-size"))]
+    NeverFits { what: &'static str, capacity: usize },
 }
 
 impl Router {
     pub fn start(config: &Config) -> std::io::Result<Arc<Router>> {
         let settings = &config.settings;
-        let threads = settings.threads.map_or_else(crate::filter::pool::every_core, usize::from);
+        let every_core = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = settings.threads.map_or_else(every_core, usize::from);
         let (jobs, queue) = mpsc::channel::<Job>();
         let capacity = settings.max_queue_size.div_ceil(UNIT).clamp(1, 1 << 28);
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
-        let (units, metrics) = (Arc::new(Semaphore::new(capacity)), Metrics::new(threads));
+        let (units, metrics) = (Arc::new(Semaphore::new(capacity)), Arc::new(Metrics::new(threads)));
         let router = Arc::new(Router { live, metrics, match_counts: Mutex::default(), jobs, units, capacity, threads });
         let queue = Arc::new(Mutex::new(queue));
         for number in 0..threads {
@@ -98,17 +99,20 @@ impl Router {
         let _ = self.jobs.send(Box::new(job));
     }
 
-    pub async fn run<T: Send + 'static>(&self, job: impl FnOnce(&mut Matcher) -> T + Send + 'static) -> Result<T> {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Matcher) -> T + Send + 'static,
+    ) -> Result<T, Panicked> {
         let (reply, answer) = oneshot::channel();
         self.submit(move |matcher| drop(reply.send(job(matcher))));
-        answer.await.map_err(|_| Problem::internal())
+        answer.await.map_err(|_| Panicked)
     }
 
-    pub fn room(&self) -> Result<Room> {
-        Ok(Room { permit: self.units.clone().try_acquire_owned().map_err(|_| overloaded())?, bytes: 0 })
+    pub fn room(&self) -> Result<Room, QueueError> {
+        Ok(Room { permit: self.units.clone().try_acquire_owned().map_err(|_| QueueError::Full)?, bytes: 0 })
     }
 
-    /// Waits for room. More than half the queue gets half, which leaves some for other sources.
+    /// Waits for room. It takes at most half the queue, whatever `bytes` is, to leave some for other sources.
     pub async fn wait_for_room(&self, bytes: usize) -> Room {
         let permit = self
             .units
@@ -118,10 +122,10 @@ impl Router {
         Room { permit: permit.expect("the semaphore is never closed"), bytes }
     }
 
-    /// Refuses for good what could never fit.
-    pub fn check_size(&self, what: &str, bytes: usize) -> Result<()> {
+    /// Refuses what would not fit even an empty queue, so that its sender does not try again.
+    pub fn check_size(&self, what: &'static str, bytes: usize) -> Result<(), QueueError> {
         match bytes > self.capacity * UNIT {
-            true => Err(Problem::too_large(exceeded(what, self.capacity * UNIT, "max-queue-size"))),
+            true => Err(QueueError::NeverFits { what, capacity: self.capacity * UNIT }),
             false => Ok(()),
         }
     }
@@ -130,8 +134,8 @@ impl Router {
         (self.capacity - self.units.available_permits()) * UNIT
     }
 
-    /// Filters one document. It runs in a job.
-    pub fn route(&self, matcher: &mut Matcher, document: Document) -> Result<Routed> {
+    /// Filters one document. Call it from a job, with the matcher of that job's thread.
+    pub fn route(&self, matcher: &mut Matcher, document: Document) -> Result<Routed, DocumentError> {
         let start = Instant::now();
         matcher.set_charset(document.charset);
         let matches = matcher.match_bytes(&document.bytes)?;

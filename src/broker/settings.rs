@@ -1,6 +1,6 @@
 //! What an operator can set. Each option is also a `TWIGCAST_*` variable and a key of the config.
 
-use super::feeds::FeedSettings;
+use super::sources::feeds::FeedSettings;
 use crate::size::parse as size;
 use crate::{Limits, Namespaces};
 use humantime::parse_duration;

@@ -1,26 +1,30 @@
 //! A subscriber's settings: its webhook and the secret that signs it.
 
-use super::Broker;
-use super::backend::encode;
-use super::outbound::parse_url;
-use super::problem::{Problem, Result};
-use super::webhooks;
+use super::backend::{Log, Records, Stored, encode};
+use super::error::{Error, Fatal, Panicked, Result};
+use super::outbound::{Outbound, parse_url};
+use super::outlets::{Progress, Start};
+use super::settings::SubscriberSettings;
 use crate::subscription::check_name;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::rand::{SystemRandom, generate};
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use tokio::sync::Notify;
 
-pub(super) const KIND: &str = "subscriber";
+const KIND: &str = "subscriber";
+/// The kind of the records that hold the webhooks' progress.
+pub(super) const WEBHOOK: &str = "webhook";
 const SECRET_PREFIX: &str = "whsec_";
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Subscriber {
     pub webhook: Option<String>,
     pub secret: Option<String>,
-    /// The operator wrote it, so its URL is trusted.
+    /// The operator wrote these settings, so their URL is trusted.
     pub is_from_config: bool,
-    /// The log and the position at which the webhook was first set.
-    pub start: (String, u64),
+    /// Where the log stood when the webhook was first set.
+    pub start: Start,
 }
 
 /// The signing key: what follows `whsec_` in base64, or else the secret's own bytes.
@@ -30,65 +34,96 @@ pub(super) fn key_of(secret: &str) -> Option<Vec<u8>> {
     key.filter(|key| !key.is_empty())
 }
 
+pub(super) fn absent(name: &str) -> Error {
+    Error::NotFound(format!("the subscriber {name} has no settings"))
+}
+
 fn new_secret() -> Result<String> {
-    let key: [u8; 32] = generate(&SystemRandom::new()).map_err(|_| Problem::internal())?.expose();
+    let key: [u8; 32] = generate(&SystemRandom::new()).map_err(|_| Panicked)?.expose();
     Ok(format!("{SECRET_PREFIX}{}", BASE64_STANDARD.encode(key)))
 }
 
-impl Broker {
-    pub async fn subscriber(&self, name: &str) -> Result<Option<Subscriber>> {
-        self.backend.record(format!("{KIND}.{name}")).await?.decoded()
+pub(super) struct Subscribers {
+    records: Arc<dyn Records>,
+    log: Arc<dyn Log>,
+    outbound: Arc<Outbound>,
+    changed: Notify,
+}
+
+impl Subscribers {
+    pub fn new(records: Arc<dyn Records>, log: Arc<dyn Log>, outbound: Arc<Outbound>) -> Subscribers {
+        Subscribers { records, log, outbound, changed: Notify::new() }
+    }
+
+    pub async fn get(&self, name: &str) -> Result<Option<Subscriber>> {
+        Ok(self.records.get(format!("{KIND}.{name}")).await?.decoded()?)
+    }
+
+    /// Each subscriber's name and record. They are not decoded, so that one bad record need not hide the rest.
+    pub async fn list(&self) -> Result<Vec<(String, Stored)>> {
+        Ok(self.records.list(KIND).await?)
+    }
+
+    /// Waits until this process has changed a subscriber. It is meant for one waiter.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    /// How a subscriber's webhook is doing.
+    pub async fn webhook_status(&self, name: &str) -> Result<serde_json::Value> {
+        let mut progress = Progress::read(&*self.records, WEBHOOK, name).await?;
+        // New settings enable a webhook at once, but its progress is rewritten only a moment later.
+        if progress.is_disabled() {
+            progress.note_settings(self.records.get(format!("{KIND}.{name}")).await?.revision);
+        }
+        Ok(progress.status())
     }
 
     /// Returns the settings as stored, and whether the subscriber is new. Deliveries that an
     /// earlier webhook still owed go to the new one.
-    pub async fn put_subscriber(&self, name: &str, mut new: Subscriber) -> Result<(Subscriber, bool)> {
-        check_name("subscriber", name).map_err(Problem::bad_request)?;
+    pub async fn put(&self, name: &str, mut new: Subscriber) -> Result<(Subscriber, bool)> {
+        check_name("subscriber", name).map_err(Error::Invalid)?;
         if let Some(text) = &new.webhook {
-            let refuse = |why| Problem::bad_request(format!("webhook: {why}"));
+            let refuse = |why| Error::Invalid(format!("webhook: {why}"));
             let url = parse_url(text).map_err(refuse)?;
             if !new.is_from_config {
                 self.outbound.check_ahead(&url).await.map_err(refuse)?;
             }
         }
         if new.secret.as_ref().is_some_and(|secret| key_of(secret).is_none()) {
-            return Err(Problem::bad_request(format!(
+            return Err(Error::Invalid(format!(
                 "a secret must not be empty, and after {SECRET_PREFIX} it must be base64"
             )));
         }
-        let old = self.subscriber(name).await?;
+        let old = self.get(name).await?;
         if !new.is_from_config {
             refuse_if_configured(name, old.as_ref())?;
             new.secret = new.secret.or_else(|| old.as_ref()?.secret.clone()).map_or_else(new_secret, Ok).map(Some)?;
         }
         new.start = match old.as_ref().filter(|old| old.webhook.is_some()) {
             Some(old) => old.start.clone(),
-            None => (self.backend.identity().into(), self.backend.head().await?),
+            None => Start(self.log.identity().into(), self.log.head().await?),
         };
-        self.write_subscriber(name, Some(&new)).await.map(|()| (new, old.is_none()))
+        self.write(name, Some(&new)).await.map(|()| (new, old.is_none()))
     }
 
-    pub async fn delete_subscriber(&self, name: &str) -> Result<()> {
-        let old = self
-            .subscriber(name)
-            .await?
-            .ok_or_else(|| Problem::not_found(format!("the subscriber {name} has no settings")))?;
+    pub async fn delete(&self, name: &str) -> Result<()> {
+        let old = self.get(name).await?.ok_or_else(|| absent(name))?;
         refuse_if_configured(name, Some(&old))?;
-        self.write_subscriber(name, None).await
+        self.write(name, None).await
     }
 
-    async fn write_subscriber(&self, name: &str, subscriber: Option<&Subscriber>) -> Result<()> {
-        self.backend.write(format!("{KIND}.{name}"), subscriber.map(encode), None).await?;
+    async fn write(&self, name: &str, subscriber: Option<&Subscriber>) -> Result<()> {
+        self.records.write(format!("{KIND}.{name}"), subscriber.map(encode), None).await?;
         if subscriber.is_none_or(|subscriber| subscriber.webhook.is_none()) {
-            self.backend.write(format!("{}.{name}", webhooks::KIND), None, None).await?;
+            Progress::forget(&*self.records, WEBHOOK, name).await?;
         }
-        self.webhooks_changed.notify_one();
+        self.changed.notify_one();
         Ok(())
     }
 
-    /// Makes the config's `[[subscriber]]` tables the ones that come from a config.
-    pub async fn install_subscribers(&self) -> Result<()> {
-        let tables = &self.config.tables.subscriber;
+    /// Stores the config's `[[subscriber]]` tables, and removes those that an earlier config had.
+    pub async fn install(&self, tables: &[SubscriberSettings]) -> Result<(), Fatal> {
         for table in tables {
             let new = Subscriber {
                 webhook: Some(table.webhook.clone()),
@@ -96,17 +131,17 @@ impl Broker {
                 is_from_config: true,
                 ..Subscriber::default()
             };
-            self.put_subscriber(&table.name, new)
+            self.put(&table.name, new)
                 .await
-                .map_err(|problem| Problem::bad_request(format!("[[subscriber]] {}: {problem}", table.name)))?;
+                .map_err(|error| Error::Invalid(format!("[[subscriber]] {}: {error}", table.name)))?;
         }
         // Among several workers, one whose config names none leaves the others' alone.
-        if self.backend.worker().is_none() || !tables.is_empty() {
-            for (name, stored) in self.backend.records(KIND).await? {
+        if self.records.worker().is_none() || !tables.is_empty() {
+            for (name, stored) in self.list().await? {
                 if stored.decoded::<Subscriber>()?.is_some_and(|old| old.is_from_config)
                     && tables.iter().all(|table| table.name != name)
                 {
-                    self.write_subscriber(&name, None).await?;
+                    self.write(&name, None).await?;
                 }
             }
         }
@@ -116,7 +151,7 @@ impl Broker {
 
 fn refuse_if_configured(name: &str, subscriber: Option<&Subscriber>) -> Result<()> {
     match subscriber.is_some_and(|subscriber| subscriber.is_from_config) {
-        true => Err(Problem::conflict(format!("the subscriber {name} comes from the config; change it there"))),
+        true => Err(Error::Conflict(format!("the subscriber {name} comes from the config; change it there"))),
         false => Ok(()),
     }
 }

@@ -1,49 +1,25 @@
 //! Changing and listing subscriptions, for the HTTP API and the NATS one alike.
 
-use super::access::Caller;
-use super::backend::{Change, Lifetime, Reader};
-use super::problem::{Problem, Result};
+use super::access::{Caller, Denied};
+use super::archive::{self, Archive};
+use super::backend::{Backend, Change, Lifetime, Log, Reader, StoredSubscription, SubscriptionStore};
+use super::catch_up::CatchUp;
+use super::error::{Error, Panicked, Result};
+use super::router::Router;
 use super::settings::Config;
-use super::{Broker, blocking, short_hash};
+use super::{blocking, short_hash};
 use crate::subscription::{Fields, SourceFile, files_in};
-use crate::{Filter, FilterBuilder, Namespaces, Select, Subscription, SubscriptionError, time};
-use axum::http::StatusCode;
-use serde::{Deserialize, Serialize};
+use crate::{Filter, FilterBuilder, Limits, Namespaces, Select, Subscription, SubscriptionError, time};
+use serde::Deserialize;
 use serde_json::{Value, json};
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BinaryHeap;
 use std::sync::Arc;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio_util::sync::CancellationToken;
 
-/// Ids that begin so belong to open connections.
+/// The start of the id of a subscription that lasts only as long as a connection.
 const CONNECTION_PREFIX: &str = "_connection-";
 const LONGEST_PAGE: usize = 1000;
-
-/// A subscription as back ends keep it.
-#[derive(Serialize, Deserialize)]
-pub(super) struct StoredSubscription {
-    xpath: String,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    namespaces: BTreeMap<String, String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    subscriber: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    select: Option<Select>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    file: bool,
-}
-
-impl StoredSubscription {
-    pub fn of(subscription: &Subscription) -> StoredSubscription {
-        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, .. } = subscription.clone();
-        let namespaces = namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect();
-        StoredSubscription { xpath, namespaces, subscriber, select, file }
-    }
-
-    pub fn into_subscription(self, id: String) -> Subscription {
-        let StoredSubscription { xpath, namespaces, subscriber, select, file } = self;
-        let fields = Fields { id: None, xpath, namespaces, subscriber, select, since: None };
-        Subscription { is_from_file: file, ..fields.into_subscription(id, &Namespaces::new()) }
-    }
-}
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -57,7 +33,7 @@ pub(super) struct Listing {
 }
 
 /// The subscriptions in the files and in the config. `None` if no file is named.
-pub(super) fn from_files(config: &Config) -> std::result::Result<Option<Filter>, SubscriptionError> {
+pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, SubscriptionError> {
     let mut builder = FilterBuilder::with_limits(config.limits.clone());
     let mut add = |file: SourceFile| {
         let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
@@ -70,7 +46,7 @@ pub(super) fn from_files(config: &Config) -> std::result::Result<Option<Filter>,
     Ok((!config.settings.subscriptions.is_empty() || config.settings.config.is_some()).then(|| builder.build()))
 }
 
-fn unreserved(subscription: Subscription) -> std::result::Result<Subscription, SubscriptionError> {
+fn unreserved(subscription: Subscription) -> Result<Subscription, SubscriptionError> {
     match [subscription.id(), subscription.subscriber()].iter().any(|name| name.starts_with(CONNECTION_PREFIX)) {
         true => Err(SubscriptionError::new(
             subscription.id(),
@@ -80,10 +56,54 @@ fn unreserved(subscription: Subscription) -> std::result::Result<Subscription, S
     }
 }
 
-impl Broker {
+pub(super) struct Subscriptions {
+    router: Arc<Router>,
+    store: Arc<dyn SubscriptionStore>,
+    log: Arc<dyn Log>,
+    archive: Option<Arc<Archive>>,
+    /// Empty unless there can be other workers.
+    worker: String,
+    namespaces: Namespaces,
+    limits: Limits,
+    stopping: CancellationToken,
+    /// Held from the check of a subscribe token's change until it is made, so that two changes
+    /// cannot together pass a quota or take one id.
+    owner_changes: Mutex<()>,
+}
+
+impl Subscriptions {
+    pub fn new(
+        config: &Config,
+        router: Arc<Router>,
+        backend: &Backend,
+        archive: Option<Arc<Archive>>,
+        stopping: CancellationToken,
+    ) -> Subscriptions {
+        Subscriptions {
+            router,
+            store: backend.subscriptions.clone(),
+            log: backend.log.clone(),
+            archive,
+            worker: backend.records.worker().unwrap_or_default().into(),
+            namespaces: config.namespaces.clone(),
+            limits: config.limits.clone(),
+            stopping,
+            owner_changes: Mutex::default(),
+        }
+    }
+
+    async fn change(&self, put: Option<Filter>, delete: Vec<String>, lifetime: Lifetime) -> Result<()> {
+        Ok(self.store.change(Change { put, delete, lifetime }).await?)
+    }
+
+    /// Brings this process's filter up to every change acknowledged so far, on any worker.
+    pub async fn sync(&self) -> Result<()> {
+        Ok(self.store.sync().await?)
+    }
+
     /// Makes `files` the subscriptions that come from files.
     pub async fn install_files(&self, files: Filter) -> Result<()> {
-        self.backend.sync().await?;
+        self.store.sync().await?;
         let (current, new) = (self.router.live.snapshot(), files.clone());
         let delete = blocking(move || {
             if let Some(taken) =
@@ -93,7 +113,7 @@ impl Broker {
                     "the id {} is in a file and was also made through the API; rename one, or delete that one",
                     taken.id()
                 );
-                return Err(Problem::conflict(detail));
+                return Err(Error::Conflict(detail));
             }
             Ok(current
                 .entries()
@@ -101,37 +121,34 @@ impl Broker {
                 .map(|entry| entry.id().into())
                 .collect())
         });
-        self.backend.change(Change { put: Some(files), delete: delete.await??, lifetime: Lifetime::File }).await
+        self.change(Some(files), delete.await??, Lifetime::File).await
     }
 
     pub fn describe(&self, subscription: &Subscription) -> Value {
-        let stored = StoredSubscription {
-            subscriber: Some(subscription.subscriber().into()),
-            ..StoredSubscription::of(subscription)
-        };
+        let stored = StoredSubscription::of(subscription).with_subscriber(subscription.subscriber());
         let mut description = json!({"id": subscription.id()});
         json!(stored).as_object().into_iter().flatten().for_each(|(name, value)| description[name] = value.clone());
         description["matches"] = self.router.match_count(subscription.id()).into();
         description
     }
 
-    /// Another's subscription is as good as absent.
-    pub async fn subscription(&self, caller: &Caller, id: &str) -> Result<Subscription> {
+    /// Another subscriber's subscription is reported as absent, so that a caller cannot probe for ids.
+    pub async fn get(&self, caller: &Caller, id: &str) -> Result<Subscription> {
         let own = caller.confinement()?;
-        self.backend.sync().await?;
+        self.store.sync().await?;
         let found = self.router.live.snapshot().get(id).filter(|found| own.is_none_or(|own| own == found.subscriber()));
         found
             .filter(|_| !id.starts_with(CONNECTION_PREFIX))
-            .ok_or_else(|| Problem::not_found(format!("there is no subscription {id}")))
+            .ok_or_else(|| Error::NotFound(format!("there is no subscription {id}")))
     }
 
     pub async fn list(self: &Arc<Self>, caller: &Caller, mut listing: Listing) -> Result<Value> {
         listing.subscriber.iter().try_for_each(|name| caller.may_act_for(name))?;
         listing.subscriber = listing.subscriber.or(caller.confinement()?.map(str::to_owned));
-        self.backend.sync().await?;
-        let (broker, limit) = (self.clone(), listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
+        self.store.sync().await?;
+        let (this, limit) = (self.clone(), listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
         blocking(move || {
-            let (filter, search) = (broker.router.live.snapshot(), memchr::memmem::Finder::new(&listing.search));
+            let (filter, search) = (this.router.live.snapshot(), memchr::memmem::Finder::new(&listing.search));
             // One more than a page, to know whether another follows.
             let (mut least, mut total) = (BinaryHeap::new(), 0);
             for entry in filter.entries().filter(|entry| !entry.id().starts_with(CONNECTION_PREFIX)) {
@@ -155,32 +172,27 @@ impl Broker {
             }
             let ids = least.into_sorted_vec();
             let page: Vec<_> =
-                ids.iter().take(limit).filter_map(|id| filter.get(id)).map(|found| broker.describe(&found)).collect();
+                ids.iter().take(limit).filter_map(|id| filter.get(id)).map(|found| this.describe(&found)).collect();
             json!({"subscriptions": page, "total": total, "next": ids.get(limit).map(|_| ids[limit - 1])})
         })
         .await
+        .map_err(Error::from)
     }
 
     /// Returns the subscription, and whether it is new.
-    pub async fn subscribe(
-        self: &Arc<Self>,
-        caller: &Caller,
-        id: &str,
-        mut fields: Fields,
-    ) -> Result<(Subscription, bool)> {
+    pub async fn subscribe(&self, caller: &Caller, id: &str, mut fields: Fields) -> Result<(Subscription, bool)> {
         if fields.id.as_ref().is_some_and(|other| other != id) {
-            return Err(Problem::bad_request("the id in the body is not the one in the path"));
+            return Err(Error::Invalid("the id in the body is not the one in the path".into()));
         }
         fields.subscriber = fields.subscriber.or(caller.confinement()?.map(str::to_owned));
         let since = fields
             .since
             .take()
-            .map(|since| time::parse(&since).map_err(|why| Problem::bad_request(format!("since: {why}"))))
+            .map(|since| time::parse(&since).map_err(|why| Error::Invalid(format!("since: {why}"))))
             .transpose()?;
-        let subscription = unreserved(fields.into_subscription(id.into(), &self.config.namespaces))?;
+        let subscription = unreserved(fields.into_subscription(id.into(), &self.namespaces))?;
         if since.is_some() && caller.confinement()?.is_some() {
-            let why = "\"since\" reads every subscriber's archived documents, so it needs an admin token";
-            return Err(Problem::forbidden(why));
+            return Err(Denied::CatchUp.into());
         }
         let filter = self.compile(subscription.clone()).await?;
         let _turn = self.authorize(caller, &filter).await?;
@@ -188,9 +200,23 @@ impl Broker {
         let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored };
         match since.filter(|_| earlier.as_ref() != Some(&subscription)) {
             Some(since) => self.catch_up(subscription.clone(), since, change).await?,
-            None => self.backend.change(change).await?,
+            None => self.store.change(change).await?,
         }
         Ok((subscription, earlier.is_none()))
+    }
+
+    async fn catch_up(&self, subscription: Subscription, since: i64, change: Change) -> Result<()> {
+        let Some(archive) = self.archive.clone() else {
+            return Err(Error::Invalid(format!("\"since\" needs an archive: {}", archive::absent())));
+        };
+        let catch_up = CatchUp {
+            archive,
+            log: self.log.clone(),
+            store: self.store.clone(),
+            limits: self.limits.clone(),
+            subscription,
+        };
+        catch_up.run(since, change).await
     }
 
     async fn compile(&self, subscription: Subscription) -> Result<Filter> {
@@ -207,7 +233,7 @@ impl Broker {
         select: Option<Select>,
     ) -> Result<usize> {
         let subscriber = subscriber.or(caller.confinement()?.map(str::to_owned));
-        let (mut builder, namespaces) = (self.router.live.builder(), self.config.namespaces.clone());
+        let (mut builder, namespaces) = (self.router.live.builder(), self.namespaces.clone());
         let mut adjust = move |mut subscription: Subscription| {
             if let (None, Some(name)) = (&subscription.subscriber, &subscriber) {
                 subscription = subscription.with_subscriber(name);
@@ -218,16 +244,13 @@ impl Broker {
             blocking(move || builder.add_file(&file, &namespaces, &mut adjust, &mut Err).map(|()| builder.build()))
                 .await??;
         let (count, _turn) = (filter.len(), self.authorize(caller, &filter).await?);
-        self.backend
-            .change(Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored })
-            .await
-            .map(|()| count)
+        self.change(Some(filter), Vec::new(), Lifetime::Stored).await.map(|()| count)
     }
 
     /// Refuses what the caller may not put. The guard keeps that true until the change is made.
-    async fn authorize(&self, caller: &Caller, additions: &Filter) -> Result<Option<tokio::sync::MutexGuard<'_, ()>>> {
+    async fn authorize(&self, caller: &Caller, additions: &Filter) -> Result<Option<MutexGuard<'_, ()>>> {
         let turn = if caller.confinement()?.is_some() { Some(self.owner_changes.lock().await) } else { None };
-        self.backend.sync().await?;
+        self.store.sync().await?;
         let (current, caller, additions) = (self.router.live.snapshot(), caller.clone(), additions.clone());
         let is_quick = additions.len() == 1 && turn.is_none();
         let check = move || {
@@ -236,7 +259,7 @@ impl Broker {
                 caller.may_act_for(entry.subscriber())?;
                 match current.entry(entry.id()) {
                     Some(old) if caller.may_act_for(old.subscriber()).is_err() => {
-                        return Err(Problem::forbidden(format!("the id {} is taken", old.id())));
+                        return Err(Denied::TakenId(old.id().into()).into());
                     }
                     Some(old) if old.is_from_file() => return Err(from_a_file(old.id())),
                     old => new += usize::from(old.is_none()),
@@ -248,10 +271,10 @@ impl Broker {
     }
 
     pub async fn unsubscribe(&self, caller: &Caller, id: &str) -> Result<()> {
-        if self.subscription(caller, id).await?.is_from_file {
+        if self.get(caller, id).await?.is_from_file {
             return Err(from_a_file(id));
         }
-        self.backend.change(Change { put: None, delete: vec![id.into()], lifetime: Lifetime::Stored }).await
+        self.change(None, vec![id.into()], Lifetime::Stored).await
     }
 
     /// Adds a subscription that is its own subscriber, and that goes when the guard is dropped.
@@ -261,24 +284,18 @@ impl Broker {
         fields: Fields,
     ) -> Result<(ConnectionGuard, Box<dyn Reader>)> {
         let owner = caller.confinement()?;
-        let id = format!(
-            "{}{}-{:016x}",
-            connection_prefix(owner),
-            self.backend.worker().unwrap_or_default(),
-            fastrand::u64(..)
-        );
-        let filter = self.compile(fields.into_subscription(id.clone(), &self.config.namespaces)).await?;
+        let id = format!("{}{}-{:016x}", connection_prefix(owner), self.worker, fastrand::u64(..));
+        let filter = self.compile(fields.into_subscription(id.clone(), &self.namespaces)).await?;
         let _turn = if owner.is_some() { Some(self.owner_changes.lock().await) } else { None };
         let (current, caller) = (self.router.live.snapshot(), caller.clone());
         blocking(move || check_quota(&caller, &current, 1)).await??;
-        let (reader, backend) = (self.backend.read(Some(&id), None).await?, self.backend.clone());
-        let (change, guard) = (
-            Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Connection },
-            ConnectionGuard { broker: self.clone(), id },
-        );
-        // In a task, so that a client who leaves now cannot make the removal overtake it.
-        let added = tokio::spawn(async move { backend.change(change).await.map(|()| guard) });
-        Ok((added.await.map_err(|_| Problem::internal())??, reader))
+        let reader = self.log.read(Some(&id), None).await?;
+        let guard = ConnectionGuard { subscriptions: self.clone(), id };
+        // In a task, so that a client who leaves now cannot make the removal overtake the addition.
+        let added = tokio::spawn(async move {
+            guard.subscriptions.change(Some(filter), Vec::new(), Lifetime::Connection).await.map(|()| guard)
+        });
+        Ok((added.await.map_err(|_| Panicked)??, reader))
     }
 }
 
@@ -295,38 +312,28 @@ pub(super) fn worker_of_connection(id: &str) -> Option<&str> {
 fn check_quota(caller: &Caller, current: &Filter, new: usize) -> Result<()> {
     let Caller::Subscriber { name, quota } = caller else { return Ok(()) };
     let connections = connection_prefix(Some(name));
-    match new > 0
-        && new
-            + current
-                .entries()
-                .filter(|entry| entry.subscriber() == name || entry.id().starts_with(&connections))
-                .count()
-            > *quota
-    {
-        true => Err(Problem::new(
-            StatusCode::FORBIDDEN,
-            "quota",
-            format!("this token has a quota of {quota} subscriptions"),
-        )),
-        false => Ok(()),
-    }
+    let held =
+        || current.entries().filter(|entry| entry.subscriber() == name || entry.id().starts_with(&connections)).count();
+    if new > 0 && new + held() > *quota { Err(Denied::Quota(*quota).into()) } else { Ok(()) }
 }
 
-fn from_a_file(id: &str) -> Problem {
-    Problem::conflict(format!("the subscription {id} comes from a file; change it there, and send SIGHUP"))
+fn from_a_file(id: &str) -> Error {
+    Error::Conflict(format!("the subscription {id} comes from a file; change it there, and send SIGHUP"))
 }
 
+/// Removes a connection's subscription when it is dropped.
 pub(super) struct ConnectionGuard {
-    broker: Arc<Broker>,
+    subscriptions: Arc<Subscriptions>,
     id: String,
 }
 
 impl Drop for ConnectionGuard {
     fn drop(&mut self) {
-        let (broker, delete) = (self.broker.clone(), vec![std::mem::take(&mut self.id)]);
+        let subscriptions = self.subscriptions.clone();
+        let id = std::mem::take(&mut self.id);
         tokio::spawn(async move {
-            let change = || Change { put: None, delete: delete.clone(), lifetime: Lifetime::Connection };
-            while broker.backend.change(change()).await.is_err() && !broker.stopping.is_cancelled() {
+            let remove = || subscriptions.change(None, vec![id.clone()], Lifetime::Connection);
+            while remove().await.is_err() && !subscriptions.stopping.is_cancelled() {
                 tokio::time::sleep(std::time::Duration::from_secs(5)).await;
             }
         });

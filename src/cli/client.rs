@@ -3,8 +3,9 @@
 use super::inputs::{Progress, Source, sources};
 use super::options::{Framing, FramingArgs, NamespaceArgs};
 use super::{Error, Outcome, Status, say};
+use crate::web::{self, RequestError};
 use crate::xml::{Parser, Unheeded};
-use crate::{Input, Limits, Select, web};
+use crate::{Input, Limits, Select};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
@@ -37,7 +38,7 @@ impl Connection {
             None if self.url.scheme() == "http" => builder.tls_certs_only([]),
             None => builder,
         };
-        Ok(builder.build().map_err(web::described)?)
+        Ok(builder.build().map_err(RequestError::from)?)
     }
 
     fn request(&self, client: &Client, method: Method, path: &[&str], query: &[(&str, String)]) -> RequestBuilder {
@@ -50,7 +51,7 @@ impl Connection {
     }
 
     fn unreachable(&self, error: reqwest::Error) -> Error {
-        let why = web::described(error);
+        let why = RequestError::from(error).to_string();
         let advice = match () {
             () if why.contains("CaUsedAsEndEntity") => "a self-signed certificate needs basicConstraints=CA:FALSE",
             () if why.contains("certificate") => "check --tls-ca and the host in --url",
@@ -61,17 +62,30 @@ impl Connection {
     }
 }
 
-/// The response, or its problem's detail.
-fn accepted(response: Response) -> Result<Response, String> {
+/// Why the broker did not do what it was asked.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("the broker needs a valid token; give its secret as --token or TWIGCAST_SECRET")]
+    Unauthorized,
+    /// The `detail` of its problem document.
+    #[error("{0}")]
+    Problem(String),
+    #[error("the broker answered {0}")]
+    Status(StatusCode),
+    #[error(transparent)]
+    BrokenOff(RequestError),
+}
+
+fn accepted(response: Response) -> Result<Response, Refusal> {
     let status = response.status();
     if status.is_success() {
         return Ok(response);
     }
     if status == StatusCode::UNAUTHORIZED {
-        return Err("the broker needs a valid token; give its secret as --token or TWIGCAST_SECRET".into());
+        return Err(Refusal::Unauthorized);
     }
     let problem: Value = serde_json::from_reader(response).unwrap_or_default();
-    Err(problem["detail"].as_str().map_or_else(|| format!("the broker answered {status}"), str::to_owned))
+    Err(problem["detail"].as_str().map_or(Refusal::Status(status), |detail| Refusal::Problem(detail.into())))
 }
 
 #[derive(clap::Args)]
@@ -116,7 +130,8 @@ fn publish_source(args: &PubArgs, framing: &Framing, client: &Client, source: &S
             .map(|charset| format!("; charset={}", charset.name()))
             .unwrap_or_default();
         let answer = match read {
-            Ok(()) => send(args, client, input.document().unwrap_or_default(), &format!("application/xml{charset}"))?,
+            Ok(()) => send(args, client, input.document().unwrap_or_default(), &format!("application/xml{charset}"))?
+                .map_err(|refusal| refusal.to_string()),
             Err(error) => Err(error.to_string()),
         };
         let name = framing.name(&source.name, number);
@@ -136,7 +151,12 @@ fn publish_source(args: &PubArgs, framing: &Framing, client: &Client, source: &S
 }
 
 /// The receipt, or why the broker refused. The key makes it safe to try again.
-fn send(args: &PubArgs, client: &Client, document: &[u8], content_type: &str) -> Result<Result<String, String>, Error> {
+fn send(
+    args: &PubArgs,
+    client: &Client,
+    document: &[u8],
+    content_type: &str,
+) -> Result<Result<String, Refusal>, Error> {
     let (key, mut attempt) = (format!("{:032x}", fastrand::u128(..)), 0);
     loop {
         attempt += 1;
@@ -144,7 +164,8 @@ fn send(args: &PubArgs, client: &Client, document: &[u8], content_type: &str) ->
             args.connection.request(client, Method::POST, &["documents"], &[]).header("content-type", content_type);
         match request.header("idempotency-key", &key).body(document.to_vec()).send() {
             Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE || attempt == ATTEMPTS => {
-                return Ok(accepted(response).and_then(|response| response.text().map_err(web::described)));
+                return Ok(accepted(response)
+                    .and_then(|response| response.text().map_err(|error| Refusal::BrokenOff(error.into()))));
             }
             Err(error) if attempt == ATTEMPTS => return Err(args.connection.unreachable(error)),
             _ => std::thread::sleep(Duration::from_millis(300) * attempt),

@@ -1,10 +1,9 @@
 //! The archive's routes. A subscribe token sees only what was delivered to its subscriber.
 
-use super::{Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
-use crate::broker::Broker;
+use super::problem::{Problem, Result};
+use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
-use crate::broker::archive::Archive;
-use crate::broker::problem::{Problem, Result};
+use crate::broker::archive::{self, Archive};
 use crate::store::{self, Found, Scope, Store};
 use crate::{Select, time, xpath};
 use axum::Json;
@@ -14,14 +13,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use std::time::Duration;
 
-/// A page ends with the document that takes it past either.
+/// A page ends with the document that takes it to this many documents, or past `PAGE_BYTES`.
 const LONGEST_PAGE: usize = 1000;
 const PAGE_BYTES: usize = 4 << 20;
 
 /// The archive, once it holds everything acknowledged so far.
-async fn current(broker: &Broker) -> Result<&Archive> {
-    let archive = broker.archive()?;
-    archive.reach(broker.backend.head().await?, Duration::from_secs(20)).await.map(|()| archive)
+async fn current(api: &Api) -> Result<&Archive> {
+    let archive = api.archive.as_deref().ok_or_else(archive::absent)?;
+    archive.reach(api.log.head().await?, Duration::from_secs(20)).await?;
+    Ok(archive)
 }
 
 #[derive(Deserialize)]
@@ -39,7 +39,7 @@ pub(super) struct Search {
 }
 
 pub(super) async fn query(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Query(search): Query<Search>,
     Query(pairs): Query<Pairs>,
@@ -47,8 +47,9 @@ pub(super) async fn query(
     let subscriber = caller.confinement()?.map(str::to_owned);
     let known = ["xpath", "select", "limit", "after", "since", "until", "source", "matched", "ns", "default-ns"];
     refuse_unknown(&pairs, &known)?;
-    let [since, until] = [search.since, search.until]
-        .map(|text| text.map(|text| time::parse(&text).map_err(Problem::bad_request)).transpose());
+    let [since, until] = [search.since, search.until].map(|text| {
+        text.map(|text| time::parse(&text).map_err(|error| Problem::bad_request(error.to_string()))).transpose()
+    });
     let scope = Scope {
         from_position: search.after,
         since: since?,
@@ -57,8 +58,8 @@ pub(super) async fn query(
         matched: search.matched,
         subscriber,
     };
-    let (limits, limit) = (broker.config.limits.clone(), search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
-    let namespaces = broker.config.namespaces.overlaid(namespaces_in(&pairs)?);
+    let (limits, limit) = (api.config.limits.clone(), search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
+    let namespaces = api.config.namespaces.overlaid(namespaces_in(&pairs)?);
     let read = move |store: &Store| {
         let expr = xpath::parse(&search.xpath, &namespaces, &limits)?;
         let (mut documents, mut bytes, mut next) = (Vec::new(), 0, None);
@@ -72,25 +73,25 @@ pub(super) async fn query(
         let query =
             store::Query { expr: &expr, select: search.select.or(Some(Select::Text)), scope: &scope, limits: &limits };
         let report = store.query(&query, Some(&mut visit))?;
-        // The report tells of other subscribers' documents too.
+        // A subscribe token gets no report, since its counts cover other subscribers' documents too.
         Ok(Json(
             json!({"documents": documents, "next": next, "explain": Some(report).filter(|_| scope.subscriber.is_none())}),
         ))
     };
-    current(&broker).await?.read(read).await
+    Ok(current(&api).await?.read(read).await?)
 }
 
-pub(super) async fn document(broker: Shared, caller: Caller, Path(id): Path) -> Result<impl IntoResponse> {
+pub(super) async fn document(api: Shared, caller: Caller, Path(id): Path) -> Result<impl IntoResponse> {
     let scope = Scope { subscriber: caller.confinement()?.map(str::to_owned), ..Scope::default() };
     let missing = || Problem::not_found("the archive has no such document");
     let id = id.parse().map_err(|_| missing())?;
     let (record, bytes) =
-        current(&broker).await?.read(move |store| Ok(store.get(id, &scope)?)).await?.ok_or_else(missing)?;
+        current(&api).await?.read(move |store| Ok(store.get(id, &scope)?)).await?.ok_or_else(missing)?;
     let charset = record.charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
     Ok(([(header::CONTENT_TYPE, format!("application/xml{charset}"))], bytes))
 }
 
-pub(super) async fn schema(broker: Shared, caller: Caller) -> Result<Json<Value>> {
+pub(super) async fn schema(api: Shared, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
-    current(&broker).await?.read(|store| Ok(Json(json!(store.describe()?)))).await
+    Ok(current(&api).await?.read(|store| Ok(Json(json!(store.describe()?)))).await?)
 }

@@ -1,10 +1,10 @@
 //! A subscriber's recent matches as an Atom feed.
 
-use super::{Path, Shared};
+use super::problem::Result;
+use super::{Api, Path, Shared};
 use crate::broker::access::Caller;
+use crate::broker::blocking;
 use crate::broker::delivery::Entry;
-use crate::broker::problem::Result;
-use crate::broker::{Broker, blocking};
 use crate::tree::{Evaluator, Tree};
 use crate::xml::{Parser, is_xml_char, push_attribute, push_text, to_utf8};
 use crate::{Limits, Namespaces, time, xpath};
@@ -15,11 +15,12 @@ use std::collections::VecDeque;
 const MOST_ENTRIES: usize = 50;
 const MOST_BYTES: usize = 8 << 20;
 
-/// Looks back over ever longer stretches of the log.
-async fn recent(broker: &Broker, subscriber: &str) -> Result<VecDeque<Entry>> {
-    let (head, mut stretch) = (broker.backend.head().await?, 256u64);
+/// A subscriber's latest entries. The log can only be read forwards, so this reads ever longer
+/// stretches of its end until it has enough.
+async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
+    let (head, mut stretch) = (api.log.head().await?, 256u64);
     loop {
-        let mut reader = broker.backend.read(Some(subscriber), Some(head.saturating_sub(stretch))).await?;
+        let mut reader = api.log.read(Some(subscriber), Some(head.saturating_sub(stretch))).await?;
         let (mut entries, mut is_enough) = (VecDeque::<Entry>::new(), stretch >= head);
         loop {
             let batch = reader.next().await?;
@@ -78,10 +79,10 @@ fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
     out.push_str("</entry>");
 }
 
-pub(super) async fn feed(broker: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
+pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
     caller.may_act_for(&name)?;
-    let (room, identity) = (broker.router.wait_for_room(MOST_BYTES).await, broker.backend.identity().to_owned());
-    let entries = recent(&broker, &name).await?;
+    let (room, identity) = (api.router.wait_for_room(MOST_BYTES).await, api.log.identity().to_owned());
+    let entries = recent(&api, &name).await?;
     let write = move || {
         let (mut out, _room) = (
             String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<feed xmlns=\"http://www.w3.org/2005/Atom\">"),

@@ -1,8 +1,9 @@
 //! Reading a request's body within the limits on size, time and the queue.
 
-use crate::broker::problem::{Problem, Result, from_json};
+use super::Api;
+use super::problem::{Problem, Result, from_json};
+use crate::broker::blocking;
 use crate::broker::router::Room;
-use crate::broker::{Broker, blocking};
 use crate::limits::exceeded;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -15,21 +16,22 @@ const STALLS: u32 = 20;
 /// After a refusal this much more is read and dropped, so that the client gets to see the answer.
 const DISCARDED: usize = 64 << 20;
 
+/// The most bytes that a body may have, and the option that sets them.
 #[derive(Clone, Copy)]
 pub(super) struct Limit(usize, &'static str);
 
 impl Limit {
-    pub fn for_documents(broker: &Broker) -> Limit {
-        let settings = &broker.config.settings;
+    pub fn for_documents(api: &Api) -> Limit {
+        let settings = &api.config.settings;
         if settings.max_body_size <= settings.max_queue_size {
             Limit(settings.max_body_size, "max-body-size")
         } else {
-            Limit::for_bulk(broker)
+            Limit::for_bulk(api)
         }
     }
 
-    pub fn for_bulk(broker: &Broker) -> Limit {
-        Limit(broker.config.settings.max_queue_size, "max-queue-size")
+    pub fn for_bulk(api: &Api) -> Limit {
+        Limit(api.config.settings.max_queue_size, "max-queue-size")
     }
 
     /// Takes room for the last `added` bytes of a body that is now `length` long.
@@ -37,21 +39,21 @@ impl Limit {
         if length > self.0 {
             Err(Problem::too_large(exceeded("the body's size", self.0, self.1)))
         } else {
-            room.grow(added)
+            Ok(room.grow(added)?)
         }
     }
 }
 
-pub(super) async fn read(broker: &Broker, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
-    let stall = broker.config.settings.upload_timeout.min(std::time::Duration::from_secs(24 * 3600));
+pub(super) async fn read(api: &Api, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
+    let stall = api.config.settings.upload_timeout.min(std::time::Duration::from_secs(24 * 3600));
     let (deadline, mut chunks, mut length) = (Instant::now() + stall * STALLS, body.into_data_stream(), 0);
-    let mut read = is_gzip(headers).and_then(|_| Ok((Vec::new(), broker.router.room()?)));
+    let mut read = is_gzip(headers).and_then(|_| Ok((Vec::new(), api.router.room()?)));
     let announced = headers
         .get(header::CONTENT_LENGTH)
         .and_then(|value| value.to_str().ok()?.parse::<usize>().ok())
         .unwrap_or_default();
     read = read.and_then(|(bytes, mut room)| limit.take(&mut room, announced, 0).map(|()| (bytes, room)));
-    // A client that waits for leave to send is told at once.
+    // A client that sent `Expect` is waiting before it sends its body, so there is nothing to discard.
     let discarded = if headers.contains_key(header::EXPECT) || announced > DISCARDED { 0 } else { DISCARDED };
     while read.is_ok() || length < discarded {
         let patience = if read.is_ok() { stall } else { stall / 15 };
@@ -99,10 +101,10 @@ fn unpack(packed: &[u8], mut room: Room, limit: Limit) -> Result<(Vec<u8>, Room)
 }
 
 pub(super) async fn json<T: serde::de::DeserializeOwned>(
-    broker: &Broker,
+    api: &Api,
     headers: &HeaderMap,
     body: Body,
 ) -> Result<(T, Room)> {
-    let (bytes, room) = read(broker, headers, body, Limit::for_documents(broker)).await?;
+    let (bytes, room) = read(api, headers, body, Limit::for_documents(api)).await?;
     Ok((from_json(if bytes.is_empty() { b"{}" } else { &bytes })?, room))
 }

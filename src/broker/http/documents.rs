@@ -1,12 +1,11 @@
 //! Publishing, and the dry run.
 
 use super::body::{self, Limit};
-use super::{Pairs, Query, Shared, namespaces_in, refuse_unknown};
-use crate::broker::Broker;
+use super::problem::{Problem, Result};
+use super::{Api, Pairs, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::backend::Publication;
 use crate::broker::delivery::Document;
-use crate::broker::problem::{Problem, Result};
 use crate::broker::router::Room;
 use crate::xml::Parser;
 use crate::{Input, SplitPath, web};
@@ -33,22 +32,20 @@ fn header(headers: &HeaderMap, name: &str) -> Result<Option<String>> {
         .transpose()
 }
 
-async fn document(broker: &Broker, headers: &HeaderMap, body: Body) -> Result<(Document, Room)> {
-    let (bytes, room) = body::read(broker, headers, body, Limit::for_documents(broker)).await?;
-    let charset =
-        web::charset_of(headers).map_err(|why| Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "encoding", why))?;
+async fn document(api: &Api, headers: &HeaderMap, body: Body) -> Result<(Document, Room)> {
+    let (bytes, room) = body::read(api, headers, body, Limit::for_documents(api)).await?;
+    let charset = web::charset_of(headers)
+        .map_err(|why| Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "encoding", why.to_string()))?;
     Ok((Document { bytes: bytes.into(), charset, source: header(headers, "content-location")? }, room))
 }
 
-fn split(broker: &Broker, dump: &Document, path: SplitPath, room: &mut Room) -> Result<Vec<Document>> {
-    let (mut input, mut parser) = (
-        Input::from_bytes(&dump.bytes).split(path),
-        Parser::new(&broker.config.limits, broker.config.settings.lenient),
-    );
+fn split(api: &Api, dump: &Document, path: SplitPath, room: &mut Room) -> Result<Vec<Document>> {
+    let (mut input, mut parser) =
+        (Input::from_bytes(&dump.bytes).split(path), Parser::new(&api.config.limits, api.config.settings.lenient));
     parser.charset = dump.charset;
     let mut records = Vec::new();
     while let Some(record) = input.next_record(&parser).transpose()? {
-        broker.router.check_size("the size of the body and its records", room.bytes() + record.len() + RECORD_BYTES)?;
+        api.router.check_size("the size of the body and its records", room.bytes() + record.len() + RECORD_BYTES)?;
         room.grow(record.len() + RECORD_BYTES)?;
         records.push(Document { bytes: record.to_owned().into(), charset: None, source: dump.source.clone() });
     }
@@ -56,7 +53,7 @@ fn split(broker: &Broker, dump: &Document, path: SplitPath, room: &mut Room) -> 
 }
 
 pub(super) async fn publish(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Query(pairs): Query<Pairs>,
     headers: HeaderMap,
@@ -64,16 +61,15 @@ pub(super) async fn publish(
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.may_publish()?;
     refuse_unknown(&pairs, &["split", "ns", "default-ns"])?;
-    let (document, mut room) = document(&broker, &headers, body).await?;
+    let (document, mut room) = document(&api, &headers, body).await?;
     let key = header(&headers, "idempotency-key")?;
     let path = pairs.iter().find(|pair| pair.0 == "split");
     let documents = match path {
         None => vec![(document, key.map(|key| format!("key {key}")))],
         Some((_, path)) => {
-            let path = SplitPath::parse(path, &broker.config.namespaces.overlaid(namespaces_in(&pairs)?))?;
-            let own = Arc::clone(&broker);
-            let split =
-                broker.router.run(move |_| split(&own, &document, path, &mut room).map(|records| (records, room)));
+            let path = SplitPath::parse(path, &api.config.namespaces.overlaid(namespaces_in(&pairs)?))?;
+            let own = Arc::clone(&api);
+            let split = api.router.run(move |_| split(&own, &document, path, &mut room).map(|records| (records, room)));
             let records;
             (records, room) = split.await??;
             records
@@ -85,7 +81,7 @@ pub(super) async fn publish(
     };
     let passed = ["Content-Type", "traceparent", "tracestate"].into_iter().skip(usize::from(path.is_some()));
     let headers = passed.filter_map(|name| Some((name, header(&headers, name).ok()??))).collect();
-    let receipts = broker.backend.publish(Publication { documents, headers, room }).await?;
+    let receipts = api.log.publish(Publication { documents, headers, room }).await?;
     let matches: Option<usize> = receipts.iter().map(|receipt| receipt.matches).sum();
     let mut answer = receipts.first().map_or(json!({"id": null}), |first| json!(first));
     if path.is_some() {
@@ -96,11 +92,11 @@ pub(super) async fn publish(
 }
 
 /// A subscribe token sees its own matches only.
-pub(super) async fn dry_run(broker: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
+pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
     let own = caller.confinement()?.map(str::to_owned);
-    let (document, room) = document(&broker, &headers, body).await?;
-    broker.backend.sync().await?;
-    let answer = broker.router.run(move |matcher| {
+    let (document, room) = document(&api, &headers, body).await?;
+    api.subscriptions.sync().await?;
+    let answer = api.router.run(move |matcher| {
         matcher.set_charset(document.charset);
         let (matches, _room) = (matcher.match_bytes(&document.bytes)?, room);
         let is_own = |subscriber: &str| own.as_ref().is_none_or(|own| own == subscriber);

@@ -1,11 +1,10 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
-use super::{Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
+use super::problem::{Problem, Result};
+use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::Select;
-use crate::broker::Broker;
 use crate::broker::access::Caller;
 use crate::broker::backend::{Batch, Reader};
-use crate::broker::problem::{Problem, Result};
 use crate::broker::subscriptions::ConnectionGuard;
 use crate::subscription::Fields;
 use axum::body::Body;
@@ -24,7 +23,7 @@ pub(super) struct Resumption {
 }
 
 pub(super) async fn of_subscriber(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Path(name): Path,
     Query(query): Query<Resumption>,
@@ -33,23 +32,23 @@ pub(super) async fn of_subscriber(
 ) -> Result<Response> {
     caller.may_act_for(&name)?;
     refuse_unknown(&pairs, &["after"])?;
-    // A browser reconnects to the same URL, so the header is the newer word.
+    // A browser reconnects with its first URL, so the header takes precedence over `after`.
     let last_id =
         headers.get("last-event-id").map(|value| value.to_str().ok().and_then(|text| text.trim().parse().ok()));
     let after = last_id
         .map(|id| id.ok_or_else(|| Problem::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?
         .or(query.after);
-    let head = broker.backend.head().await?;
+    let head = api.log.head().await?;
     // A position beyond the end is from another log, so nothing of this one has been read.
     let is_foreign = after.is_some_and(|after| after > head);
-    let reader = broker.backend.read(Some(&name), after.map(|after| if is_foreign { 0 } else { after })).await?;
+    let reader = api.log.read(Some(&name), after.map(|after| if is_foreign { 0 } else { after })).await?;
     let opening = if is_foreign {
         gap_event(0, "this position is not in the log; all that is retained follows")
     } else {
         String::new()
     };
-    Ok(respond(&broker, reader, opening, is_foreign || after == Some(0), None))
+    Ok(respond(&api, reader, opening, is_foreign || after == Some(0), None))
 }
 
 #[derive(Deserialize)]
@@ -59,7 +58,7 @@ pub(super) struct Inline {
 }
 
 pub(super) async fn of_xpath(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Query(inline): Query<Inline>,
     Query(pairs): Query<Pairs>,
@@ -74,8 +73,8 @@ pub(super) async fn of_xpath(
         select: inline.select,
         since: None,
     };
-    let (guard, reader) = broker.subscribe_connection(&caller, fields).await?;
-    Ok(respond(&broker, reader, String::new(), false, Some(guard)))
+    let (guard, reader) = api.subscriptions.subscribe_connection(&caller, fields).await?;
+    Ok(respond(&api, reader, String::new(), false, Some(guard)))
 }
 
 fn gap_event(through: u64, detail: &str) -> String {
@@ -93,30 +92,30 @@ fn render(batch: &Batch, ignores_gap: bool) -> String {
 }
 
 /// Counts an open stream, and holds its subscription if it has one.
-struct Open(Arc<Broker>, #[allow(dead_code, reason = "it is held for its drop")] Option<ConnectionGuard>);
+struct Open(Arc<Api>, #[allow(dead_code, reason = "it is held for its drop")] Option<ConnectionGuard>);
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.0.router.metrics.event_streams.subtract(1);
+        self.0.router.metrics.event_streams.dec();
     }
 }
 
 /// With `wants_all_retained`, what was dropped before the first batch is no gap.
 fn respond(
-    broker: &Arc<Broker>,
+    api: &Arc<Api>,
     reader: Box<dyn Reader>,
     opening: String,
     wants_all_retained: bool,
     guard: Option<ConnectionGuard>,
 ) -> Response {
-    broker.router.metrics.event_streams.add(1);
+    api.router.metrics.event_streams.inc();
     let texts = stream::unfold(
-        (reader, wants_all_retained, Open(broker.clone(), guard)),
+        (reader, wants_all_retained, Open(api.clone(), guard)),
         async |(mut reader, ignores_gap, open)| {
             let (text, ignores_gap) = match reader.next().await {
                 Ok(batch) => (render(&batch, ignores_gap), false),
-                Err(problem) => {
-                    tracing::debug!("an event stream waits for the back end: {problem}");
+                Err(error) => {
+                    tracing::debug!("an event stream waits for the back end: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                     (String::new(), ignores_gap)
                 }
@@ -132,7 +131,7 @@ fn respond(
     });
     let all = stream::iter([format!(": connected\n\n{opening}")])
         .chain(with_heartbeats)
-        .take_until(broker.stopping.clone().cancelled_owned());
+        .take_until(api.stopping.clone().cancelled_owned());
     let headers = [
         (header::CONTENT_TYPE, "text/event-stream"),
         (header::CACHE_CONTROL, "no-cache"),

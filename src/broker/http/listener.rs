@@ -1,6 +1,7 @@
 //! Accepting connections, with TLS or without.
 
-use crate::broker::problem::Problem;
+use super::problem::Problem;
+use crate::broker::error::FileError;
 use crate::broker::settings::Settings;
 use axum::Router;
 use axum::response::{IntoResponse, Response};
@@ -38,41 +39,53 @@ pub(in crate::broker) struct Listener {
     connections: Arc<Semaphore>,
 }
 
-fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, String> {
+#[derive(Debug, thiserror::Error)]
+pub(in crate::broker) enum ListenError {
+    #[error("--listen {0}: expected an address and a port, such as 127.0.0.1:7457")]
+    Address(String),
+    #[error("cannot listen on {0}: {1}")]
+    Bind(SocketAddr, std::io::Error),
+    #[error("--tls-cert and --tls-key go together")]
+    HalfOfTlsPair,
+    #[error(transparent)]
+    Pem(#[from] FileError),
+    #[error("--tls-cert: {0}")]
+    Certificate(tokio_rustls::rustls::Error),
+}
+
+fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, ListenError> {
     let chain = CertificateDer::pem_file_iter(certificate)
         .and_then(Iterator::collect)
-        .map_err(|error| format!("{}: {error}", certificate.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| format!("{}: {error}", key.display()))?;
+        .map_err(|error| FileError::new(certificate, error))?;
+    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| FileError::new(key, error))?;
     let config = ServerConfig::builder_with_provider(crate::web::cryptography().into())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| format!("--tls-cert: {error}"))?;
+        .map_err(ListenError::Certificate)?;
     Ok(Arc::new(config).into())
 }
 
 impl Listener {
-    pub async fn resolve(settings: &Settings) -> Result<SocketAddr, String> {
+    pub async fn resolve(settings: &Settings) -> Result<SocketAddr, ListenError> {
         let found = tokio::net::lookup_host(&settings.listen)
             .await
             .ok()
             .and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-        found.ok_or_else(|| {
-            format!("--listen {}: expected an address and a port, such as 127.0.0.1:7457", settings.listen)
-        })
+        found.ok_or_else(|| ListenError::Address(settings.listen.clone()))
     }
 
-    pub fn bind(address: SocketAddr, settings: &Settings) -> Result<Listener, String> {
+    pub fn bind(address: SocketAddr, settings: &Settings) -> Result<Listener, ListenError> {
         let tls = match (&settings.tls_cert, &settings.tls_key) {
             (Some(certificate), Some(key)) => Some(acceptor(certificate, key)?),
             (None, None) => None,
-            _ => return Err("--tls-cert and --tls-key go together".into()),
+            _ => return Err(ListenError::HalfOfTlsPair),
         };
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }.and_then(|socket| {
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(address)?;
             socket.listen(4096)
         });
-        let socket = socket.map_err(|error| format!("cannot listen on {address}: {error}"))?;
+        let socket = socket.map_err(|error| ListenError::Bind(address, error))?;
         Ok(Listener { socket, tls, connections: Arc::new(Semaphore::new(settings.max_connections as usize)) })
     }
 
@@ -122,7 +135,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, apps: Apps, stopp
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
-        // A client that has gone is nobody's error.
+        // An error here only means that the client has gone.
         let _ = connection.await;
     }
 }

@@ -8,14 +8,19 @@ mod documents;
 mod events;
 mod listener;
 mod playground;
+pub(super) mod problem;
 mod subscriptions;
 
 pub(super) use listener::Listener;
 
-use super::Broker;
-use super::access::Caller;
-use super::problem::{Problem, Result};
-use super::subscribers::{self, Subscriber};
+use super::access::{Access, Caller};
+use super::archive::Archive;
+use super::backend::{Log, Service};
+use super::router;
+use super::settings::Config;
+use super::sources::{Sources, feeds};
+use super::subscribers::{Subscriber, Subscribers};
+use super::subscriptions::Subscriptions;
 use axum::extract::{FromRequestParts, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -23,14 +28,31 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use problem::{Problem, Result};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
 
-type Shared = axum::extract::State<Arc<Broker>>;
+/// The parts of the broker that the handlers call.
+pub(super) struct Api {
+    pub config: Arc<Config>,
+    pub access: Access,
+    pub router: Arc<router::Router>,
+    pub log: Arc<dyn Log>,
+    pub service: Arc<dyn Service>,
+    pub subscriptions: Arc<Subscriptions>,
+    pub subscribers: Arc<Subscribers>,
+    pub sources: Arc<Sources>,
+    pub archive: Option<Arc<Archive>>,
+    /// Cancelled when the drain begins.
+    pub stopping: CancellationToken,
+}
 
-pub(super) fn app(broker: Arc<Broker>) -> Router {
+type Shared = axum::extract::State<Arc<Api>>;
+
+pub(super) fn app(api: Arc<Api>) -> Router {
     use subscriptions as s;
     console::routes()
         .route("/healthz", get("ok\n"))
@@ -54,18 +76,18 @@ pub(super) fn app(broker: Arc<Broker>) -> Router {
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "request", "this route does not take this method")
         })
-        .layer(middleware::from_fn_with_state(broker.clone(), guard))
-        .with_state(broker)
+        .layer(middleware::from_fn_with_state(api.clone(), guard))
+        .with_state(api)
 }
 
 /// Keeps foreign pages out, counts problems, and tells browsers to run nothing that users sent.
-async fn guard(broker: Shared, request: Request, next: Next) -> Response {
-    let mut response = match broker.access.check_origin(request.headers()) {
+async fn guard(api: Shared, request: Request, next: Next) -> Response {
+    let mut response = match api.access.check_origin(request.headers()) {
         Ok(()) => next.run(request).await,
-        Err(problem) => problem.into_response(),
+        Err(denied) => Problem::from(denied).into_response(),
     };
     if let Some(Cause(cause)) = response.extensions().get() {
-        broker.router.metrics.count_error(cause);
+        api.router.metrics.count_error(cause);
     }
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
@@ -92,20 +114,21 @@ impl IntoResponse for Problem {
     }
 }
 
-impl FromRequestParts<Arc<Broker>> for Caller {
+impl FromRequestParts<Arc<Api>> for Caller {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, broker: &Arc<Broker>) -> Result<Caller> {
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Caller> {
         let authorization =
             parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         if let Some((_, secret)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            return broker.access.caller(Some(secret.trim()));
+            return Ok(api.access.caller(Some(secret.trim()))?);
         }
         // EventSource and feed readers cannot send a header.
         let takes_parameter = ["/events", "/feed"].iter().any(|end| parts.uri.path().ends_with(end))
             && parts.method == axum::http::Method::GET;
-        let Query::<Pairs>(pairs) = Query::from_request_parts(parts, broker).await?;
-        broker.access.caller(pairs.iter().find(|pair| takes_parameter && pair.0 == "access_token").map(|pair| &*pair.1))
+        let Query::<Pairs>(pairs) = Query::from_request_parts(parts, api).await?;
+        let parameter = pairs.iter().find(|pair| takes_parameter && pair.0 == "access_token");
+        Ok(api.access.caller(parameter.map(|pair| &*pair.1))?)
     }
 }
 
@@ -138,7 +161,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Path {
 
 type Pairs = Vec<(String, String)>;
 
-/// Ignoring a mistyped parameter would give another answer than was asked for.
+/// Refuses parameters that the route does not take. Ignoring a mistyped one would answer another question.
 fn refuse_unknown(pairs: &Pairs, known: &[&str]) -> Result<()> {
     match pairs.iter().find(|pair| pair.0 != "access_token" && !known.contains(&&*pair.0)) {
         Some((name, _)) => {
@@ -163,33 +186,34 @@ fn namespaces_in(pairs: &Pairs) -> Result<BTreeMap<String, String>> {
     pairs.iter().filter_map(binding).collect()
 }
 
-async fn readiness(broker: Shared) -> Result<&'static str> {
-    if broker.backend.is_ready() && !broker.stopping.is_cancelled() {
+async fn readiness(api: Shared) -> Result<&'static str> {
+    if api.service.is_ready() && !api.stopping.is_cancelled() {
         Ok("ready\n")
     } else {
         Err(Problem::unavailable("the broker is not ready"))
     }
 }
 
-async fn metrics(broker: Shared, caller: Caller) -> Result<impl IntoResponse> {
+async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_administer()?;
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        broker.router.metrics.to_prometheus(&broker.router),
+        api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queued_bytes()),
     ))
 }
 
-async fn status(broker: Shared, caller: Caller) -> Result<Json<Value>> {
-    caller.may_administer().map(|()| Json(broker.router.metrics.to_json(&broker.router)))
+async fn status(api: Shared, caller: Caller) -> Result<Json<Value>> {
+    caller.may_administer()?;
+    Ok(Json(api.router.metrics.to_json(api.router.live.snapshot().len())))
 }
 
-async fn health(broker: Shared, caller: Caller) -> Result<Json<Value>> {
+async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     let mut webhooks = Vec::new();
-    for (name, stored) in broker.backend.records(subscribers::KIND).await? {
+    for (name, stored) in api.subscribers.list().await? {
         if let Some(subscriber) = stored.decoded::<Subscriber>()?.filter(|subscriber| subscriber.webhook.is_some()) {
-            webhooks.push(subscriptions::describe_subscriber(&broker, &name, &subscriber).await?);
+            webhooks.push(subscriptions::describe_subscriber(&api, &name, &subscriber).await?);
         }
     }
-    Ok(Json(json!({"feeds": broker.feed_statuses().await?, "webhooks": webhooks})))
+    Ok(Json(json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks})))
 }

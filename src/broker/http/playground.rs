@@ -1,9 +1,9 @@
 //! Trying an XPath on a document, for the console's playground.
 
+use super::problem::{Problem, Result};
 use super::{Shared, body};
 use crate::Limits;
 use crate::broker::access::Caller;
-use crate::broker::problem::{Problem, Result};
 use crate::filter::explain::{Explanation, Run};
 use crate::tree::{Evaluator, Node, Tree, Value as XPathValue};
 use crate::xml::Parser;
@@ -24,10 +24,10 @@ struct Trial {
     document: Option<String>,
 }
 
-pub(super) async fn explain(broker: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
+pub(super) async fn explain(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
     caller.confinement()?;
-    let ((trial, room), config) = (body::json::<Trial>(&broker, &headers, body).await?, broker.config.clone());
-    let answer = broker.router.run(move |_| {
+    let ((trial, room), config) = (body::json::<Trial>(&api, &headers, body).await?, api.config.clone());
+    let answer = api.router.run(move |_| {
         let (limits, _room) = (&config.limits, room);
         let expr = xpath::parse(&trial.xpath, &config.namespaces.overlaid(trial.namespaces), limits)?;
         let mut answer = json!(Explanation::of(&expr));
@@ -37,22 +37,25 @@ pub(super) async fn explain(broker: Shared, caller: Caller, headers: HeaderMap, 
             // It came as JSON text, whatever its declaration says.
             parser.charset = Some(encoding_rs::UTF_8);
             parser.read(document.as_bytes(), &mut tree)?;
-            let run = Run::of(&trial.xpath, &expr, &tree, limits)
-                .and_then(|run| highlighted(json!(run), &expr, &tree, limits));
-            answer["run"] = run.map_err(|why| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "limit", why))?;
+            let run = Run::of(&trial.xpath, &expr, &tree, limits).map_err(over_limit)?;
+            answer["run"] = highlighted(json!(run), &expr, &tree, limits)?;
         }
         Ok(Json(answer))
     });
     answer.await?
 }
 
-/// Adds the document in pieces, of which every second one is selected, and the result.
-fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> std::result::Result<Value, String> {
+fn over_limit(why: impl ToString) -> Problem {
+    Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "limit", why.to_string())
+}
+
+/// Adds the XPath's result to `run`, and the document cut into pieces. Every second piece is a selected node.
+fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> Result<Value> {
     let mut evaluator = Evaluator::new(tree, limits);
-    let nodes = match evaluator.evaluate(expr)? {
+    let nodes = match evaluator.evaluate(expr).map_err(over_limit)? {
         XPathValue::Nodes(nodes) => nodes,
         other => {
-            run["value"] = evaluator.string_of(other)?.into();
+            run["value"] = evaluator.string_of(other).map_err(over_limit)?.into();
             Default::default()
         }
     };

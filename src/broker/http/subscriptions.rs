@@ -1,13 +1,13 @@
 //! The routes for subscriptions and subscribers.
 
 use super::body::{self, Limit};
-use super::{Pairs, Path, Query, Shared, refuse_unknown};
+use super::problem::{Problem, Result};
+use super::{Api, Pairs, Path, Query, Shared, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
-use crate::broker::problem::{Problem, Result};
-use crate::broker::subscribers::Subscriber;
+use crate::broker::subscribers::{self, Subscriber};
 use crate::broker::subscriptions::Listing;
-use crate::broker::{Broker, blocking, short_hash};
+use crate::broker::{blocking, short_hash};
 use crate::subscription::{SourceFile, check_name};
 use axum::Json;
 use axum::body::Body;
@@ -20,34 +20,35 @@ fn created_or_ok(is_new: bool, body: Value) -> (StatusCode, Json<Value>) {
 }
 
 pub(super) async fn list(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Query(listing): Query<Listing>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     refuse_unknown(&pairs, &["after", "limit", "subscriber", "search"])?;
-    broker.list(&caller, listing).await.map(Json)
+    Ok(Json(api.subscriptions.list(&caller, listing).await?))
 }
 
-pub(super) async fn get(broker: Shared, caller: Caller, Path(id): Path) -> Result<Json<Value>> {
-    Ok(Json(broker.describe(&broker.subscription(&caller, &id).await?)))
+pub(super) async fn get(api: Shared, caller: Caller, Path(id): Path) -> Result<Json<Value>> {
+    Ok(Json(api.subscriptions.describe(&api.subscriptions.get(&caller, &id).await?)))
 }
 
 pub(super) async fn put(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Path(id): Path,
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.confinement()?;
-    let (fields, _room) = body::json(&broker, &headers, body).await?;
-    let (subscription, is_new) = broker.subscribe(&caller, &id, fields).await?;
-    Ok(created_or_ok(is_new, broker.describe(&subscription)))
+    let (fields, _room) = body::json(&api, &headers, body).await?;
+    let (subscription, is_new) = api.subscriptions.subscribe(&caller, &id, fields).await?;
+    Ok(created_or_ok(is_new, api.subscriptions.describe(&subscription)))
 }
 
-pub(super) async fn delete(broker: Shared, caller: Caller, Path(id): Path) -> Result<StatusCode> {
-    broker.unsubscribe(&caller, &id).await.map(|()| StatusCode::NO_CONTENT)
+pub(super) async fn delete(api: Shared, caller: Caller, Path(id): Path) -> Result<StatusCode> {
+    api.subscriptions.unsubscribe(&caller, &id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize)]
@@ -59,7 +60,7 @@ pub(super) struct Bulk {
 }
 
 pub(super) async fn load(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Query(bulk): Query<Bulk>,
     Query(pairs): Query<Pairs>,
@@ -69,33 +70,32 @@ pub(super) async fn load(
     caller.confinement()?;
     refuse_unknown(&pairs, &["name", "subscriber", "select"])?;
     bulk.name.iter().try_for_each(|name| check_name("name", name)).map_err(Problem::bad_request)?;
-    let (bytes, _room) = body::read(&broker, &headers, body, Limit::for_bulk(&broker)).await?;
+    let (bytes, _room) = body::read(&api, &headers, body, Limit::for_bulk(&api)).await?;
     let is_toml =
         headers.get(header::CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/toml"));
-    // Named by its content, one load cannot replace another's lines by accident.
+    // The default name is a hash of the content, so that one load cannot replace another's lines by accident.
     let decode = move || {
         let name = bulk.name.unwrap_or_else(|| format!("bulk-{:.10}", short_hash(&bytes)));
         SourceFile::decode(if is_toml { name + ".toml" } else { name }, bytes)
     };
-    Ok(Json(json!({"loaded": broker.load(&caller, blocking(decode).await??, bulk.subscriber, bulk.select).await?})))
+    Ok(Json(
+        json!({"loaded": api.subscriptions.load(&caller, blocking(decode).await??, bulk.subscriber, bulk.select).await?}),
+    ))
 }
 
-/// Without the secret.
-pub(super) async fn describe_subscriber(broker: &Broker, name: &str, subscriber: &Subscriber) -> Result<Value> {
+/// A subscriber's settings and its webhook's status, without the secret.
+pub(super) async fn describe_subscriber(api: &Api, name: &str, subscriber: &Subscriber) -> Result<Value> {
     let mut description = json!({"name": name, "webhook": subscriber.webhook});
     if subscriber.webhook.is_some() {
-        description["status"] = broker.webhook_status(name).await?;
+        description["status"] = api.subscribers.webhook_status(name).await?;
     }
     Ok(description)
 }
 
-pub(super) async fn get_subscriber(broker: Shared, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
+pub(super) async fn get_subscriber(api: Shared, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
-    let subscriber = broker
-        .subscriber(&name)
-        .await?
-        .ok_or_else(|| Problem::not_found(format!("the subscriber {name} has no settings")))?;
-    describe_subscriber(&broker, &name, &subscriber).await.map(Json)
+    let subscriber = api.subscribers.get(&name).await?.ok_or_else(|| subscribers::absent(&name))?;
+    describe_subscriber(&api, &name, &subscriber).await.map(Json)
 }
 
 #[derive(Deserialize)]
@@ -106,7 +106,7 @@ struct SubscriberFields {
 }
 
 pub(super) async fn put_subscriber(
-    broker: Shared,
+    api: Shared,
     caller: Caller,
     Path(name): Path,
     headers: HeaderMap,
@@ -114,7 +114,7 @@ pub(super) async fn put_subscriber(
 ) -> Result<(StatusCode, Json<Value>)> {
     const LONGEST_FIELD: usize = 4096;
     caller.may_act_for(&name)?;
-    let (SubscriberFields { webhook, secret }, _) = body::json(&broker, &headers, body).await?;
+    let (SubscriberFields { webhook, secret }, _) = body::json(&api, &headers, body).await?;
     if [&webhook, &secret].into_iter().flatten().any(|field| field.len() > LONGEST_FIELD) {
         return Err(Problem::bad_request(format!(
             "a webhook and a secret have a fixed limit of {LONGEST_FIELD} bytes"
@@ -122,15 +122,16 @@ pub(super) async fn put_subscriber(
     }
     let was_given = secret.is_some();
     let (subscriber, is_new) =
-        broker.put_subscriber(&name, Subscriber { webhook, secret, ..Subscriber::default() }).await?;
-    let mut description = describe_subscriber(&broker, &name, &subscriber).await?;
+        api.subscribers.put(&name, Subscriber { webhook, secret, ..Subscriber::default() }).await?;
+    let mut description = describe_subscriber(&api, &name, &subscriber).await?;
     if !was_given {
         description["secret"] = json!(subscriber.secret);
     }
     Ok(created_or_ok(is_new, description))
 }
 
-pub(super) async fn delete_subscriber(broker: Shared, caller: Caller, Path(name): Path) -> Result<StatusCode> {
+pub(super) async fn delete_subscriber(api: Shared, caller: Caller, Path(name): Path) -> Result<StatusCode> {
     caller.may_act_for(&name)?;
-    broker.delete_subscriber(&name).await.map(|()| StatusCode::NO_CONTENT)
+    api.subscribers.delete(&name).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

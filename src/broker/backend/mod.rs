@@ -1,0 +1,164 @@
+//! What must be durable, as three roles: the [`Log`], the [`Records`] and the [`SubscriptionStore`].
+//!
+//! SQLite and JetStream each fill all three. A part of the broker holds only the roles that it uses.
+
+mod error;
+mod format;
+pub(super) mod nats;
+pub(super) mod sqlite;
+
+pub(super) use error::{PublishError, StorageError};
+pub(super) use format::{StoredSubscription, encode};
+
+use super::delivery::{Document, Entry};
+use super::router::Room;
+use crate::Filter;
+use bytes::Bytes;
+use format::decode;
+use futures_util::future::BoxFuture;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use std::sync::Arc;
+
+type Result<T, E = StorageError> = std::result::Result<T, E>;
+
+/// One back end in each of its roles.
+pub(super) struct Backend {
+    pub log: Arc<dyn Log>,
+    pub records: Arc<dyn Records>,
+    pub subscriptions: Arc<dyn SubscriptionStore>,
+    pub service: Arc<dyn Service>,
+}
+
+impl Backend {
+    pub fn of(backend: Arc<impl Log + Records + SubscriptionStore + Service + 'static>) -> Backend {
+        Backend { log: backend.clone(), records: backend.clone(), subscriptions: backend.clone(), service: backend }
+    }
+}
+
+/// Documents that are published together and in order. If one is malformed, none is.
+pub(super) struct Publication {
+    /// Each with its idempotency key, if it has one.
+    pub documents: Vec<(Document, Option<String>)>,
+    /// The publisher's own headers, for back ends that can pass them on.
+    pub headers: Vec<(&'static str, String)>,
+    pub room: Room,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Receipt {
+    pub id: u64,
+    /// `None` if the back end only queued the document, to be filtered later.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub matches: Option<usize>,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub failed: Map<String, Value>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lifetime {
+    Stored,
+    /// Defined in a file, which is read anew at each start.
+    File,
+    /// Lasts as long as one client's connection to this process.
+    Connection,
+}
+
+pub(super) struct Change {
+    pub put: Option<Filter>,
+    pub delete: Vec<String>,
+    pub lifetime: Lifetime,
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    pub entries: Vec<Entry>,
+    /// Entries up to this position were dropped before they could be read.
+    pub gap: Option<u64>,
+    /// The reader has now given every entry up to this position.
+    pub position: u64,
+    pub is_caught_up: bool,
+}
+
+/// Reads the log in order, holding no more than one small batch.
+pub(super) trait Reader: Send {
+    /// Returns at once, unless the last batch was caught up: then it waits for more. It may be
+    /// called again after an error, but not after it was cancelled.
+    fn next(&mut self) -> BoxFuture<'_, Result<Batch>>;
+}
+
+/// A record's value, and the revision to name when replacing it. An absent one has no value.
+#[derive(Default)]
+pub(super) struct Stored {
+    pub value: Option<Bytes>,
+    pub revision: u64,
+}
+
+/// The deliveries in order, each at a position.
+pub(super) trait Log: Send + Sync {
+    /// Names this log. Positions in different logs have nothing to do with each other.
+    fn identity(&self) -> &str;
+
+    /// Has the documents filtered and their deliveries appended. Returns once the documents are durable.
+    fn publish(&self, publication: Publication) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>>;
+
+    /// Appends deliveries of archived documents.
+    fn replay(&self, entries: Vec<Entry>) -> BoxFuture<'_, Result<()>>;
+
+    /// Holds publishing back while the guard lives, as far as the back end can.
+    fn hold(&self) -> BoxFuture<'_, Box<dyn Send>>;
+
+    /// The log's last position.
+    fn head(&self) -> BoxFuture<'_, Result<u64>>;
+
+    /// The log's last position, once every document accepted so far is in the log.
+    fn settled_head(&self) -> BoxFuture<'_, Result<u64>>;
+
+    /// The entries after a position, for one subscriber or for all. Without one, from now on.
+    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<u64>) -> BoxFuture<'a, Result<Box<dyn Reader>>>;
+
+    /// Asks that the entries after a position outlive their retention.
+    fn keep_after(&self, position: u64);
+}
+
+/// Small values that all workers share, such as a webhook's progress. A key is a kind, a dot and a name.
+pub(super) trait Records: Send + Sync {
+    /// Names this process among the workers, if others can share the records.
+    fn worker(&self) -> Option<&str>;
+
+    fn get(&self, key: String) -> BoxFuture<'_, Result<Stored>>;
+
+    /// The records of one kind, each with its name.
+    fn list(&self, kind: &'static str) -> BoxFuture<'_, Result<Vec<(String, Stored)>>>;
+
+    /// Writes a record, or without a value deletes it. Returns the new revision, or `None` if the
+    /// old one was not the expected one and nothing was written.
+    fn write(&self, key: String, value: Option<Bytes>, expected: Option<u64>) -> BoxFuture<'_, Result<Option<u64>>>;
+}
+
+/// Keeps the subscriptions, and applies their changes to this process's filter.
+pub(super) trait SubscriptionStore: Send + Sync {
+    /// Returns once the change is durable and every later document will see it.
+    fn change(&self, change: Change) -> BoxFuture<'_, Result<()>>;
+
+    /// Brings this process's subscriptions up to every change acknowledged so far.
+    fn sync(&self) -> BoxFuture<'_, Result<()>>;
+}
+
+/// The back end as something that runs, for the readiness probe and the shutdown.
+pub(super) trait Service: Send + Sync {
+    fn is_ready(&self) -> bool;
+
+    /// Finishes the documents in flight.
+    fn drain(&self) -> BoxFuture<'_, ()>;
+
+    /// Releases what the back end holds. No role may be used afterwards.
+    fn close(&self) -> BoxFuture<'_, ()>;
+}
+
+impl Stored {
+    pub fn decoded<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        self.value.as_deref().map(decode).transpose()
+    }
+}

@@ -1,0 +1,211 @@
+//! Deliveries and dead letters as NATS messages, and back. A *letter* is a message that is ready to send.
+
+use super::tail::StoredMessage;
+use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::web::{UnknownCharset, charset_in};
+use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
+use bytes::Bytes;
+
+/// JetStream refuses headers over 64 KiB. One KiB of that is left for those that a stream may add.
+const LARGEST_HEADERS: usize = 63 << 10;
+/// Room for a count of omitted ids.
+const OMISSION: usize = 48;
+const MESSAGE_ID: &str = "Nats-Msg-Id";
+const SUBSCRIPTIONS: &str = "Twigcast-Subscriptions";
+const OMITTED: &str = "Twigcast-Subscriptions-Omitted";
+const DOCUMENT: &str = "Twigcast-Document";
+const ORIGIN: &str = "Twigcast-Origin";
+const SELECTED: &str = "Twigcast-Selected";
+pub(super) const ERROR: &str = "Twigcast-Error";
+pub(super) const SOURCE: &str = "Content-Location";
+pub(super) const CONTENT_TYPE: &str = "Content-Type";
+
+#[derive(Clone)]
+pub(super) struct Letter {
+    pub subject: String,
+    pub headers: HeaderMap,
+    pub payload: Bytes,
+}
+
+impl Letter {
+    pub fn is_dead(&self) -> bool {
+        self.subject.ends_with(".dead") && self.headers.get(ERROR).is_some()
+    }
+}
+
+/// One result of filtering an input. To save memory, its letters are made only when they are sent,
+/// and again for a retry.
+pub(super) enum Draft {
+    Delivery(Delivery),
+    Dead(String),
+}
+
+/// The parts of an input message that its deliveries carry on.
+pub(super) struct Envelope {
+    pub id: u64,
+    pub origin: Option<String>,
+    /// The same for every delivery attempt of one input, and for no other input.
+    pub identity: String,
+    pub subject: Subject,
+    /// The publisher's own headers.
+    pub headers: HeaderMap,
+    pub payload: Bytes,
+}
+
+/// An input's [`Envelope::identity`]. Sequences start again with a new stream, so the time is part of it.
+pub(super) fn identity(sequence: u64, published_nanos: i128) -> String {
+    format!("{sequence}-{:x}", published_nanos / 1000)
+}
+
+pub(super) fn header<'a>(headers: Option<&'a HeaderMap>, name: &str) -> Option<&'a str> {
+    headers?
+        .iter()
+        .find(|(known, _)| AsRef::<str>::as_ref(known).eq_ignore_ascii_case(name))
+        .and_then(|(_, values)| values.first())
+        .map(HeaderValue::as_str)
+}
+
+/// Sets a header with control characters replaced, since a line end would start another header.
+pub(super) fn set(headers: &mut HeaderMap, name: &'static str, text: &str) {
+    set_own(headers, name, text.replace(char::is_control, " "));
+}
+
+/// Sets a header whose text has no control characters. A static name is not copied with each letter.
+fn set_own(headers: &mut HeaderMap, name: &'static str, text: String) {
+    headers.insert(HeaderName::from_static(name), text);
+}
+
+fn wire_length(headers: &HeaderMap) -> usize {
+    let lines = headers.iter().flat_map(|(name, values)| {
+        values.iter().map(move |value| AsRef::<str>::as_ref(name).len() + value.as_str().len() + 4)
+    });
+    "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>()
+}
+
+/// The headers that a delivery keeps. The server's and the broker's are left out, so that a
+/// publisher cannot forge them.
+pub(super) fn passed_on(headers: Option<&HeaderMap>) -> HeaderMap {
+    let mut kept = HeaderMap::new();
+    for (name, values) in headers.iter().flat_map(|headers| headers.iter()) {
+        let lower = AsRef::<str>::as_ref(name).to_ascii_lowercase();
+        if !lower.starts_with("nats-") && !lower.starts_with("twigcast-") {
+            values.iter().for_each(|value| kept.append(name.clone(), value.clone()));
+        }
+    }
+    kept
+}
+
+/// The headers that tell a document's encoding and source.
+pub(super) fn describing(document: &Document) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    document
+        .charset
+        .iter()
+        .for_each(|charset| set(&mut headers, CONTENT_TYPE, &format!("application/xml; charset={}", charset.name())));
+    document.source.iter().for_each(|source| set(&mut headers, SOURCE, source));
+    headers
+}
+
+pub(super) fn document(headers: Option<&HeaderMap>, bytes: Bytes) -> Result<Document, UnknownCharset> {
+    let charset = header(headers, CONTENT_TYPE).map_or(Ok(None), charset_in)?;
+    Ok(Document { bytes, charset, source: header(headers, SOURCE).map(str::to_owned) })
+}
+
+/// Where letters go, and how large they may be.
+#[derive(Clone)]
+pub(super) struct Post {
+    pub prefix: String,
+    pub max_payload: usize,
+}
+
+impl Post {
+    /// The same draft always gives the same letters.
+    pub fn letters(&self, envelope: &Envelope, draft: &Draft) -> Vec<Letter> {
+        match draft {
+            Draft::Delivery(delivery) => self.delivery(envelope, delivery),
+            Draft::Dead(why) => self.dead(envelope, None, why),
+        }
+    }
+
+    /// A message for one subscriber, with as many of its ids as fit; or else dead letters.
+    pub fn delivery(&self, envelope: &Envelope, delivery: &Delivery) -> Vec<Letter> {
+        let mut headers = envelope.headers.clone();
+        set_own(&mut headers, MESSAGE_ID, [&*envelope.identity, "-", &delivery.subscriber].concat());
+        set_own(&mut headers, DOCUMENT, envelope.id.to_string());
+        envelope.origin.iter().for_each(|origin| set_own(&mut headers, ORIGIN, origin.clone()));
+        let allowed = LARGEST_HEADERS.min(self.max_payload.saturating_sub(envelope.payload.len()));
+        let room = allowed.saturating_sub(wire_length(&headers) + SUBSCRIPTIONS.len() + 4);
+        let mut ids = delivery.matches.join(",");
+        if ids.len() > room {
+            let Some(end) = ids[..room.saturating_sub(OMISSION)].rfind(',') else {
+                let why = format!(
+                    "with its headers the delivery is over the server's limit of {} bytes (max_payload, or 64 kB of headers)",
+                    self.max_payload
+                );
+                return self.dead(envelope, Some(&delivery.subscriber), &why);
+            };
+            headers.insert(OMITTED, ids[end..].matches(',').count().to_string());
+            ids.truncate(end);
+        } else if !delivery.selected.is_empty() {
+            let selected = serde_json::Value::from(delivery.selected.clone()).to_string();
+            if ids.len() + SELECTED.len() + 4 + selected.len() <= room {
+                headers.insert(SELECTED, selected);
+            }
+        }
+        set_own(&mut headers, SUBSCRIPTIONS, ids);
+        vec![Letter {
+            subject: [&*self.prefix, ".out.", &delivery.subscriber].concat(),
+            headers,
+            payload: envelope.payload.clone(),
+        }]
+    }
+
+    /// The document with the cause, in parts if it leaves no room for that.
+    pub fn dead(&self, envelope: &Envelope, subscriber: Option<&str>, why: &str) -> Vec<Letter> {
+        const ROOM_FOR_PARTS: usize = 300;
+        let mut headers = if wire_length(&envelope.headers) < LARGEST_HEADERS.min(self.max_payload) / 2 {
+            envelope.headers.clone()
+        } else {
+            HeaderMap::new()
+        };
+        set(&mut headers, ERROR, &format!("{why:.600}"));
+        set(&mut headers, "Twigcast-Subject", &format!("{:.300}", envelope.subject.as_str()));
+        headers.insert(DOCUMENT, envelope.id.to_string());
+        subscriber.iter().for_each(|name| set(&mut headers, "Twigcast-Subscriber", name));
+        let size = self.max_payload.saturating_sub(wire_length(&headers) + ROOM_FOR_PARTS).max(1);
+        let count = envelope.payload.len().div_ceil(size).max(1);
+        let part = |at: usize| {
+            let mut headers = headers.clone();
+            headers.insert(MESSAGE_ID, format!("{}-{at}-{}", envelope.identity, subscriber.unwrap_or_default()));
+            if count > 1 {
+                headers.insert("Twigcast-Part", format!("{}/{count}", at + 1));
+            }
+            Letter {
+                subject: format!("{}.dead", self.prefix),
+                headers,
+                payload: envelope.payload.slice(at * size..envelope.payload.len().min((at + 1) * size)),
+            }
+        };
+        (0..count).map(part).collect()
+    }
+}
+
+/// An output message as an entry of the log. `None` for one that no worker wrote.
+pub(super) fn entry(StoredMessage { sequence, time, message }: StoredMessage, prefix: &str) -> Option<Entry> {
+    let get = |name| header(message.headers.as_ref(), name);
+    let delivery = Delivery {
+        subscriber: message.subject.strip_prefix(prefix)?.into(),
+        matches: get(SUBSCRIPTIONS)?.split(',').map(str::to_owned).collect(),
+        selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
+        omitted: get(OMITTED).and_then(|count| count.parse().ok()).unwrap_or_default(),
+    };
+    let (id, origin) = (get(DOCUMENT)?.parse().ok()?, get(ORIGIN).map(str::to_owned));
+    Some(Entry {
+        position: sequence,
+        id,
+        origin,
+        time,
+        document: document(message.headers.as_ref(), message.payload).ok()?,
+        deliveries: vec![delivery],
+    })
+}

@@ -1,0 +1,69 @@
+//! What this process itself puts on the streams: documents from HTTP and feeds, and replays.
+
+use super::Nats;
+use super::letters::{self, Envelope, Letter};
+use super::worker::is_final;
+use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError};
+use crate::broker::delivery::{Document, Entry};
+use crate::broker::short_hash;
+use crate::xml::{Parser, Unheeded};
+use async_nats::jetstream::context;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+impl Nats {
+    /// Stores letters in order, and returns their sequences. Core NATS has none, and gives 0.
+    pub(super) async fn store(&self, letters: Vec<Letter>) -> Result<Vec<u64>> {
+        let refuse = |error: context::PublishError| {
+            if is_final(&error) {
+                StorageError::TooLarge(format!("NATS refuses a message of this size: {error}"))
+            } else {
+                StorageError::unavailable(error)
+            }
+        };
+        if self.streams.is_none() {
+            let count = letters.len();
+            return self.send_plainly(letters).await.map(|()| vec![0; count]);
+        }
+        let sent =
+            stream::iter(letters).then(|letter| self.send(letter)).boxed().map(|sent| async { sent?.await }).boxed();
+        sent.buffered(256).map_ok(|stored| stored.sequence).map_err(refuse).try_collect().await
+    }
+
+    /// Checks documents, so that their publisher hears of a fault, and puts them on the input.
+    pub(super) async fn enqueue(
+        &self,
+        Publication { documents, headers: own, room }: Publication,
+    ) -> Result<Vec<Receipt>, PublishError> {
+        let (config, subject, largest) = (self.config.clone(), self.names.own_input.clone(), self.client.max_payload());
+        let check = move |_: &mut crate::Matcher| {
+            let mut parser = Parser::new(&config.limits, config.settings.lenient);
+            let letter = |(document, key): (Document, Option<String>)| {
+                parser.charset = document.charset;
+                parser.read(&document.bytes, &mut Unheeded)?;
+                if document.bytes.len() > largest {
+                    return Err(StorageError::TooLarge(format!(
+                        "a document is over the NATS server's limit of {largest} bytes (max_payload)"
+                    ))
+                    .into());
+                }
+                let mut headers = letters::describing(&document);
+                own.iter().for_each(|(name, value)| letters::set(&mut headers, name, value));
+                key.into_iter().for_each(|key| letters::set(&mut headers, "Nats-Msg-Id", &key));
+                Ok(Letter { subject: subject.clone(), headers, payload: document.bytes })
+            };
+            documents.into_iter().map(letter).collect::<Result<Vec<_>, PublishError>>().map(|letters| (letters, room))
+        };
+        let (letters, _room) = self.router.run(check).await??;
+        Ok(self.store(letters).await?.into_iter().map(|id| Receipt { id, ..Receipt::default() }).collect())
+    }
+
+    pub(super) async fn send_again(&self, entries: Vec<Entry>) -> Result<()> {
+        let (post, turn) = (self.post(), short_hash(&fastrand::u64(..).to_le_bytes()));
+        let letters = |Entry { id, origin, document, deliveries, .. }: Entry| {
+            let (identity, headers) = (format!("{id}-again-{turn}"), letters::describing(&document));
+            let envelope = Envelope { id, origin, identity, subject: "".into(), headers, payload: document.bytes };
+            deliveries.iter().flat_map(|delivery| post.delivery(&envelope, delivery)).collect::<Vec<_>>()
+        };
+        self.store(entries.into_iter().flat_map(letters).collect()).await.map(drop)
+    }
+}

@@ -1,0 +1,269 @@
+//! The JetStream worker: pull, filter, publish in order, and acknowledge last.
+
+use super::Nats;
+use super::letters::{self, Draft, Envelope, Letter, Post};
+use super::receipts::{Bundle, Receipts, Verdict};
+use crate::Matcher;
+use crate::broker::backend::{Result, StorageError};
+use crate::broker::backoff;
+use crate::broker::error::Error;
+use crate::broker::router::{Room, Router};
+use async_nats::jetstream::consumer::PullConsumer;
+use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
+use async_nats::jetstream::message::Acker;
+use async_nats::jetstream::{self, AckKind, ErrorCode};
+use futures_util::{FutureExt, StreamExt, stream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Documents that are filtered together, after one check that this worker's subscriptions are current.
+const CHUNK: usize = 256;
+/// Chunks in preparation beyond one for each thread. They hide the time of that check, whose reply
+/// queues behind all the documents that are being fetched.
+const CHUNKS_AHEAD: usize = 3;
+const FETCHED_AHEAD: usize = 2048;
+const BYTES_AHEAD: usize = 8 << 20;
+/// Letters that await the stream's confirmation. It is below the client's own limit of 5000, so
+/// that retries never wait for room.
+const UNACKNOWLEDGED: usize = 4096;
+
+/// An input whose letters are on their way. It is acknowledged after the last of them.
+struct Input {
+    envelope: Envelope,
+    drafts: Vec<Draft>,
+    acker: Acker,
+    arrived: Instant,
+    _room: Arc<Room>,
+}
+
+enum Step {
+    /// The letters of the draft with this index.
+    Send(Arc<Input>, usize),
+    Acknowledge(Arc<Input>),
+}
+
+/// Some consecutive steps, once their letters have left.
+struct Sent {
+    bundle: Bundle,
+    post: Post,
+    stubs: Vec<Stub>,
+    complete: Vec<Arc<Input>>,
+}
+
+/// Where a letter came from, so that it can be made again for a retry without being kept.
+struct Stub {
+    input: Arc<Input>,
+    draft: usize,
+    part: usize,
+    is_dead: bool,
+}
+
+impl Stub {
+    fn letter(&self, post: &Post) -> Letter {
+        post.letters(&self.input.envelope, &self.input.drafts[self.draft]).swap_remove(self.part)
+    }
+}
+
+/// Whether the stream would refuse the message however often it were sent.
+pub(super) fn is_final(error: &PublishError) -> bool {
+    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<jetstream::Error>());
+    let codes = [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
+    error.kind() == PublishErrorKind::MaxPayloadExceeded
+        || cause.is_some_and(|cause| codes.contains(&cause.error_code()))
+}
+
+async fn send_all(receipts: &Receipts, post: Post, steps: Vec<Step>) -> Sent {
+    let (mut letters, mut stubs, mut complete) = (Vec::with_capacity(steps.len()), Vec::new(), Vec::new());
+    for step in steps {
+        match step {
+            Step::Send(input, draft) => {
+                for (part, letter) in post.letters(&input.envelope, &input.drafts[draft]).into_iter().enumerate() {
+                    stubs.push(Stub { input: input.clone(), draft, part, is_dead: letter.is_dead() });
+                    letters.push(letter);
+                }
+            }
+            Step::Acknowledge(input) => complete.push(input),
+        }
+    }
+    Sent { bundle: receipts.send(letters).await, post, stubs, complete }
+}
+
+fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Draft> {
+    let document = letters::document(Some(&envelope.headers), envelope.payload.clone())
+        .map_err(|error| Error::Invalid(error.to_string()));
+    let routed = match document.and_then(|document| Ok(router.route(matcher, document)?)) {
+        Ok(routed) => routed,
+        Err(error) => {
+            router.metrics.count_error(error.cause());
+            return vec![Draft::Dead(error.to_string())];
+        }
+    };
+    router.count(&routed);
+    let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
+    let unanswered = routed.failed.values().next().map(|why| Draft::Dead(format!("{why}: no answer for {}", ids())));
+    routed.deliveries.into_iter().map(Draft::Delivery).chain(unanswered).collect()
+}
+
+impl Nats {
+    pub(super) fn post(&self) -> Post {
+        Post { prefix: self.names.prefix.clone(), max_payload: self.client.max_payload() }
+    }
+
+    /// Filters some inputs.
+    pub(super) async fn drafts_for(&self, envelopes: Vec<Envelope>) -> Result<Vec<(Vec<Draft>, Envelope)>> {
+        let router = self.router.clone();
+        let filter = move |matcher: &mut Matcher| {
+            envelopes.into_iter().map(|envelope| (drafts(&router, matcher, &envelope), envelope)).collect()
+        };
+        Ok(self.router.run(filter).await?)
+    }
+
+    pub(super) fn note_if_dead(&self, letter: &Letter) {
+        if let Some(why) = letter.is_dead().then(|| letter.headers.get(letters::ERROR)).flatten() {
+            tracing::warn!("dead letter: {why}");
+            self.router.metrics.dead_letters.inc();
+        }
+    }
+
+    /// Runs until the broker stops, whatever happens to the servers.
+    pub(super) async fn work(self: Arc<Self>, mut consumer: PullConsumer) {
+        while let Err(error) = self.consume(&consumer).await {
+            tracing::debug!("pulling starts again: {error}");
+            let Some(streams) = &self.streams else { return };
+            let again = async {
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                self.consumer(streams).await
+            };
+            let Some(Ok(found)) = self.stopping.run_until_cancelled(again).await else { return };
+            consumer = found;
+        }
+    }
+
+    async fn consume(self: &Arc<Self>, consumer: &PullConsumer) -> Result<()> {
+        let receipts = Receipts::start(&self.client).await?;
+        let pull = consumer
+            .stream()
+            .max_messages_per_batch(FETCHED_AHEAD)
+            .max_bytes_per_batch(BYTES_AHEAD + self.client.max_payload());
+        let mut messages = pull
+            .heartbeat(Duration::from_secs(1))
+            .expires(Duration::from_secs(5))
+            .messages()
+            .await
+            .map_err(StorageError::unavailable)?;
+        let sound = messages
+            .by_ref()
+            .take_until(self.stopping.cancelled())
+            .scan((), |(), message| std::future::ready(message.ok()));
+        let steps = (sound.ready_chunks(CHUNK).map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
+            .buffered(self.router.threads + CHUNKS_AHEAD)
+            .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
+            .boxed();
+        // Letters leave one after another, and their acknowledgements are awaited together.
+        let sent = steps.ready_chunks(CHUNK).then(|steps| send_all(&receipts, self.post(), steps));
+        let mut finished =
+            sent.map(|sent| self.see_all_through(&receipts, sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
+        while let Some(inputs) = finished.next().await {
+            for input in inputs {
+                // A lost acknowledgement means a redelivery, whose letters are duplicates.
+                let _ = input.acker.ack().await;
+                self.router.metrics.publishing.record(input.arrived.elapsed());
+            }
+            self.is_stalled.store(false, std::sync::atomic::Ordering::Relaxed);
+        }
+        drop(finished);
+        // What was fetched ahead goes back now, instead of when its wait runs out.
+        let unread: Vec<_> =
+            std::iter::from_fn(|| messages.next().now_or_never()??.ok()).take(2 * FETCHED_AHEAD).collect();
+        drop(messages);
+        for message in unread {
+            let _ = message.ack_with(AckKind::Nak(Some(Duration::from_millis(100)))).await;
+        }
+        if self.stopping.is_cancelled() { Ok(()) } else { Err(StorageError::unavailable("the consumer fell silent")) }
+    }
+
+    /// Inputs that yield no steps are left unacknowledged, and come again.
+    async fn prepare(self: Arc<Self>, chunk: Vec<jetstream::Message>) -> Vec<Step> {
+        let (arrived, room) = (
+            Instant::now(),
+            Arc::new(self.router.wait_for_room(chunk.iter().map(|message| message.length).sum()).await),
+        );
+        // Any change acknowledged before these documents were published is in the bucket by now.
+        if let Err(error) = self.subscriptions.sync().await {
+            self.stall(format_args!("documents wait for the subscriptions' bucket: {error}"));
+            return Vec::new();
+        }
+        let open = |message: jetstream::Message| {
+            let (id, time) =
+                message.info().ok().map(|info| (info.stream_sequence, info.published.unix_timestamp_nanos()))?;
+            let (identity, (message, acker)) = (letters::identity(id, time), message.split());
+            let (subject, headers) = (message.subject, letters::passed_on(message.headers.as_ref()));
+            Some((
+                Envelope { id, origin: Some(identity.clone()), identity, subject, headers, payload: message.payload },
+                acker,
+            ))
+        };
+        let (envelopes, ackers): (Vec<_>, Vec<_>) = chunk.into_iter().filter_map(open).unzip();
+        let steps = |((drafts, envelope), acker): ((Vec<Draft>, Envelope), Acker)| {
+            let input = Arc::new(Input { envelope, drafts, acker, arrived, _room: room.clone() });
+            let last = Step::Acknowledge(input.clone());
+            (0..input.drafts.len()).map(move |draft| Step::Send(input.clone(), draft)).chain([last])
+        };
+        self.drafts_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
+    }
+
+    pub(super) async fn send(&self, letter: Letter) -> std::result::Result<PublishAckFuture, PublishError> {
+        self.jetstream.publish_with_headers(letter.subject, letter.headers, letter.payload).await
+    }
+
+    /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.
+    async fn see_all_through(&self, receipts: &Receipts, sent: Sent) -> Vec<Arc<Input>> {
+        let (Sent { bundle, post, stubs, complete }, mut retries) = (sent, Vec::new());
+        for (stub, verdict) in stubs.into_iter().zip(receipts.verdicts(bundle).await) {
+            match verdict {
+                Verdict::Stored if stub.is_dead => self.note_if_dead(&stub.letter(&post)),
+                Verdict::Stored | Verdict::Duplicate => {}
+                Verdict::Unconfirmed => retries.push(self.see_through(stub.letter(&post), stub.input)),
+            }
+        }
+        futures_util::future::join_all(retries).await;
+        complete
+    }
+
+    /// Sends a letter again, by itself, until it is stored or dead.
+    async fn see_through(&self, letter: Letter, input: Arc<Input>) {
+        let (mut letters, mut failures, mut max_payload) = (vec![letter], 0, self.client.max_payload());
+        while let Some(letter) = letters.pop() {
+            match async { self.send(letter.clone()).await?.await }.await {
+                Ok(stored) if stored.duplicate => {}
+                Ok(_) => self.note_if_dead(&letter),
+                // A stream may have a lower limit than the server, so the parts are halved until they fit.
+                Err(error) if is_final(&error) && letter.payload.len() > 1 => {
+                    let named = letter.headers.get("Twigcast-Subscriber").map(|name| name.as_str());
+                    let subscriber = named.or(letter.subject.strip_prefix(&format!("{}.out.", self.names.prefix)));
+                    let why = letter.headers.get(letters::ERROR).map_or_else(
+                        || format!("the output stream refused the delivery: {error}"),
+                        ToString::to_string,
+                    );
+                    letters = Post { max_payload, ..self.post() }
+                        .dead(&input.envelope, subscriber, &why)
+                        .into_iter()
+                        .rev()
+                        .collect();
+                    max_payload /= 2;
+                }
+                Err(error) if is_final(&error) => {
+                    tracing::error!(document = input.envelope.id, "even the dead letters refuse this document: {error}")
+                }
+                Err(error) => {
+                    failures += 1;
+                    self.router.metrics.count_error("nats-publish");
+                    self.stall(format_args!("deliveries wait for the stream of {}: {error}", letter.subject));
+                    let _ = input.acker.ack_with(AckKind::Progress).await;
+                    tokio::time::sleep(backoff(Duration::from_millis(100), failures, Duration::from_secs(2))).await;
+                    letters.push(letter);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! One transaction: a group of operations, and a turn of retention.
+
+use super::Shared;
+use super::writer::{Operation, Pending, rows_of};
+use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError, StoredSubscription, encode};
+use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::time;
+use rusqlite::{Connection, OptionalExtension, Transaction};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+/// How long an `Idempotency-Key` is remembered.
+const KEY_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// What a row is taken to cost beyond its contents.
+const ROW_BYTES: usize = 32;
+const ROWS_ON_A_SHELF: i64 = 256;
+/// Retention drops this many entries in a commit beyond those that the commit adds.
+const DROPPED_AT_ONCE: i64 = 2000;
+
+/// An operation's result, which is sent to its caller only once the group is durable.
+pub(super) enum Outcome {
+    /// A receipt for each document, with its position unless its idempotency key made it a repeat.
+    Published(Result<Vec<(Receipt, Option<u64>)>, PublishError>),
+    Replayed(u64),
+    Written(Option<u64>),
+    Done,
+}
+
+pub(super) struct Group<'a> {
+    transaction: Transaction<'a>,
+    identity: &'a str,
+    now: i64,
+    head: i64,
+    /// The last position that retention has dropped.
+    dropped: i64,
+    bytes: i64,
+    /// How many rows of deliveries were ever written. The current shelf follows from it.
+    delivered: i64,
+}
+
+impl Group<'_> {
+    /// Returns the outcomes, and the log's new head.
+    pub fn commit(
+        connection: &mut Connection,
+        shared: &Shared,
+        retention: (Duration, i64),
+        operations: &[Operation],
+    ) -> Result<(Vec<Outcome>, u64)> {
+        let transaction = connection.transaction()?;
+        let before: (i64, i64, i64, i64) = transaction
+            .prepare_cached("SELECT head, dropped, bytes, delivered FROM state")?
+            .query_row([], |row| row.try_into())?;
+        let (head, dropped, bytes, delivered) = before;
+        let mut group =
+            Group { transaction, identity: &shared.identity, now: time::now(), head, dropped, bytes, delivered };
+        let outcomes = operations.iter().map(|operation| group.perform(operation)).collect::<Result<_>>()?;
+        // Retention spares what this group adds, so that readers who are caught up can still read it.
+        let last_droppable = head.min(shared.keep_after.load(Ordering::Relaxed).try_into().unwrap_or(i64::MAX));
+        group.retain(retention, last_droppable, DROPPED_AT_ONCE + group.head - head)?;
+        let after = (group.head, group.dropped, group.bytes, group.delivered);
+        if after != before {
+            group
+                .transaction
+                .prepare_cached("UPDATE state SET head = ?, dropped = ?, bytes = ?, delivered = ?")?
+                .execute(after)?;
+        }
+        group.transaction.commit()?;
+        shared.router.metrics.log_bytes.set(group.bytes);
+        Ok((outcomes, group.head as u64))
+    }
+
+    fn perform(&mut self, operation: &Operation) -> Result<Outcome> {
+        Ok(match operation {
+            Operation::Publish { documents, .. } => {
+                let known =
+                    documents.iter().map(|pending| self.earlier_receipt(pending)).collect::<Result<Vec<_>>>()?;
+                if known.iter().flatten().any(|(_, is_same)| !is_same) {
+                    return Ok(Outcome::Published(Err(PublishError::KeyReused)));
+                }
+                let publish = |(pending, known): (_, Option<(Receipt, bool)>)| match known {
+                    Some((receipt, _)) => Ok((receipt, None)),
+                    None => self.publish(pending).map(|receipt| (receipt, Some(self.head as u64))),
+                };
+                Outcome::Published(Ok(documents.iter().zip(known).map(publish).collect::<Result<_>>()?))
+            }
+            Operation::Replay { entries, .. } => {
+                let first = self.head as u64 + 1;
+                for Entry { id, origin, document, deliveries, .. } in entries {
+                    self.append(*id as i64, origin.as_deref(), document, deliveries, &rows_of(deliveries))?;
+                }
+                Outcome::Replayed(first)
+            }
+            Operation::Change { change, .. } => self.change(change).map(|()| Outcome::Done)?,
+            Operation::Write { key, value, expected, .. } => {
+                Outcome::Written(self.write(key, value.as_deref(), *expected)?)
+            }
+            Operation::Close(_) => Outcome::Done,
+        })
+    }
+
+    /// What the document's key got before, and whether that was for the same bytes.
+    fn earlier_receipt(&self, pending: &Pending) -> Result<Option<(Receipt, bool)>> {
+        let Some((key, fingerprint)) = &pending.key else { return Ok(None) };
+        let mut select = self.transaction.prepare_cached("SELECT receipt, fingerprint = ? FROM keys WHERE key = ?")?;
+        let found: Option<(String, bool)> =
+            select.query_row((fingerprint.as_ref(), key), |row| row.try_into()).optional()?;
+        found
+            .map(|(receipt, is_same)| Ok((serde_json::from_str(&receipt).map_err(StorageError::unavailable)?, is_same)))
+            .transpose()
+    }
+
+    fn publish(&mut self, Pending { routed, rows, key }: &Pending) -> Result<Receipt> {
+        let id = self.head + 1;
+        self.append(id, Some(&format!("{}-{id}", self.identity)), &routed.document, &routed.deliveries, rows)?;
+        let receipt = Receipt { id: id as u64, matches: Some(routed.match_count()), failed: routed.failed.clone() };
+        if let Some((key, fingerprint)) = key {
+            let row = (
+                key,
+                self.now,
+                fingerprint.as_ref(),
+                serde_json::to_string(&receipt).map_err(StorageError::unavailable)?,
+            );
+            self.transaction.prepare_cached("REPLACE INTO keys VALUES (?, ?, ?, ?)")?.execute(row)?;
+        }
+        Ok(receipt)
+    }
+
+    /// Takes the next position. A document that nobody gets is not kept.
+    fn append(
+        &mut self,
+        id: i64,
+        origin: Option<&str>,
+        document: &Document,
+        deliveries: &[Delivery],
+        rows: &[String],
+    ) -> Result<()> {
+        self.head += 1;
+        if deliveries.is_empty() {
+            return Ok(());
+        }
+        let subscribers = deliveries.iter().map(|delivery| &*delivery.subscriber).collect::<Vec<_>>().join(" ");
+        let bytes = (document.bytes.len()
+            + 2 * subscribers.len()
+            + ROW_BYTES
+            + rows.iter().map(|row| row.len() + ROW_BYTES).sum::<usize>()) as i64;
+        let charset = document.charset.map(|charset| charset.name());
+        let shelf = self.delivered / ROWS_ON_A_SHELF;
+        let row = (
+            self.head,
+            self.now,
+            bytes,
+            shelf,
+            subscribers,
+            id,
+            origin,
+            &document.source,
+            charset,
+            &document.bytes[..],
+        );
+        self.transaction.prepare_cached("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row)?;
+        let mut insert = self.transaction.prepare_cached("INSERT INTO deliveries VALUES (?, ?, ?, ?)")?;
+        for (delivery, row) in deliveries.iter().zip(rows) {
+            insert.execute((shelf, &delivery.subscriber, self.head, row))?;
+        }
+        self.bytes += bytes;
+        self.delivered += deliveries.len() as i64;
+        Ok(())
+    }
+
+    fn change(&self, change: &Change) -> Result<()> {
+        let mut delete = self.transaction.prepare_cached("DELETE FROM subscriptions WHERE id = ?")?;
+        change.delete.iter().try_for_each(|id| delete.execute([id]).map(drop))?;
+        let mut replace = self.transaction.prepare_cached("REPLACE INTO subscriptions VALUES (NULL, ?, ?)")?;
+        for subscription in change.put.iter().flat_map(|filter| filter.subscriptions()) {
+            replace.execute((subscription.id(), &encode(&StoredSubscription::of(&subscription))[..]))?;
+        }
+        Ok(())
+    }
+
+    fn write(&self, key: &str, value: Option<&[u8]>, expected: Option<u64>) -> Result<Option<u64>> {
+        let mut select = self.transaction.prepare_cached("SELECT revision FROM records WHERE key = ?")?;
+        let revision: i64 = select.query_row([key], |row| row.get(0)).optional()?.unwrap_or_default();
+        if expected.is_some_and(|expected| expected != revision as u64) {
+            return Ok(None);
+        }
+        // Revisions start from the clock, so a record that is deleted and made again repeats none.
+        let next = self.now.max(revision + 1);
+        match value {
+            Some(value) => {
+                self.transaction.prepare_cached("REPLACE INTO records VALUES (?, ?, ?)")?.execute((key, next, value))?
+            }
+            None => self.transaction.prepare_cached("DELETE FROM records WHERE key = ?")?.execute([key])?,
+        };
+        Ok(Some(if value.is_some() { next as u64 } else { 0 }))
+    }
+
+    fn retain(&mut self, (age, most_bytes): (Duration, i64), last_droppable: i64, most: i64) -> Result<()> {
+        let oldest = "SELECT position, time, bytes, shelf, subscribers FROM log WHERE position <= ? ORDER BY position";
+        let mut select = self.transaction.prepare_cached(oldest)?;
+        let mut delete = self
+            .transaction
+            .prepare_cached("DELETE FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
+        let (mut rows, too_old, mut count) = (select.query([last_droppable])?, time::before(age), 0);
+        while let Some(row) = rows.next()? {
+            let (position, time, bytes, shelf, subscribers): (i64, i64, i64, i64, String) = row.try_into()?;
+            if count == most || (time >= too_old && self.bytes <= most_bytes) {
+                break;
+            }
+            subscribers
+                .split(' ')
+                .try_for_each(|subscriber| delete.execute((shelf, subscriber, position)).map(drop))?;
+            (self.dropped, self.bytes, count) = (position, self.bytes - bytes, count + 1);
+        }
+        drop(rows);
+        if count > 0 {
+            self.transaction.prepare_cached("DELETE FROM log WHERE position <= ?")?.execute([self.dropped])?;
+        }
+        let mut oldest = self.transaction.prepare_cached("SELECT rowid, time FROM keys ORDER BY rowid LIMIT 1")?;
+        let (oldest, expired) =
+            (oldest.query_row([], |row| <(i64, i64)>::try_from(row)).optional()?, time::before(KEY_LIFETIME));
+        if let Some((first, _)) = oldest.filter(|oldest| oldest.1 < expired) {
+            self.transaction
+                .prepare_cached("DELETE FROM keys WHERE rowid < ? AND time < ?")?
+                .execute((first + most, expired))?;
+        }
+        Ok(())
+    }
+}

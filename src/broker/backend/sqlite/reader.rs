@@ -1,0 +1,142 @@
+//! Reading the log. A reader is a position, so a slow one costs nothing but its lag.
+
+use super::Shared;
+use crate::broker::backend::{Batch, Reader, Result, StorageError};
+use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::broker::lock;
+use crate::xml::charset_named;
+use futures_util::future::BoxFuture;
+use hashbrown::HashMap;
+use rusqlite::Connection;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use tokio::sync::Notify;
+
+/// A batch ends with the entry that takes it past this.
+const BATCH_BYTES: usize = 128 << 10;
+/// Stands for all subscribers. No subscriber has this name.
+const EVERYONE: &str = "";
+
+const ALL_ENTRIES: &str = "
+    SELECT position, time, id, origin, source, charset, document, subscribers, shelf FROM log
+    WHERE position > ?2 AND ?1 = '' ORDER BY position";
+/// The rows come in the order of the nested loops, which is that of positions. An ORDER BY would
+/// make SQLite read them all before it gave the first.
+const OWN_ENTRIES: &str = "
+    WITH RECURSIVE shelves (number) AS (
+        SELECT (SELECT shelf FROM log WHERE position > ?2 ORDER BY position LIMIT 1)
+        UNION ALL
+        SELECT (SELECT min(shelf) FROM deliveries WHERE shelf > number) FROM shelves WHERE number IS NOT NULL)
+    SELECT position, time, id, origin, source, charset, document, subscriber, number
+    FROM shelves CROSS JOIN deliveries CROSS JOIN log USING (position)
+    WHERE deliveries.shelf = number AND subscriber = ?1 AND deliveries.position > ?2";
+
+struct Waiter {
+    notify: Notify,
+    /// The first position that was written for this reader since its last read, or `u64::MAX` for none.
+    first_unread: AtomicU64,
+}
+
+/// The open readers, by subscriber.
+#[derive(Default)]
+pub(super) struct Waiters(Mutex<HashMap<String, Vec<Arc<Waiter>>>>);
+
+impl Waiters {
+    pub fn wake(&self, deliveries: &[Delivery], position: u64) {
+        let waiters = lock(&self.0);
+        let names = deliveries.iter().map(|delivery| &*delivery.subscriber).chain([EVERYONE]);
+        for waiter in names.filter_map(|name| waiters.get(name)).flatten() {
+            waiter.first_unread.fetch_min(position, Ordering::AcqRel);
+            waiter.notify.notify_one();
+        }
+    }
+}
+
+pub(super) struct LogReader {
+    shared: Arc<Shared>,
+    subscriber: String,
+    position: u64,
+    is_caught_up: bool,
+    waiter: Arc<Waiter>,
+}
+
+impl LogReader {
+    pub fn new(shared: Arc<Shared>, subscriber: Option<&str>, position: u64) -> LogReader {
+        let subscriber = subscriber.unwrap_or(EVERYONE).to_owned();
+        let waiter = Arc::new(Waiter { notify: Notify::new(), first_unread: AtomicU64::new(u64::MAX) });
+        lock(&shared.waiters.0).entry_ref(subscriber.as_str()).or_default().push(waiter.clone());
+        LogReader { shared, subscriber, position, is_caught_up: false, waiter }
+    }
+
+    async fn read(&mut self) -> Result<Batch> {
+        let mut first_unread = self.waiter.first_unread.swap(u64::MAX, Ordering::AcqRel);
+        if self.is_caught_up {
+            while first_unread == u64::MAX {
+                self.waiter.notify.notified().await;
+                first_unread = self.waiter.first_unread.swap(u64::MAX, Ordering::AcqRel);
+            }
+            // No entry before `first_unread` was for this reader, so it is no gap if retention dropped them.
+            (self.position, self.is_caught_up) = (self.position.max(first_unread - 1), false);
+        }
+        let (subscriber, after) = (self.subscriber.clone(), self.position);
+        let batch = self.shared.query(move |connection| read_batch(connection, &subscriber, after)).await?;
+        // A commit can be read before its writer has moved the head. A client that came straight
+        // back with such a position would seem to be from another log.
+        self.shared.head.fetch_max(batch.position, Ordering::AcqRel);
+        (self.position, self.is_caught_up) = (batch.position, batch.is_caught_up);
+        Ok(batch)
+    }
+}
+
+impl Reader for LogReader {
+    fn next(&mut self) -> BoxFuture<'_, Result<Batch>> {
+        Box::pin(self.read())
+    }
+}
+
+impl Drop for LogReader {
+    fn drop(&mut self) {
+        if let hashbrown::hash_map::Entry::Occupied(mut own) =
+            lock(&self.shared.waiters.0).entry(std::mem::take(&mut self.subscriber))
+        {
+            own.get_mut().retain(|waiter| !Arc::ptr_eq(waiter, &self.waiter));
+            if own.get().is_empty() {
+                own.remove();
+            }
+        }
+    }
+}
+
+fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Result<Batch> {
+    let snapshot = connection.transaction()?;
+    let (head, dropped): (i64, i64) =
+        snapshot.prepare_cached("SELECT head, dropped FROM state")?.query_row([], |row| row.try_into())?;
+    let gap = Some(dropped as u64).filter(|&dropped| dropped > after);
+    let mut batch = Batch { entries: Vec::new(), gap, position: head as u64, is_caught_up: true };
+    let mut select = snapshot.prepare_cached(if subscriber == EVERYONE { ALL_ENTRIES } else { OWN_ENTRIES })?;
+    let mut of_subscriber = snapshot
+        .prepare_cached("SELECT delivery FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
+    let (mut rows, mut bytes) = (select.query((subscriber, after.min(i64::MAX as u64) as i64))?, 0);
+    while let Some(row) = rows.next()? {
+        let (position, shelf): (i64, i64) = (row.get(0)?, row.get(8)?);
+        let charset = row.get::<_, Option<String>>(5)?.and_then(|name| charset_named(&name));
+        let document = Document { bytes: row.get::<_, Vec<u8>>(6)?.into(), charset, source: row.get(4)? };
+        bytes += document.bytes.len();
+        let delivery = |subscriber: &str| {
+            let stored: String = of_subscriber.query_row((shelf, subscriber, position), |row| row.get(0))?;
+            bytes += stored.len() + size_of::<Entry>();
+            Ok(Delivery {
+                subscriber: subscriber.into(),
+                ..serde_json::from_str(&stored).map_err(StorageError::unavailable)?
+            })
+        };
+        let deliveries = row.get::<_, String>(7)?.split(' ').map(delivery).collect::<Result<_>>()?;
+        let (position, id) = (position as u64, row.get::<_, i64>(2)? as u64);
+        batch.entries.push(Entry { position, id, origin: row.get(3)?, time: row.get(1)?, document, deliveries });
+        if bytes >= BATCH_BYTES {
+            (batch.position, batch.is_caught_up) = (position, false);
+            break;
+        }
+    }
+    Ok(batch)
+}

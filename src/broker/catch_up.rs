@@ -1,0 +1,124 @@
+//! Starting a subscription in the past: its matches in the archive are delivered again, and live
+//! ones follow, with none skipped or doubled.
+
+use super::archive::Archive;
+use super::backend::{Change, Log, SubscriptionStore};
+use super::delivery::{Delivery, Document, Entry};
+use super::error::{Panicked, Result};
+use crate::store::{Found, Query, Scope, Store};
+use crate::{Limits, Subscription, xpath};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A page of replayed entries ends with the one that takes it past this.
+const REPLAY_BYTES: usize = 4 << 20;
+/// How long to wait for an archive that is behind the log.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// Each of these rounds replays what was published during the one before, so little is left for
+/// the round that holds publishing back.
+const ROUNDS_WHILE_PUBLISHING: usize = 2;
+
+pub(super) struct CatchUp {
+    pub archive: Arc<Archive>,
+    pub log: Arc<dyn Log>,
+    pub store: Arc<dyn SubscriptionStore>,
+    pub limits: Limits,
+    pub subscription: Subscription,
+}
+
+impl CatchUp {
+    /// Delivers the archived matches from the time `since` on, and makes the change that adds the subscription.
+    pub async fn run(self, since: i64, change: Change) -> Result<()> {
+        // In a task, so that a client who leaves does not leave it half done.
+        tokio::spawn(self.replay_and_subscribe(since, change)).await.map_err(|_| Panicked)?
+    }
+
+    async fn replay_and_subscribe(self, since: i64, change: Change) -> Result<()> {
+        let mut scope = Scope { since: Some(since), ..Scope::default() };
+        for _ in 0..ROUNDS_WHILE_PUBLISHING {
+            self.wait_for_archive().await?;
+            self.replay(&mut scope, None).await?;
+        }
+        let _held = self.log.hold().await;
+        self.wait_for_archive().await?;
+        self.replay(&mut scope, None).await?;
+        self.store.change(change).await?;
+
+        // Other workers were not held back, and may have filtered documents without the subscription.
+        self.wait_for_archive().await?;
+        let end = self.archive.read(|store| Ok(store.end_position()?)).await?;
+        // On NATS a document's deliveries reach the archive one by one. Whether the subscription
+        // got it live is known only when all of them have.
+        self.wait_for_archive().await?;
+        self.replay(&mut scope, Some(end)).await
+    }
+
+    /// Waits until every document accepted so far is archived.
+    async fn wait_for_archive(&self) -> Result<()> {
+        Ok(self.archive.reach(self.log.settled_head().await?, PATIENCE).await?)
+    }
+
+    /// Replays what is in scope, and moves the scope past it. With `live_until`, only up to that
+    /// position, and only what the subscription did not get live.
+    async fn replay(&self, scope: &mut Scope, live_until: Option<i64>) -> Result<()> {
+        loop {
+            let subscription = self.subscription.clone();
+            let from = scope.clone();
+            let limits = self.limits.clone();
+            let read = move |store: &Store| replay_page(store, &subscription, &from, live_until, &limits);
+            let Page { entries, next, is_last } = self.archive.read(read).await?;
+            scope.from_position = next;
+            if !entries.is_empty() {
+                self.log.replay(entries).await?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+}
+
+struct Page {
+    entries: Vec<Entry>,
+    /// The position in the store at which the next page begins.
+    next: i64,
+    is_last: bool,
+}
+
+fn replay_page(
+    store: &Store,
+    subscription: &Subscription,
+    scope: &Scope,
+    live_until: Option<i64>,
+    limits: &Limits,
+) -> Result<Page> {
+    let expr = xpath::parse(subscription.xpath(), subscription.namespaces(), limits)?;
+    let (mut entries, mut position, mut bytes, end) = (Vec::new(), scope.from_position, 0, store.end_position()?);
+    let mut visit = |store: &Store, Found { record, selected }: Found| {
+        position = record.next_position();
+        let (id, subscriber) = (subscription.id().to_owned(), subscription.subscriber());
+        if live_until.is_some_and(|end| position > end) {
+            return Ok(false);
+        }
+        if live_until.is_some() && store.matches(&record, Some(subscriber))?.contains(&id) {
+            return Ok(true);
+        }
+        let source = Some(record.source.clone()).filter(|source| !source.is_empty());
+        let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source };
+        bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
+        let selected = subscription.select().map(|_| (id.clone(), selected.into())).into_iter().collect();
+        let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
+        entries.push(Entry {
+            position: 0,
+            id: record.id as u64,
+            origin: record.origin,
+            time: record.time,
+            document,
+            deliveries,
+        });
+        Ok(bytes < REPLAY_BYTES)
+    };
+    store.query(&Query { expr: &expr, select: subscription.select(), scope, limits }, Some(&mut visit))?;
+    let is_last = bytes < REPLAY_BYTES;
+    Ok(Page { entries, next: if is_last { position.max(end) } else { position }, is_last })
+}

@@ -1,0 +1,61 @@
+//! The right to serve an outlet, which one worker holds at a time.
+//!
+//! The lease is part of the outlet's progress record. Every write names the revision that it
+//! replaces, so a worker whose lease was taken finds out at its next write, and overwrites nothing.
+
+use super::Terms;
+use super::progress::{self, Progress};
+use crate::broker::backend::{Records, StorageError, encode};
+use crate::time;
+use std::time::Duration;
+
+/// How long after its last renewal a lease may be taken by another worker.
+const TERM: Duration = Duration::from_secs(9);
+
+pub(super) struct Lease<'a> {
+    records: &'a dyn Records,
+    key: String,
+    revision: u64,
+}
+
+impl<'a> Lease<'a> {
+    /// The lease and the progress from which to go on in `log`, unless another worker holds it.
+    pub async fn take(
+        records: &'a dyn Records,
+        log: &str,
+        terms: &Terms,
+    ) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
+        let key = progress::key(terms.kind, &terms.name);
+        let stored = records.get(key.clone()).await?;
+        let mut progress: Progress = stored.decoded()?.unwrap_or_default();
+        if records.worker().is_some_and(|own| own != progress.worker && progress.leased_until > time::now()) {
+            return Ok(None);
+        }
+        progress.worker = records.worker().unwrap_or_default().into();
+        progress.resume(log, terms);
+        let mut lease = Lease { records, key, revision: stored.revision };
+        Ok(lease.renew(progress.clone()).await?.then_some((lease, progress)))
+    }
+
+    /// The longest wait between renewals. A broker that runs alone has nobody to lose its lease to.
+    pub fn renewal_interval(&self) -> Duration {
+        if self.records.worker().is_some() { TERM / 3 } else { Duration::from_secs(24 * 3600) }
+    }
+
+    /// Saves the progress. Returns false if the lease is lost.
+    pub async fn renew(&mut self, progress: Progress) -> Result<bool, StorageError> {
+        self.write(progress, TERM).await
+    }
+
+    /// Saves the progress, and lets another worker take over at once.
+    pub async fn release(mut self, progress: Progress) -> Result<(), StorageError> {
+        self.write(progress, Duration::ZERO).await.map(drop)
+    }
+
+    async fn write(&mut self, mut progress: Progress, term: Duration) -> Result<bool, StorageError> {
+        progress.leased_until = time::after(term);
+        let written = self.records.write(self.key.clone(), Some(encode(&progress)), Some(self.revision)).await?;
+        self.revision = written.unwrap_or(self.revision);
+        Ok(written.is_some())
+    }
+}

@@ -1,0 +1,164 @@
+//! Fetching a feed as a good client does.
+
+use super::Failure;
+use crate::broker::delivery::Document;
+use crate::broker::outbound::{Outbound, UrlError, parse_url, retry_after};
+use crate::broker::router::Room;
+use crate::broker::{blocking, lock};
+use crate::limits::exceeded;
+use crate::web;
+use hashbrown::HashMap;
+use reqwest::header::{ACCEPT, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
+use reqwest::{Method, Response, StatusCode, Url};
+use serde::{Deserialize, Serialize};
+use std::io::Read;
+use std::sync::{Arc, Mutex};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+const MOST_REDIRECTS: usize = 8;
+/// Requests at once to one host. Feeds that timed out last time have a lane of their own, so that
+/// they delay no others.
+const PER_HOST: usize = 6;
+const PER_HOST_WHEN_SLOW: usize = 2;
+
+#[derive(Default)]
+pub(super) struct Hosts(Mutex<HashMap<(String, bool), Arc<Semaphore>>>);
+
+impl Hosts {
+    pub async fn turn(&self, url: &Url, is_slow: bool) -> Option<OwnedSemaphorePermit> {
+        let new = || Arc::new(Semaphore::new(if is_slow { PER_HOST_WHEN_SLOW } else { PER_HOST }));
+        let lane = lock(&self.0).entry((url.origin().ascii_serialization(), is_slow)).or_insert_with(new).clone();
+        lane.acquire_owned().await.ok()
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Validators {
+    etag: Option<String>,
+    last_modified: Option<String>,
+}
+
+pub(super) struct Fetched {
+    pub document: Document,
+    pub validators: Validators,
+    pub room: Room,
+}
+
+fn network_failure(error: reqwest::Error) -> Failure {
+    Failure::new(if error.is_timeout() { "timeout" } else { "network" }, web::RequestError::from(error))
+}
+
+/// `None` if the feed has not changed.
+pub(super) async fn fetch(
+    outbound: &Outbound,
+    url: &Url,
+    known: &Validators,
+    limit: usize,
+    mut room: Room,
+) -> Result<Option<Fetched>, Failure> {
+    let mut response = follow(outbound, url.clone(), known).await?;
+    match (response.status(), retry_after(response.headers())) {
+        (StatusCode::NOT_MODIFIED, _) => return Ok(None),
+        (status, _) if status.is_success() => {}
+        (status, wait) => {
+            return Err(Failure {
+                cause: wait.map_or("status", |_| "retry-after"),
+                why: format!("it answered {status}"),
+                wait,
+            });
+        }
+    }
+    let text = |name| {
+        response
+            .headers()
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .filter(|value| value.len() <= 1024)
+            .map(str::to_owned)
+    };
+    let validators = Validators { etag: text(ETAG), last_modified: text(LAST_MODIFIED) };
+    // An unknown charset is ignored, since the document's own declaration may still name a known one.
+    let (charset, mut body) = (web::charset_of(response.headers()).ok().flatten(), Vec::new());
+    while body.len() <= limit
+        && let Some(chunk) = response.chunk().await.map_err(network_failure)?
+    {
+        room.grow(chunk.len())?;
+        body.extend_from_slice(&chunk);
+    }
+    if body.len() <= limit && body.starts_with(&[0x1F, 0x8B]) {
+        let packed = std::mem::take(&mut body);
+        let unpack = move || {
+            flate2::read::MultiGzDecoder::new(&packed[..]).take(limit as u64 + 1).read_to_end(&mut body).map(|_| body)
+        };
+        body = blocking(unpack)
+            .await?
+            .map_err(|error| Failure::new("malformed", format!("its gzip is broken: {error}")))?;
+        room.grow(body.len())?;
+    }
+    if body.len() > limit {
+        return Err(Failure::new("limit", exceeded("the feed's size", limit, "max-body-size")));
+    }
+    Ok(Some(Fetched { document: Document { bytes: body.into(), charset, source: None }, validators, room }))
+}
+
+/// The operator's URL is trusted, and so is where a private server sends us. Once a public server
+/// has answered, no private one is called.
+async fn follow(outbound: &Outbound, mut url: Url, known: &Validators) -> Result<Response, Failure> {
+    let mut is_trusted = true;
+    for _ in 0..=MOST_REDIRECTS {
+        let mut request =
+            outbound.request(Method::GET, url.clone(), is_trusted).map_err(|why| Failure::new("redirect", why))?;
+        for (name, value) in [(IF_NONE_MATCH, &known.etag), (IF_MODIFIED_SINCE, &known.last_modified)] {
+            request = value.iter().fold(request, |request, value| request.header(&name, value));
+        }
+        let accepted = "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1";
+        let response = request.header(ACCEPT, accepted).send().await.map_err(network_failure)?;
+        let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+        let Some(location) = location.map(|value| String::from_utf8_lossy(value.as_bytes())) else {
+            return Ok(response);
+        };
+        is_trusted &= response.remote_addr().is_some_and(|address| outbound.is_private(address.ip()));
+        let next = url.join(&location).map_err(UrlError::Malformed).and_then(|next| parse_url(next.as_str()));
+        url = next.map_err(|why| Failure::new("redirect", format!("it redirects badly: {why}")))?;
+    }
+    Err(Failure::new("redirect", format!("it redirects more than {MOST_REDIRECTS} times")))
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::{Outbound, Validators, follow};
+    use axum::response::Redirect;
+    use axum::routing::get;
+    use std::net::IpAddr;
+    use std::time::Duration;
+
+    async fn serve(address: &str, router: axum::Router) -> std::net::SocketAddr {
+        let listener = tokio::net::TcpListener::bind((address, 0)).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(axum::serve(listener, router).into_future());
+        address
+    }
+
+    /// Both servers are on loopback. For the test, 127.0.0.2 counts as public.
+    #[tokio::test]
+    async fn a_public_feed_cannot_redirect_to_a_private_address() {
+        let to = |url: String| get(move || std::future::ready(Redirect::to(&url)));
+        let site = |name: &'static str| axum::Router::new().route("/", get(name)).route("/moved", to("/".into()));
+        let private = serve("127.0.0.1", site("private")).await;
+        let routes = site("public")
+            .route("/number", to(format!("http://{private}/")))
+            .route("/name", to(format!("http://localhost:{}/", private.port())));
+        let public = serve("127.0.0.2", routes).await;
+        let outbound =
+            Outbound::new(Duration::from_secs(30), |address| address != IpAddr::from([127, 0, 0, 2])).unwrap();
+        let get = async |url: String| match follow(&outbound, url.parse().unwrap(), &Validators::default()).await {
+            Ok(response) => response.text().await.unwrap(),
+            Err(failure) => failure.why,
+        };
+        assert_eq!(get(format!("http://{private}/moved")).await, "private");
+        assert_eq!(get(format!("http://{public}/moved")).await, "public");
+        for path in ["number", "name"] {
+            assert!(get(format!("http://{public}/{path}")).await.contains("--allow-private-urls"));
+        }
+    }
+}

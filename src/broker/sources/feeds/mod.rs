@@ -1,0 +1,152 @@
+//! Polling feeds, and publishing each new entry once.
+//!
+//! Each feed has a task, and two records in the back end: its schedule and the entries it has
+//! seen. Workers claim a poll by moving the schedule on. Entries are published with idempotency
+//! keys before they are recorded as seen, so a crash in between loses and doubles nothing.
+
+mod entries;
+mod fetch;
+mod opml;
+mod poller;
+mod seen;
+
+pub(in crate::broker) use poller::{KIND, pollers};
+
+use crate::broker::error::{Error, Fatal, FileError};
+use crate::broker::outbound::{UrlError, parse_url, without_credentials};
+use crate::broker::settings::Config;
+use crate::broker::short_hash;
+use crate::{Namespaces, SplitPath, XPathError, xpath};
+use reqwest::Url;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A `[[feed]]` table.
+#[derive(Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(in crate::broker) struct FeedSettings {
+    url: String,
+    interval: Option<String>,
+    name: Option<String>,
+    split: Option<String>,
+    id: Option<String>,
+    #[serde(default)]
+    namespaces: BTreeMap<String, String>,
+    backfill: Option<bool>,
+    #[serde(default)]
+    edits: Edits,
+    lenient: Option<bool>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Edits {
+    #[default]
+    Ignore,
+    Publish,
+}
+
+pub(in crate::broker) struct Feed {
+    url: Url,
+    /// What its deliveries name as their source.
+    source: String,
+    /// Names its records.
+    key: String,
+    interval: Duration,
+    split: Option<SplitPath>,
+    id: Option<xpath::Expr>,
+    backfill: bool,
+    edits: Edits,
+    lenient: bool,
+}
+
+/// Why a `[[feed]]` table is refused.
+#[derive(Debug, thiserror::Error)]
+enum TableError {
+    #[error(transparent)]
+    Url(#[from] UrlError),
+    #[error("interval: {0}")]
+    Interval(humantime::DurationError),
+    #[error("split, {0}")]
+    Split(XPathError),
+    #[error("id, {0}")]
+    Id(XPathError),
+}
+
+impl Feed {
+    /// The feeds of the config and of the OPML files. Where both have one, the config's holds.
+    pub fn all(config: &Config) -> Result<Vec<Arc<Feed>>, Fatal> {
+        let mut tables = config.tables.feed.clone();
+        for path in &config.settings.opml {
+            let urls = opml::feed_urls(path, &config.limits).map_err(|error| FileError::new(path, error))?;
+            tables.extend(urls.into_iter().map(|url| FeedSettings { url, ..FeedSettings::default() }));
+        }
+        let (mut feeds, mut keys) = (Vec::new(), hashbrown::HashSet::new());
+        for (table, number) in tables.into_iter().zip(1..) {
+            let feed = Feed::new(table, config).map_err(|why| format!("feed {number}: {why}"))?;
+            feeds.extend(keys.insert(feed.key.clone()).then(|| Arc::new(feed)));
+        }
+        Ok(feeds)
+    }
+
+    fn new(table: FeedSettings, config: &Config) -> Result<Feed, TableError> {
+        let url = parse_url(&table.url)?;
+        let interval =
+            table.interval.map(|text| humantime::parse_duration(&text).map_err(TableError::Interval)).transpose()?;
+        // A name without a prefix means the feed's own namespace, whichever that is.
+        let namespaces =
+            config.namespaces.overlaid(config.tables.namespaces.clone()).with_default("*").overlaid(table.namespaces);
+        let split = table
+            .split
+            .as_ref()
+            .map(|path| SplitPath::parse(path, &namespaces))
+            .transpose()
+            .map_err(TableError::Split)?;
+        let id = table
+            .id
+            .map(|path| xpath::parse(&path, &namespaces, &config.limits))
+            .transpose()
+            .map_err(TableError::Id)?;
+        let address = without_credentials(&url);
+        Ok(Feed {
+            key: short_hash(format!("{address} {}", table.split.unwrap_or_default()).as_bytes()),
+            source: table.name.map_or(address, |name| name.replace(char::is_control, " ")),
+            interval: interval.unwrap_or(config.settings.feed_interval).max(SHORTEST_INTERVAL),
+            backfill: table.backfill.unwrap_or(true),
+            edits: table.edits,
+            lenient: table.lenient.unwrap_or(true),
+            url,
+            split,
+            id,
+        })
+    }
+}
+
+fn any_namespace() -> Namespaces {
+    Namespaces::new().with_default("*")
+}
+
+/// Why a poll failed.
+struct Failure {
+    /// One of a fixed few words, for the metrics.
+    cause: &'static str,
+    why: String,
+    wait: Option<Duration>,
+}
+
+impl Failure {
+    fn new(cause: &'static str, why: impl ToString) -> Failure {
+        Failure { cause, why: why.to_string(), wait: None }
+    }
+}
+
+impl<E: Into<Error>> From<E> for Failure {
+    fn from(error: E) -> Failure {
+        let error: Error = error.into();
+        Failure::new(error.cause(), error)
+    }
+}

@@ -1,0 +1,226 @@
+//! One feed as a source: its schedule, and a poll.
+
+use super::fetch::{self, Fetched, Hosts, Validators};
+use super::seen::{self, Seen};
+use super::{Failure, Feed, entries};
+use crate::broker::backend::{Publication, Records, Stored, encode};
+use crate::broker::error::Result;
+use crate::broker::metrics::Metrics;
+use crate::broker::outbound::Outbound;
+use crate::broker::settings::Config;
+use crate::broker::sources::intake::Verdict;
+use crate::broker::sources::{Intake, Source};
+use crate::broker::{backoff, blocking, lock};
+use crate::time;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+pub(in crate::broker) const KIND: &str = "feed";
+/// A worker's claim on a poll lasts this much longer than the request may take.
+const CLAIM_MARGIN: Duration = Duration::from_secs(5);
+/// A failing feed is polled ever more rarely, up to this or its own interval.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Schedule {
+    next_poll: i64,
+    validators: Validators,
+    last_success: Option<i64>,
+    published: u64,
+    failures: u32,
+    cause: Option<String>,
+    error: Option<String>,
+}
+
+pub(in crate::broker) fn pollers(
+    feeds: Vec<Arc<Feed>>,
+    config: &Arc<Config>,
+    records: &Arc<dyn Records>,
+    outbound: &Arc<Outbound>,
+    metrics: &Arc<Metrics>,
+) -> Vec<Arc<dyn Source>> {
+    let hosts = Arc::new(Hosts::default());
+    let poller = |feed| Poller {
+        feed,
+        config: config.clone(),
+        records: records.clone(),
+        outbound: outbound.clone(),
+        metrics: metrics.clone(),
+        hosts: hosts.clone(),
+        failing_of: Mutex::default(),
+        is_first: AtomicBool::new(true),
+    };
+    feeds.into_iter().map(|feed| Arc::new(poller(feed)) as Arc<dyn Source>).collect()
+}
+
+struct Poller {
+    feed: Arc<Feed>,
+    config: Arc<Config>,
+    records: Arc<dyn Records>,
+    outbound: Arc<Outbound>,
+    metrics: Arc<Metrics>,
+    hosts: Arc<Hosts>,
+    /// The cause under which the metrics count this feed as failing.
+    failing_of: Mutex<Option<&'static str>>,
+    /// Whether this process has yet to look at the schedule.
+    is_first: AtomicBool,
+}
+
+impl Source for Poller {
+    fn kind(&self) -> &'static str {
+        KIND
+    }
+
+    fn key(&self) -> &str {
+        &self.feed.key
+    }
+
+    fn name(&self) -> &str {
+        &self.feed.source
+    }
+
+    fn take<'a>(&'a self, intake: &'a Intake) -> BoxFuture<'a, Result<Duration>> {
+        Box::pin(async { self.poll_if_due(intake).await.map(time::until) })
+    }
+
+    /// These are for failures of the back end. A feed that fails backs off in its schedule, which all workers obey.
+    fn retry_waits(&self) -> RangeInclusive<Duration> {
+        let wait = self.feed.interval.min(Duration::from_secs(10));
+        wait..=wait
+    }
+
+    fn status(&self, record: &Stored) -> Result<Value> {
+        let schedule: Schedule = record.decoded()?.unwrap_or_default();
+        Ok(json!({
+            "source": self.feed.source,
+            "state": if schedule.failures > 0 { "failing" } else { schedule.last_success.map_or("waiting", |_| "ok") },
+            "published": schedule.published,
+            "failures": schedule.failures,
+            "cause": schedule.cause,
+            "error": schedule.error,
+            "last_success": schedule.last_success.map(time::format),
+            "next_poll": (schedule.next_poll > 0).then(|| time::format(schedule.next_poll)),
+        }))
+    }
+}
+
+impl Schedule {
+    fn note_success(&mut self, began: i64, interval: Duration) {
+        self.failures = 0;
+        self.cause = None;
+        self.error = None;
+        self.last_success = Some(time::now());
+        self.next_poll = began.saturating_add(interval.as_millis().try_into().unwrap_or(i64::MAX));
+    }
+
+    fn note_failure(&mut self, Failure { cause, why, wait }: Failure, interval: Duration) {
+        self.failures = self.failures.saturating_add(1);
+        self.cause = Some(cause.into());
+        self.error = Some(why);
+        let backoff = backoff(interval, self.failures, LONGEST_BACKOFF.max(interval));
+        self.next_poll = time::after(backoff.max(wait.unwrap_or_default()));
+    }
+}
+
+impl Poller {
+    /// Polls if it is due and no other worker does. Returns when to look again.
+    async fn poll_if_due(&self, intake: &Intake) -> Result<i64> {
+        let key = format!("{KIND}.{}", self.feed.key);
+        let stored = self.records.get(key.clone()).await?;
+        let mut schedule: Schedule = stored.decoded()?.unwrap_or_default();
+        let began = time::now();
+        // A broker that runs alone polls as soon as it starts, unless the server asked to be left alone.
+        let is_restart = self.is_first.swap(false, Relaxed)
+            && self.records.worker().is_none()
+            && schedule.cause.as_deref() != Some("retry-after");
+        if schedule.next_poll > began && !is_restart {
+            if schedule.failures == 0 {
+                self.count_as_failing(None);
+            }
+            return Ok(schedule.next_poll.min(time::after(self.feed.interval)));
+        }
+        let mut revision = Some(stored.revision);
+        if self.records.worker().is_some() {
+            let next_poll = time::after(self.config.settings.request_timeout + CLAIM_MARGIN);
+            let claim = Schedule { next_poll, ..schedule.clone() };
+            revision = self.records.write(key.clone(), Some(encode(&claim)), revision).await?;
+        }
+        if revision.is_none() {
+            return Ok(began);
+        }
+        let polled = self.poll(intake, &mut schedule).await;
+        self.count_as_failing(polled.as_ref().err().map(|failure| failure.cause));
+        match polled {
+            Ok(()) => schedule.note_success(began, self.feed.interval),
+            Err(failure) => {
+                tracing::warn!(feed = self.feed.source, cause = failure.cause, "the poll failed: {}", failure.why);
+                self.metrics.count_error("feed");
+                schedule.note_failure(failure, self.feed.interval);
+            }
+        }
+        self.records.write(key, Some(encode(&schedule)), revision).await?;
+        Ok(schedule.next_poll)
+    }
+
+    fn count_as_failing(&self, cause: Option<&'static str>) {
+        let before = std::mem::replace(&mut *lock(&self.failing_of), cause);
+        if before != cause {
+            let gauge = |cause| self.metrics.feeds_failing.with_label_values(&[cause]);
+            before.into_iter().for_each(|before| gauge(before).dec());
+            cause.into_iter().for_each(|cause| gauge(cause).inc());
+        }
+    }
+
+    /// Returns how many entries went out.
+    async fn publish(&self, intake: &Intake, publication: Publication) -> Result<u64> {
+        let mut count = 0;
+        for verdict in intake.publish(publication).await? {
+            match verdict {
+                Verdict::Durable => count += 1,
+                Verdict::Refused(error) => {
+                    tracing::error!(feed = self.feed.source, "an entry was not published: {error}");
+                    self.metrics.count_error("feed-entry");
+                }
+            }
+        }
+        self.metrics.feed_entries.inc_by(count);
+        Ok(count)
+    }
+
+    async fn poll(&self, intake: &Intake, schedule: &mut Schedule) -> Result<(), Failure> {
+        let fetched = {
+            let _turn = self.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await;
+            let limit = self.config.settings.max_body_size;
+            fetch::fetch(&self.outbound, &self.feed.url, &schedule.validators, limit, intake.room()?).await?
+        };
+        let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
+        let feed = self.feed.clone();
+        let config = self.config.clone();
+        let (read, mut fault) = intake.parse(move || entries::read(&feed, &document, &config)).await??;
+        room.grow(read.iter().map(|entry| entry.text.len()).sum())?;
+
+        let key = format!("{}.{}", seen::KIND, self.feed.key);
+        let stored = self.records.get(key.clone()).await?;
+        let mut seen = Seen::decode(stored.value.as_deref())?;
+        let only_records = stored.value.is_none() && !self.feed.backfill;
+        // A first poll without backfill must see the whole feed, or the entries behind the fault
+        // would later pass for new ones.
+        fault.take_if(|_| read.is_empty() || only_records).map_or(Ok(()), Err)?;
+        let feed = self.feed.clone();
+        let (documents, seen) = blocking(move || (seen.take_new(&feed, read), seen.encode())).await?;
+        if !documents.is_empty() && !only_records {
+            schedule.published += self.publish(intake, Publication { documents, headers: Vec::new(), room }).await?;
+        }
+        if stored.value.as_ref() != Some(&seen) {
+            self.records.write(key, Some(seen), None).await?;
+        }
+        fault.map_or(Ok(()), Err)?;
+        schedule.validators = validators;
+        Ok(())
+    }
+}
