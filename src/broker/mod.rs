@@ -23,7 +23,7 @@ mod subscribers;
 mod subscriptions;
 
 pub(crate) use lifecycle::serve;
-pub(crate) use settings::{Config, Settings, Tables};
+pub(crate) use settings::{Config, Settings, Tables, values};
 
 use crate::lock;
 use error::Panicked;

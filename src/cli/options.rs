@@ -1,15 +1,19 @@
 //! Options that several commands share.
 
 use super::Error;
+use crate::broker::values;
 use crate::size::{format as shown_size, parse as size};
 use crate::{Filter, FilterBuilder, Input, Limits, Namespaces, Select, SplitPath, Subscription, SubscriptionError};
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
+use serde::{Deserialize, Deserializer};
 use std::path::PathBuf;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Deserialize)]
+#[serde(default = "values::defaults")]
 pub(super) struct NamespaceArgs {
     /// Bind a prefix for all XPaths
     #[arg(long = "ns", value_name = "PREFIX=URI", value_parser = binding)]
+    #[serde(deserialize_with = "bindings")]
     ns: Vec<(String, String)>,
     /// The namespace of element names without a prefix; '*' means any
     #[arg(long, value_name = "URI")]
@@ -18,6 +22,10 @@ pub(super) struct NamespaceArgs {
 
 fn binding(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(prefix, uri)| (prefix.into(), uri.into())).ok_or("expected PREFIX=URI")
+}
+
+fn bindings<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<(String, String)>, D::Error> {
+    Vec::<String>::deserialize(list)?.iter().map(|text| values::parse(text, binding)).collect()
 }
 
 impl NamespaceArgs {
@@ -120,7 +128,7 @@ impl Framing {
     }
 }
 
-/// Not a trait of `Select`, which would make clap part of the library's API.
+/// Parses `--select`. Deriving clap's `ValueEnum` on `Select` would make clap part of the library's API.
 pub(super) fn select_form() -> impl TypedValueParser<Value = Select> {
     PossibleValuesParser::new(["text", "xml"]).map(|form| if form == "text" { Select::Text } else { Select::Xml })
 }
@@ -129,44 +137,65 @@ fn at_most(ceiling: usize) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(0..=ceiling as u64)
 }
 
-#[derive(clap::Args)]
+fn element_depth<'de, D: Deserializer<'de>>(value: D) -> Result<usize, D::Error> {
+    values::parsed(value, at_most(crate::xml::DEEPEST))
+}
+
+fn xpath_depth<'de, D: Deserializer<'de>>(value: D) -> Result<usize, D::Error> {
+    values::parsed(value, at_most(crate::xpath::DEEPEST))
+}
+
+#[derive(clap::Args, Deserialize)]
+#[serde(default = "values::defaults")]
 #[command(next_help_heading = "Limits")]
 pub(super) struct LimitArgs {
     /// Elements open at once
     #[arg(long, value_name = "N", value_parser = at_most(crate::xml::DEEPEST), default_value_t = Limits::default().max_depth)]
+    #[serde(deserialize_with = "element_depth")]
     max_depth: usize,
     /// Attributes on one element
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_attributes)]
+    #[serde(deserialize_with = "values::number")]
     max_attributes: usize,
     /// One tag, comment, processing instruction or DOCTYPE
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_token_size))]
+    #[serde(deserialize_with = "values::size")]
     max_token_size: usize,
     /// What entities may add to a document, beyond ten times its size
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_entity_growth))]
+    #[serde(deserialize_with = "values::size")]
     max_entity_growth: usize,
     /// One value that a test has to see whole
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_value_size))]
+    #[serde(deserialize_with = "values::size")]
     max_value_size: usize,
     /// A document that has to be kept whole
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_document_size))]
+    #[serde(deserialize_with = "values::size")]
     max_document_size: usize,
     /// A document's tree
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_tree_memory))]
+    #[serde(deserialize_with = "values::size")]
     max_tree_memory: usize,
     /// Evaluation steps for one subscription on one document
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_steps)]
+    #[serde(deserialize_with = "values::number")]
     max_steps: u64,
     /// One XPath
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_xpath_length))]
+    #[serde(deserialize_with = "values::size")]
     max_xpath_length: usize,
     /// Brackets inside one another in one XPath
     #[arg(long, value_name = "N", value_parser = at_most(crate::xpath::DEEPEST), default_value_t = Limits::default().max_xpath_depth)]
+    #[serde(deserialize_with = "xpath_depth")]
     max_xpath_depth: usize,
     /// One compiled regular expression
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().max_regex_size))]
+    #[serde(deserialize_with = "values::size")]
     max_regex_size: usize,
     /// Each thread's lazy DFA; when it is full, the NFA takes over
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().dfa_cache_size))]
+    #[serde(deserialize_with = "values::size")]
     dfa_cache_size: usize,
 }
 

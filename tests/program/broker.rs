@@ -1,4 +1,4 @@
-use crate::support::{Answer, Broker, Events, Folder, Process, assert_contains, command, finish, gzip, wait_until};
+use crate::support::{Answer, Broker, Events, Folder, Process, assert_contains, command, gzip, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 use std::io::{Read, Write};
@@ -115,23 +115,6 @@ fn files_are_read_again_on_sighup_unless_they_are_bad() {
         broker.process.word_after(logged);
         assert_eq!(broker.send("POST", "/v1/match", "<a/>").ok()["matches"], json!(["new"]));
     }
-}
-
-#[test]
-fn flags_override_variables_which_override_the_config() {
-    let folder = Folder::new();
-    folder.write("c.toml", "max-body-size = 10\n[[subscription]]\nid = \"c\"\nxpath = \"/a\"\n");
-    for (variable, flag, longest) in
-        [(None, None, 10), (Some("20"), None, 20), (Some("20"), Some("--max-body-size=30"), 30)]
-    {
-        let mut command = Broker::command(&folder, &["--config", "c.toml"]);
-        command.args(flag).envs(variable.map(|value| ("TWIGCAST_MAX_BODY_SIZE", value)));
-        let broker = Broker::of(command);
-        assert_eq!(broker.publish(format!("{:longest$}", "<a/>"))["matches"], 1);
-        assert_eq!(broker.send("POST", "/v1/documents", format!("{:longest$} ", "<a/>")).status, 413);
-    }
-    folder.write("c.toml", "lissen = \"x\"");
-    finish(Broker::command(&folder, &["--config", "c.toml"]), b"").assert_error("lissen");
 }
 
 #[test]

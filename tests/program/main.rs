@@ -11,6 +11,7 @@ mod formats;
 mod nats;
 mod nats_access;
 mod nats_faults;
+mod settings;
 mod store;
 mod support;
 mod webhooks;

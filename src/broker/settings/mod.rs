@@ -1,10 +1,16 @@
-//! What an operator can set. Each option is also a `TWIGCAST_*` variable and a key of the config.
+//! What an operator can set.
+//!
+//! [`Settings`] is read from the config by serde, and clap then fills in what the command line and
+//! the environment give. So each field is a key, an option and a `TWIGCAST_*` variable at once.
+
+pub(crate) mod values;
 
 use super::sources::feeds::FeedSettings;
 use crate::size::parse as size;
 use crate::{Limits, Namespaces};
+use clap::builder::RangedI64ValueParser;
 use humantime::parse_duration;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -20,8 +26,8 @@ pub(crate) struct Config {
     pub namespaces: Namespaces,
 }
 
-/// The parts of the config file that are no options. Its subscriptions are read as a subscription
-/// file is, for the places of their errors.
+/// The config's tables. Its `[[subscription]]` tables are not here: they are read as a subscription
+/// file is, so that their errors have a line and a column.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Tables {
@@ -42,7 +48,8 @@ pub(super) struct SubscriberSettings {
     pub secret: Option<String>,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Deserialize)]
+#[serde(default = "values::defaults")]
 pub(crate) struct Settings {
     /// A TOML file of these options, and of feeds, subscriptions and webhooks
     #[arg(long, value_name = "FILE")]
@@ -63,13 +70,16 @@ pub(crate) struct Settings {
     #[arg(long)]
     pub lenient: bool,
     /// How many threads filter [default: every core]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, value_name = "N", value_parser = threads())]
+    #[serde(deserialize_with = "threads_in_config")]
     pub threads: Option<u16>,
     /// How long deliveries are kept
     #[arg(long, value_name = "AGE", value_parser = parse_duration, default_value = "7d")]
+    #[serde(deserialize_with = "values::duration")]
     pub retention_age: Duration,
     /// How much the kept deliveries may take
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "4G")]
+    #[serde(deserialize_with = "values::size")]
     pub retention_size: usize,
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
@@ -99,32 +109,41 @@ pub(crate) struct Settings {
     pub opml: Vec<PathBuf>,
     /// The interval of feeds that name none
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "15m", help_heading = OUTLETS)]
+    #[serde(deserialize_with = "values::duration")]
     pub feed_interval: Duration,
     /// The longest that one poll or one webhook call may take
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "20s", help_heading = OUTLETS)]
+    #[serde(deserialize_with = "values::duration")]
     pub request_timeout: Duration,
     /// The wait after a webhook's first failure. It doubles with each further one
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "1s", help_heading = OUTLETS)]
+    #[serde(deserialize_with = "values::duration")]
     pub webhook_retry: Duration,
 
     /// One published document or feed, after decompression
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "16M", help_heading = LIMITS)]
+    #[serde(deserialize_with = "values::size")]
     pub max_body_size: usize,
     /// All documents in flight together; beyond it, publishing answers 503
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "256M", help_heading = LIMITS)]
+    #[serde(deserialize_with = "values::size")]
     pub max_queue_size: usize,
     /// Open connections
-    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..1 << 28), help_heading = LIMITS)]
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = connections(), help_heading = LIMITS)]
+    #[serde(deserialize_with = "connections_in_config")]
     pub max_connections: u32,
     /// How long an upload may stall
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "15s", help_heading = LIMITS)]
+    #[serde(deserialize_with = "values::duration")]
     pub upload_timeout: Duration,
 
     #[command(flatten)]
+    #[serde(flatten)]
     pub nats: NatsSettings,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Deserialize)]
+#[serde(default = "values::defaults")]
 #[command(next_help_heading = "NATS")]
 pub(crate) struct NatsSettings {
     /// Work on these NATS servers, separated by commas, instead of on the data folder
@@ -143,13 +162,16 @@ pub(crate) struct NatsSettings {
     #[arg(long, value_name = "NAME")]
     pub nats_input_stream: Option<String>,
     /// Replicas of the streams and buckets that have to be created
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=5))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = replicas())]
+    #[serde(deserialize_with = "replicas_in_config")]
     pub nats_replicas: u8,
     /// How soon another worker gets a document that one has not finished
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "10s")]
+    #[serde(deserialize_with = "values::duration")]
     pub nats_ack_wait: Duration,
     /// How long new streams remember message ids, to drop duplicates
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "2m")]
+    #[serde(deserialize_with = "values::duration")]
     pub nats_duplicate_window: Duration,
     /// A credentials file
     #[arg(long, value_name = "FILE")]
@@ -175,4 +197,28 @@ pub(crate) struct NatsSettings {
     /// Its PEM private key
     #[arg(long, value_name = "FILE")]
     pub nats_tls_key: Option<PathBuf>,
+}
+
+fn threads() -> RangedI64ValueParser<u16> {
+    clap::value_parser!(u16).range(1..=1024)
+}
+
+fn threads_in_config<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u16>, D::Error> {
+    values::parsed(value, threads()).map(Some)
+}
+
+fn connections() -> RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(1..1 << 28)
+}
+
+fn connections_in_config<'de, D: Deserializer<'de>>(value: D) -> Result<u32, D::Error> {
+    values::parsed(value, connections())
+}
+
+fn replicas() -> RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(1..=5)
+}
+
+fn replicas_in_config<'de, D: Deserializer<'de>>(value: D) -> Result<u8, D::Error> {
+    values::parsed(value, replicas())
 }
