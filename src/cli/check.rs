@@ -4,7 +4,7 @@ use super::options::{LimitArgs, SubscriptionArgs};
 use super::{Outcome, Status, say};
 use std::io::{self, Write};
 
-/// Finding an error's line takes a pass over its file, and nobody reads more.
+/// Checking stops after this many errors, since finding each one's line takes a pass over its file.
 const MOST_ERRORS: usize = 100;
 
 #[derive(clap::Args)]

@@ -1,11 +1,12 @@
 //! `twigcast pub` and `twigcast sub`: small clients of the HTTP API.
 
-use super::inputs::{Progress, Source, sources};
-use super::options::{Framing, FramingArgs, NamespaceArgs};
+use super::documents::{Document, DocumentReader, Receiver};
+use super::inputs::{Progress, sources};
+use super::options::{FramingArgs, NamespaceArgs};
 use super::{Error, Outcome, Status, say};
 use crate::web::{self, RequestError};
-use crate::xml::{Parser, Unheeded};
-use crate::{Input, Limits, Select};
+use crate::xml::Parser;
+use crate::{DocumentError, Limits, Select};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
@@ -102,74 +103,57 @@ pub(super) struct PubArgs {
 }
 
 pub(super) fn publish(args: &PubArgs) -> Outcome {
-    let (framing, client) = (args.framing.framing(&args.namespaces.namespaces())?, args.connection.client()?);
-    let errors = sources(&args.inputs)
-        .iter()
-        .map(|source| publish_source(args, &framing, &client, source))
-        .sum::<Result<usize, _>>()?;
-    Ok(Status::of(true, errors > 0))
+    let framing = args.framing.framing(&args.namespaces.namespaces())?;
+    let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()? };
+    let parser = Parser::new(&Limits::default(), args.framing.lenient);
+    let mut reader = DocumentReader { framing: &framing, parser, progress: &Progress::hidden() };
+    let refused = reader.read_all(&sources(&args.inputs), &mut publisher)?;
+    Ok(Status::of(true, refused > 0))
 }
 
-/// Returns how many documents were refused.
-fn publish_source(args: &PubArgs, framing: &Framing, client: &Client, source: &Source) -> Result<usize, Error> {
-    let progress = Progress::hidden();
-    let Ok(reader) = source.open(&progress).inspect_err(|error| say(format!("{}: {error}", source.name))) else {
-        return Ok(1);
-    };
-    let (mut input, mut parser) = (
-        framing.apply(Input::from_reader(reader)).keeping_documents(),
-        Parser::new(&Limits::default(), args.framing.lenient),
-    );
-    parser.charset = source.charset();
-    let (mut errors, mut number) = (0, 0);
-    while let Some(read) = input.next(&mut parser, true, &mut Unheeded) {
-        number += 1;
-        let charset = parser
-            .charset
-            .filter(|_| !input.is_split())
-            .map(|charset| format!("; charset={}", charset.name()))
-            .unwrap_or_default();
-        let answer = match read {
-            Ok(()) => send(args, client, input.document().unwrap_or_default(), &format!("application/xml{charset}"))?
-                .map_err(|refusal| refusal.to_string()),
-            Err(error) => Err(error.to_string()),
-        };
-        let name = framing.name(&source.name, number);
-        match answer {
-            Ok(receipt) => {
-                let line = format!("{}\t{}\n", super::report::in_one_field(&name), receipt.trim());
-                super::unless_unread(io::stdout().write_all(line.as_bytes()))?;
-            }
-            Err(why) => {
-                say(format!("{name}: {why}"));
-                errors += 1;
+struct Publisher<'a> {
+    connection: &'a Connection,
+    client: Client,
+}
+
+impl Publisher<'_> {
+    /// The broker's answer. All attempts have one idempotency key, which makes it safe to try again.
+    fn send(&self, document: &Document<'_>) -> Result<Response, Error> {
+        let charset = document.charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
+        let key = format!("{:032x}", fastrand::u128(..));
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
+            let request = (self.connection.request(&self.client, Method::POST, &["documents"], &[]))
+                .header("content-type", format!("application/xml{charset}"))
+                .header("idempotency-key", &key);
+            match request.body(document.bytes.to_vec()).send() {
+                Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE || attempt == ATTEMPTS => {
+                    return Ok(response);
+                }
+                Err(error) if attempt == ATTEMPTS => return Err(self.connection.unreachable(error)),
+                _ => std::thread::sleep(Duration::from_millis(300) * attempt),
             }
         }
     }
-    framing.warning(&source.name, number).into_iter().for_each(say);
-    Ok(errors)
 }
 
-/// The receipt, or why the broker refused. The key makes it safe to try again.
-fn send(
-    args: &PubArgs,
-    client: &Client,
-    document: &[u8],
-    content_type: &str,
-) -> Result<Result<String, Refusal>, Error> {
-    let (key, mut attempt) = (format!("{:032x}", fastrand::u128(..)), 0);
-    loop {
-        attempt += 1;
-        let request =
-            args.connection.request(client, Method::POST, &["documents"], &[]).header("content-type", content_type);
-        match request.header("idempotency-key", &key).body(document.to_vec()).send() {
-            Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE || attempt == ATTEMPTS => {
-                return Ok(accepted(response)
-                    .and_then(|response| response.text().map_err(|error| Refusal::BrokenOff(error.into()))));
+impl Receiver for Publisher<'_> {
+    fn receive(&mut self, document: &Document<'_>) -> Result<bool, Error> {
+        let receipt = accepted(self.send(document)?)
+            .and_then(|response| response.text().map_err(|error| Refusal::BrokenOff(error.into())));
+        match &receipt {
+            Ok(receipt) => {
+                let line = format!("{}\t{}\n", super::report::in_one_field(document.name), receipt.trim());
+                super::unless_unread(io::stdout().write_all(line.as_bytes()))?;
             }
-            Err(error) if attempt == ATTEMPTS => return Err(args.connection.unreachable(error)),
-            _ => std::thread::sleep(Duration::from_millis(300) * attempt),
+            Err(refusal) => say(format!("{}: {refusal}", document.name)),
         }
+        Ok(receipt.is_ok())
+    }
+
+    fn describe(name: &str, error: &DocumentError) -> String {
+        format!("{name}: {error}")
     }
 }
 

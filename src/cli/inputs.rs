@@ -86,7 +86,8 @@ impl Source {
         if let (Kind::File(path), true) = (&self.kind, self.is_regular) { Some(path) } else { None }
     }
 
-    /// Asked only when it is needed: for a folder of small files, it would keep the threads waiting.
+    /// A regular file's size. It is not looked up in advance, since for a folder of small files that
+    /// would keep the threads waiting.
     pub fn size(&self) -> Option<u64> {
         self.regular_path()?.metadata().ok().map(|metadata| metadata.len())
     }
@@ -100,7 +101,7 @@ impl Source {
         if let Kind::Url(charset) = &self.kind { charset.get().copied().flatten() } else { None }
     }
 
-    /// For a regular file that needs no unpacking.
+    /// Opens the file so that several threads can read their own parts. `None` unless it is regular and not gzip.
     pub fn open_shared<'a>(&self, progress: &'a Progress) -> Option<SharedFile<'a>> {
         let (mut file, mut magic) = (File::open(self.regular_path()?).ok()?, [0; 2]);
         file.read_exact(&mut magic).ok()?;
@@ -111,7 +112,7 @@ impl Source {
     pub fn open<'a>(&self, progress: &'a Progress) -> io::Result<Box<dyn Read + 'a>> {
         let raw: Box<dyn Read> = match &self.kind {
             Kind::Stdin => {
-                // A larger pipe gives the threads more to share. It is no matter if there is no pipe.
+                // A larger pipe gives the threads more to share at a time. This fails harmlessly if stdin is no pipe.
                 #[cfg(target_os = "linux")]
                 let _ = rustix::pipe::fcntl_setpipe_size(io::stdin(), 1 << 20);
                 Box::new(io::stdin())
@@ -172,7 +173,7 @@ impl Progress {
     fn advance(&self, bytes: usize) {
         let Some(bar) = &self.0 else { return };
         bar.inc(bytes as u64);
-        // A trickle, such as `tail -f`, is not long input.
+        // The size condition keeps the bar away from a slow trickle, such as `tail -f`.
         if bar.is_hidden() && bar.elapsed() > Progress::DELAY && bar.position() > 1 << 20 {
             bar.set_draw_target(ProgressDrawTarget::stderr());
         }

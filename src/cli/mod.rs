@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod documents;
 mod explain;
 mod filter;
 mod inputs;
@@ -77,7 +78,7 @@ fn is_closed_pipe(error: &Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// For output beside the real work: that nobody reads it is no reason to do less.
+/// Ignores a closed pipe. It is for output that only reports on the real work, which must go on unread.
 fn unless_unread(written: io::Result<()>) -> io::Result<()> {
     written.or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
 }

@@ -1,4 +1,5 @@
-//! Answers as text. Threads write all but each document's name, which depends on those before it.
+//! Answers as text. The filter's threads write everything but each document's name. That has a
+//! number which depends on the documents before it, so the printer adds it.
 
 use super::inputs::Progress;
 use super::say;
@@ -77,7 +78,7 @@ impl Answers {
         });
     }
 
-    /// Ids need no escaping.
+    /// Writes the matching ids as they are: their characters need no escaping in JSON.
     fn push_ids(&mut self, matches: Matches<'_>, opening: &[u8], separator: &[u8], closing: &[u8]) {
         self.text.extend(opening);
         matches.ids().for_each(|id| {

@@ -1,15 +1,15 @@
 //! `twigcast store`.
 
-use super::inputs::{Progress, Source, sources};
-use super::options::{Framing, FramingArgs, LimitArgs, NamespaceArgs};
+use super::documents::{Document, DocumentReader, Receiver};
+use super::inputs::{Progress, sources};
+use super::options::{FramingArgs, LimitArgs, NamespaceArgs};
 use super::{Error, Outcome, Status, say};
 use crate::size::parse as size;
 use crate::store::{Arrival, Found, Query, Report, Retention, Scope, Store, StoreError, Writer};
-use crate::xml::{Parser, Unheeded};
-use crate::{Input, Select, time, xpath};
+use crate::xml::Parser;
+use crate::{DocumentError, Select, time, xpath};
 use serde_json::json;
-use std::cell::RefCell;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -153,94 +153,58 @@ struct Adder<'a> {
     writer: Writer,
     lines: String,
     progress: &'a Progress,
-    /// A commit that failed where it could not be returned.
-    failure: Option<Error>,
 }
 
 impl Adder<'_> {
     fn commit(&mut self) -> Result<(), Error> {
         self.writer.commit()?;
-        // Nobody reading the ids is no reason to store less.
+        // Documents are still stored if nobody reads their ids.
         let _ = self.progress.aside(|| io::stdout().write_all(std::mem::take(&mut self.lines).as_bytes()));
         Ok(())
     }
 }
 
-/// Commits before waiting for a stream, so that what has come is kept.
-struct Committing<'a, 'p> {
-    reader: Box<dyn Read + 'a>,
-    adder: &'a RefCell<Adder<'p>>,
-    is_live: bool,
-}
-
-impl Read for Committing<'_, '_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut adder = self.adder.borrow_mut();
-        if let Some(Err(error)) = self.is_live.then(|| adder.commit()) {
-            return Err(io::Error::other(adder.failure.insert(error).to_string()));
+impl Receiver for Adder<'_> {
+    fn receive(&mut self, &Document { name, bytes, charset, repairs }: &Document<'_>) -> Result<bool, Error> {
+        let added = self.writer.add(&Arrival { bytes, charset, time: time::now(), source: name, ..Arrival::default() });
+        let is_taken = added.is_ok();
+        match added {
+            Ok(id) => self.lines += &format!("{id}\t{}\n", super::report::in_one_field(name)),
+            Err(StoreError::Document(error)) => self.progress.aside(|| say(Self::describe(name, &error))),
+            Err(error) => return Err(error.into()),
         }
-        self.reader.read(buffer)
+        if !repairs.is_empty() {
+            self.progress
+                .aside(|| say(format!("{name}: read with repairs to {repairs}; its bytes are stored as they are")));
+        }
+        if self.writer.is_due() {
+            self.commit()?;
+        }
+        Ok(is_taken)
+    }
+
+    fn describe(name: &str, error: &DocumentError) -> String {
+        format!("{name}:{}:{}: {}", error.line(), error.column(), error.message())
+    }
+
+    /// Commits, so that what a stream has sent so far is kept however long it stays silent.
+    fn before_waiting(&mut self) -> Result<(), Error> {
+        self.commit()
     }
 }
 
 fn add(args: &AddArgs) -> Outcome {
-    let (limits, framing) = (args.limits.limits(), args.framing.framing(&args.namespaces.namespaces())?);
+    let limits = args.limits.limits();
+    let framing = args.framing.framing(&args.namespaces.namespaces())?;
     let sources = sources(&args.inputs);
-    let (progress, writer) =
-        (Progress::new(&sources), Writer::open_or_create(&args.db, &limits, args.framing.lenient)?);
-    let adder = RefCell::new(Adder { writer, lines: String::new(), progress: &progress, failure: None });
-    let (mut parser, mut errors) = (Parser::new(&limits, args.framing.lenient), 0);
-    let added = sources
-        .iter()
-        .try_for_each(|source| add_source(source, &framing, &mut parser, &adder).map(|count| errors += count));
-    let committed = added.and_then(|()| adder.borrow_mut().commit());
+    let progress = Progress::new(&sources);
+    let writer = Writer::open_or_create(&args.db, &limits, args.framing.lenient)?;
+    let mut adder = Adder { writer, lines: String::new(), progress: &progress };
+    let parser = Parser::new(&limits, args.framing.lenient);
+    let read = DocumentReader { framing: &framing, parser, progress: &progress }.read_all(&sources, &mut adder);
+    let refused = read.and_then(|refused| adder.commit().map(|()| refused));
     progress.finish();
-    committed.map(|()| Status::of(true, errors > 0))
-}
-
-/// Returns how many documents were refused.
-fn add_source(
-    source: &Source,
-    framing: &Framing,
-    parser: &mut Parser,
-    adder: &RefCell<Adder<'_>>,
-) -> Result<usize, Error> {
-    let progress = adder.borrow().progress;
-    let reader = match source.open(progress) {
-        Ok(reader) => Committing { reader, adder, is_live: !source.is_regular },
-        Err(error) => {
-            progress.aside(|| say(format!("{}: {error}", source.name)));
-            return Ok(1);
-        }
-    };
-    let (mut input, mut errors, mut number) = (framing.apply(Input::from_reader(reader)).keeping_documents(), 0, 0);
-    parser.charset = source.charset();
-    while let Some(read) = input.next(parser, true, &mut Unheeded) {
-        let adder = &mut *adder.borrow_mut();
-        adder.failure.take().map_or(Ok(()), Err)?;
-        number += 1;
-        let name = framing.name(&source.name, number);
-        let (bytes, charset) = (input.document().unwrap_or_default(), parser.charset.filter(|_| !input.is_split()));
-        let arrival = Arrival { bytes, charset, time: time::now(), source: &name, ..Arrival::default() };
-        match read.map_err(StoreError::Document).and_then(|()| adder.writer.add(&arrival)) {
-            Ok(id) => adder.lines += &format!("{id}\t{}\n", super::report::in_one_field(&name)),
-            Err(StoreError::Document(error)) => {
-                progress.aside(|| say(format!("{name}:{}:{}: {}", error.line(), error.column(), error.message())));
-                errors += 1;
-            }
-            Err(error) => return Err(error.into()),
-        }
-        if !input.repairs().is_empty() {
-            progress.aside(|| {
-                say(format!("{name}: read with repairs to {}; its bytes are stored as they are", input.repairs()))
-            });
-        }
-        if adder.writer.is_due() {
-            adder.commit()?;
-        }
-    }
-    framing.warning(&source.name, number).into_iter().for_each(|warning| progress.aside(|| say(warning)));
-    Ok(errors)
+    Ok(Status::of(true, refused? > 0))
 }
 
 fn query(args: &QueryArgs, out: &mut impl Write) -> Outcome {

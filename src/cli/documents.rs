@@ -1,0 +1,108 @@
+//! Reading the inputs as whole documents, for the commands that keep or send them.
+
+use super::inputs::{Progress, Source};
+use super::options::Framing;
+use super::{Error, say};
+use crate::xml::{Charset, Parser, Unheeded};
+use crate::{DocumentError, Input, Repairs};
+use std::cell::RefCell;
+use std::io::{self, Read};
+
+/// One well-formed document of an input.
+pub(super) struct Document<'a> {
+    /// The input's name, and the document's number if the input has many.
+    pub name: &'a str,
+    pub bytes: &'a [u8],
+    /// The encoding that the input's transport names, if the bytes are still in it.
+    pub charset: Option<Charset>,
+    pub repairs: Repairs,
+}
+
+/// What a command does with the documents. An error from it ends the reading of all inputs.
+pub(super) trait Receiver {
+    /// Returns false if it refused the document, and has said why.
+    fn receive(&mut self, document: &Document<'_>) -> Result<bool, Error>;
+
+    /// The line for stderr about a document that cannot be read.
+    fn describe(name: &str, error: &DocumentError) -> String;
+
+    /// Called before each read of a pipe or a URL, which may wait for a long time.
+    fn before_waiting(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+pub(super) struct DocumentReader<'a> {
+    pub framing: &'a Framing,
+    pub parser: Parser,
+    pub progress: &'a Progress,
+}
+
+impl DocumentReader<'_> {
+    /// Reads the inputs in order. Returns how many inputs and documents were refused.
+    pub fn read_all(&mut self, sources: &[Source], receiver: &mut impl Receiver) -> Result<usize, Error> {
+        sources.iter().map(|source| self.read(source, receiver)).sum()
+    }
+
+    fn read<R: Receiver>(&mut self, source: &Source, receiver: &mut R) -> Result<usize, Error> {
+        let progress = self.progress;
+        let complain = |message: String| progress.aside(|| say(message));
+        let shared = RefCell::new(Shared { receiver, failure: None });
+        let reader = match source.open(progress) {
+            Ok(reader) => Announcing { reader, shared: &shared, may_wait: !source.is_regular },
+            Err(error) => {
+                complain(format!("{}: {error}", source.name));
+                return Ok(1);
+            }
+        };
+        let mut input = self.framing.apply(Input::from_reader(reader)).keeping_documents();
+        self.parser.charset = source.charset();
+        let mut number = 0;
+        let mut refused = 0;
+        while let Some(read) = input.next(&mut self.parser, true, &mut Unheeded) {
+            let shared = &mut *shared.borrow_mut();
+            shared.failure.take().map_or(Ok(()), Err)?;
+            number += 1;
+            let name = self.framing.name(&source.name, number);
+            let is_taken = match read {
+                Ok(()) => shared.receiver.receive(&Document {
+                    name: &name,
+                    bytes: input.document().unwrap_or_default(),
+                    charset: self.parser.charset.filter(|_| !input.is_split()),
+                    repairs: input.repairs(),
+                })?,
+                Err(error) => {
+                    complain(R::describe(&name, &error));
+                    false
+                }
+            };
+            refused += usize::from(!is_taken);
+        }
+        self.framing.warning(&source.name, number).into_iter().for_each(complain);
+        Ok(refused)
+    }
+}
+
+/// The receiver is called both by the loop over documents and from within the input's reads.
+struct Shared<'a, R> {
+    receiver: &'a mut R,
+    /// An error from [`Receiver::before_waiting`], which a read can only pass on as text.
+    failure: Option<Error>,
+}
+
+/// Tells the receiver before each read that may wait.
+struct Announcing<'a, 'r, R> {
+    reader: Box<dyn Read + 'a>,
+    shared: &'a RefCell<Shared<'r, R>>,
+    may_wait: bool,
+}
+
+impl<R: Receiver> Read for Announcing<'_, '_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut shared = self.shared.borrow_mut();
+        if let Some(Err(error)) = self.may_wait.then(|| shared.receiver.before_waiting()) {
+            return Err(io::Error::other(shared.failure.insert(error).to_string()));
+        }
+        self.reader.read(buffer)
+    }
+}
