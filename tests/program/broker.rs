@@ -85,7 +85,7 @@ fn bad_requests_get_problem_documents() {
     let malformed = broker.send("POST", "/v1/documents", "<a>\n<b></a>");
     malformed.assert_problem(400, "b");
     assert_eq!(malformed.json["line"], 2);
-    broker.put("/v1/subscriptions/x", json!({"xpath": "/a["})).assert_problem(400, "");
+    broker.put("/v1/subscriptions/x", json!({"xpath": "/a["})).assert_problem(400, "x, column 4: expected");
     broker.put("/v1/subscriptions/x", json!({"xpth": "/a"})).assert_problem(400, "xpth");
     broker.put("/v1/subscriptions/a.b", json!({"xpath": "/a"})).assert_problem(400, "a.b");
     broker.get("/v1/subscribers/x/events?after=soon").assert_problem(400, "after");
@@ -102,6 +102,64 @@ fn a_stalled_upload_is_cut_off() {
     write!(stream, "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n<a>").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     assert!(answer.starts_with("HTTP/1.1 408"), "{answer}");
+}
+
+#[test]
+fn a_full_queue_refuses_documents_until_it_has_room_again() {
+    let folder = Folder::new();
+    let broker = Broker::start(&folder, &["--max-queue-size", "8K", "--upload-timeout", "1h"]);
+    broker.subscribe("s", "/a");
+    let (first, second) = (format!("<a>{}</a>", "x".repeat(6000)), format!("<a>{}</a>", "y".repeat(6000)));
+    // An upload that lacks its last byte holds its room for as long as the test likes.
+    let mut upload = std::net::TcpStream::connect(broker.address()).unwrap();
+    let head = format!(
+        "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Length: {}",
+        first.len()
+    );
+    write!(upload, "{head}\r\n\r\n{}", first.strip_suffix('>').unwrap()).unwrap();
+    wait_until("the upload to take its room", || broker.get("/metrics").text.contains("twigcast_queue_bytes 6144\n"));
+
+    let refusal = broker.send("POST", "/v1/documents", second.clone());
+    refusal.assert_problem(503, "--max-queue-size");
+    assert_eq!(refusal.json["cause"], "overload");
+    assert_eq!(refusal.headers["retry-after"], "1");
+    assert_contains(&broker.get("/metrics").text, "twigcast_errors_total{cause=\"overload\"} 1\n");
+
+    let mut answer = String::new();
+    upload.write_all(b">").unwrap();
+    upload.read_to_string(&mut answer).unwrap();
+    assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
+    wait_until("the room to be given back", || broker.get("/metrics").text.contains("twigcast_queue_bytes 0\n"));
+    broker.publish(second.clone());
+    broker.publish("<a/>");
+    assert!(broker.replay("s").documents_until("<a/>") == [first, second]);
+}
+
+#[test]
+fn metrics_keep_their_names_and_labels() {
+    let folder = Folder::new();
+    let broker = Broker::start(&folder, &[]);
+    broker.subscribe("s", "/a");
+    broker.publish("<a/>");
+    broker.get("/v2").assert_problem(404, "no such route");
+    let text = broker.get("/metrics").text;
+    let counters = "archived_total dead_letters_total deliveries_total document_bytes_total documents_total dropped_total \
+                    errors_total feed_entries_total matches_total webhook_deliveries_total";
+    let gauges = "commit_queue_bytes dfa_cache_bytes dfa_fallback_steps dfa_states event_streams log_bytes queue_bytes \
+                  subscriptions webhooks_failing";
+    for (kind, names) in [("counter", counters), ("gauge", gauges), ("summary", "filter_seconds publish_seconds")] {
+        names.split(' ').for_each(|name| assert_contains(&text, &format!("# TYPE twigcast_{name} {kind}\n")));
+    }
+    for sample in [
+        "document_bytes_total 4\n",
+        "subscriptions 1\n",
+        "errors_total{cause=\"not-found\"} 1\n",
+        "filter_seconds{quantile=\"0.999\"} ",
+        "publish_seconds_count 1\n",
+    ] {
+        assert_contains(&text, &format!("\ntwigcast_{sample}"));
+    }
+    assert_eq!(broker.get("/v1/status").ok()["errors"], json!({"not-found": 1}));
 }
 
 #[test]

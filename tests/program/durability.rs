@@ -95,6 +95,36 @@ fn a_file_that_cannot_grow_refuses_documents_and_loses_none() {
 }
 
 #[test]
+fn a_full_disk_answers_507_and_the_broker_carries_on_once_there_is_room() {
+    // A disk that really fills needs privileges to mount. SQLite gives the same error, SQLITE_FULL,
+    // to an insert into a table that has used its last row id, so triggers make such inserts.
+    const FILL: &str = "
+        CREATE TABLE exhausted (id INTEGER PRIMARY KEY AUTOINCREMENT);
+        INSERT INTO exhausted VALUES (9223372036854775807);
+        CREATE TRIGGER on_log BEFORE INSERT ON log BEGIN INSERT INTO exhausted VALUES (NULL); END;
+        CREATE TRIGGER on_subscriptions BEFORE INSERT ON subscriptions BEGIN INSERT INTO exhausted VALUES (NULL); END;";
+    let folder = Folder::new();
+    let broker = Broker::start(&folder, &[]);
+    broker.subscribe("all", "/a");
+    broker.publish("<a n='before'/>");
+    let file = rusqlite::Connection::open(folder.path().join("twigcast-data/broker.db")).unwrap();
+    file.execute_batch(FILL).unwrap();
+
+    let refusal = Answer::to(broker.keyed("k", "<a n='retried'/>"));
+    refusal.assert_problem(507, "disk is full");
+    assert_eq!(refusal.json["cause"], "disk-full");
+    assert_eq!(refusal.headers["retry-after"], "1");
+    broker.put("/v1/subscriptions/new", serde_json::json!({"xpath": "/a"})).assert_problem(507, "disk is full");
+    broker.get("/v1/subscriptions/new").assert_problem(404, "no subscription new");
+    assert_eq!(broker.replay("all").document(), "<a n='before'/>");
+
+    file.execute_batch("DROP TRIGGER on_log; DROP TRIGGER on_subscriptions;").unwrap();
+    Answer::to(broker.keyed("k", "<a n='retried'/>")).ok();
+    broker.publish(END);
+    assert_eq!(broker.replay("all").documents_until(END), ["<a n='before'/>", "<a n='retried'/>"]);
+}
+
+#[test]
 fn two_brokers_cannot_share_a_folder() {
     let folder = Folder::new();
     let _first = Broker::start(&folder, &[]);

@@ -84,7 +84,45 @@ fn workers_share_subscriptions_feeds_webhooks_and_the_log() {
     wait_until("the webhook and some polls", || calls("/hook") >= 20 && calls("/feed") >= 4);
     assert_eq!(calls("/hook"), 20);
     assert_eq!(first.get("/v1/store/query?xpath=/item").ok()["documents"].as_array().unwrap().len(), 1);
-    first.send("POST", "/v1/documents", "<a>").assert_problem(400, "");
+    first.send("POST", "/v1/documents", "<a>").assert_problem(400, "line 1, column 4");
+}
+
+#[test]
+fn since_replays_the_archive_while_another_worker_takes_documents() {
+    let server = NatsServer::start("");
+    let folders = [Folder::new(), Folder::new()];
+    let archiving = server.worker(&folders[0], &["--store"]);
+    let other = server.worker(&folders[1], &[]);
+    archiving.subscribe("all", "/a");
+    let document = |n: usize| format!("<a n='{n}'/>");
+    (0..20).for_each(|n| drop(other.publish(document(n))));
+
+    let late = json!({"xpath": "/a[@n mod 2 = 0]", "since": "1h"});
+    other.put("/v1/subscriptions/late", late.clone()).assert_problem(400, "needs an archive");
+    let mut published = 20;
+    std::thread::scope(|scope| {
+        let subscribing = scope.spawn(|| archiving.put("/v1/subscriptions/late", late.clone()).status);
+        // Documents come all through the change from replayed ones to live ones.
+        while !subscribing.is_finished() {
+            other.publish(document(published));
+            published += 1;
+        }
+        assert_eq!(subscribing.join().unwrap(), 201);
+    });
+    // The same request again must replay nothing.
+    assert_eq!(archiving.put("/v1/subscriptions/late", late).status, 200);
+
+    let runtime = runtime();
+    let jetstream = runtime.block_on(server.connect()).1;
+    let waiting = || runtime.block_on(jetstream.get_stream("TWIGCAST_IN")).unwrap().cached_info().state.messages;
+    wait_until("an empty input", || waiting() == 0);
+    let last = "<a n='-2'/>";
+    other.publish(last);
+    let mut found = other.replay("late").documents_until(last);
+    let mut expected: Vec<_> = (0..published).step_by(2).map(document).collect();
+    found.sort();
+    expected.sort();
+    assert_eq!(found, expected);
 }
 
 #[test]

@@ -14,6 +14,9 @@ struct Run {
     runtime: tokio::runtime::Runtime,
     jetstream: jetstream::Context,
     workers: Vec<Broker>,
+    /// A restarted server may forget the id of a finished input, and take its publisher's retry for
+    /// a new one. No other fault excuses a repeat.
+    may_repeat_inputs: bool,
     _folder: Folder,
 }
 
@@ -47,7 +50,7 @@ impl Run {
             .iter()
             .for_each(|divisor| workers[0].subscribe(&format!("by{divisor}"), &format!("/a[@n mod {divisor} = 0]")));
         let jetstream = runtime.block_on(async { jetstream::new(async_nats::connect(urls).await.unwrap()) });
-        Run { runtime, jetstream, workers, _folder: folder }
+        Run { runtime, jetstream, workers, may_repeat_inputs: false, _folder: folder }
     }
 
     fn info(&self, name: &str) -> Option<jetstream::stream::Info> {
@@ -74,8 +77,8 @@ impl Run {
         };
         let mut expected: Vec<_> = DIVISORS.into_iter().flat_map(delivery).collect();
         let state = |name| eventually("the stream", || self.info(name)).state;
-        // A restarted server may forget the id of a finished input, and take its publisher's retry for a new one.
-        let repeated_inputs = state("TWIGCAST_IN").last_sequence as usize - DOCUMENTS;
+        let repeated_inputs =
+            if self.may_repeat_inputs { state("TWIGCAST_IN").last_sequence as usize - DOCUMENTS } else { 0 };
         let count = state("TWIGCAST_OUT").messages as usize;
         assert!(count <= expected.len() + DIVISORS.len() * repeated_inputs, "{count} deliveries");
         assert_eq!(state("TWIGCAST_DEAD").messages, 0);
@@ -93,7 +96,9 @@ impl Run {
         };
         let mut found: Vec<_> = messages.iter().map(describe).collect();
         found.sort();
-        found.dedup();
+        if self.may_repeat_inputs {
+            found.dedup();
+        }
         expected.sort();
         assert!(found == expected);
     }
@@ -114,7 +119,7 @@ fn one_of_two_workers_drains() {
 #[test]
 fn the_server_restarts() {
     let mut servers = [NatsServer::start("")];
-    Run::start(&servers).survives(|_| servers[0].restart());
+    Run { may_repeat_inputs: true, ..Run::start(&servers) }.survives(|_| servers[0].restart());
 }
 
 #[test]

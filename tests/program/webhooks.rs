@@ -1,4 +1,4 @@
-use crate::support::{Broker, Folder, Reply, Request, Site, eventually, wait_until};
+use crate::support::{Broker, Folder, NatsServer, Reply, Request, Site, eventually, wait_until};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use ring::hmac;
 use serde_json::{Value, json};
@@ -93,4 +93,43 @@ fn a_call_in_flight_is_finished_and_not_repeated_on_a_clean_stop() {
     broker.publish("<second/>");
     wait_until("two calls", || site.requests().len() == 2);
     assert!(site.requests()[1].body.contains("<second/>"));
+}
+
+/// The first worker holds the lease and owes two deliveries when `end` is done to it.
+fn another_worker_goes_on_after(end: impl FnOnce(&mut Broker)) {
+    let folder = Folder::new();
+    let server = NatsServer::start("");
+    let (site, status) = endpoint(200);
+    let mut first = server.worker(&folder, &ARGS);
+    first.subscribe("hook", "/a");
+    first.put("/v1/subscribers/hook", json!({"webhook": site.url})).ok();
+    let delivered = |worker: &Broker| worker.get("/v1/subscribers/hook").ok()["status"]["delivered"].clone();
+    first.publish("<a n='1'/>");
+    wait_until("the first delivery to be recorded", || delivered(&first) == 1);
+    status.store(500, SeqCst);
+    first.publish("<a n='2'/>");
+    first.publish("<a n='3'/>");
+    first.replay("hook").documents_until("<a n='3'/>");
+    wait_until("a failed call", || site.requests().len() > 1);
+
+    let second = server.worker(&folder, &ARGS);
+    end(&mut first);
+    status.store(200, SeqCst);
+    wait_until("the other worker's deliveries", || delivered(&second) == 3);
+    let taken: Vec<_> = site.requests().into_iter().filter(|request| request.status == 200).collect();
+    let document = |request: &Request| serde_json::from_str::<Value>(&request.body).unwrap()["document"].clone();
+    assert_eq!(taken.iter().map(document).collect::<Vec<_>>(), ["<a n='1'/>", "<a n='2'/>", "<a n='3'/>"]);
+    // The receiver can tell that the second worker's call repeats the first one's.
+    assert_eq!(taken[1].headers["webhook-id"], site.requests()[1].headers["webhook-id"]);
+    assert_eq!(state(&second), "ok");
+}
+
+#[test]
+fn the_lease_of_a_killed_worker_passes_to_another() {
+    another_worker_goes_on_after(|worker| worker.process.kill());
+}
+
+#[test]
+fn the_lease_of_a_stopped_worker_passes_to_another() {
+    another_worker_goes_on_after(|worker| assert_eq!(worker.process.stop(), Some(0)));
 }

@@ -7,6 +7,8 @@
 mod courier;
 mod lease;
 mod progress;
+#[cfg(test)]
+mod tests;
 pub(super) mod webhooks;
 
 pub(super) use progress::{Progress, Start};
