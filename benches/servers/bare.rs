@@ -30,7 +30,8 @@ pub fn serve(role: &str) {
 async fn log() {
     let (queue, queued) = std::sync::mpsc::channel::<(Bytes, oneshot::Sender<u64>)>();
     std::thread::spawn(move || {
-        let (mut file, mut ids) = (std::fs::File::create("log").unwrap(), 1..);
+        let mut file = std::fs::File::create("log").unwrap();
+        let mut ids = 1..;
         while let Ok(first) = queued.recv() {
             let (bodies, waiting): (Vec<_>, Vec<_>) = [first].into_iter().chain(queued.try_iter()).unzip();
             file.write_all(&bodies.concat()).and_then(|()| file.sync_all()).unwrap();
@@ -57,8 +58,8 @@ async fn relay(url: &str, is_addressed: bool) {
     println!("ready at {url}");
     let forward = async |message: Result<async_nats::jetstream::Message, _>| {
         let message = message.unwrap();
-        let (mut copy, mut subject) =
-            (PublishMessage::build().payload(message.payload.clone()), "twigcast.out.s".to_owned());
+        let mut copy = PublishMessage::build().payload(message.payload.clone());
+        let mut subject = "twigcast.out.s".to_owned();
         if is_addressed {
             copy = copy.message_id(message.info().unwrap().stream_sequence.to_string());
             subject += &fastrand::u32(..100_000).to_string();

@@ -14,8 +14,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 fn load(address: &str, documents: &[String], epoch: Instant, span: Duration) -> f64 {
     let start = Instant::now();
     let publisher = async |first: usize| {
-        let (mut stream, mut answer, mut count) =
-            (tokio::net::TcpStream::connect(address).await.unwrap(), [0; 1024], 0);
+        let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
+        let mut answer = [0; 1024];
+        let mut count = 0;
         for document in documents.iter().cycle().skip(first * 150).take_while(|_| start.elapsed() < span) {
             let stamp = format!("<!--{}-->", epoch.elapsed().as_micros());
             let request = format!(
@@ -38,9 +39,11 @@ fn load(address: &str, documents: &[String], epoch: Instant, span: Duration) -> 
 
 pub fn throughput() {
     const SPAN: Duration = Duration::from_secs(3);
-    let (folder, documents, epoch) = (Folder::new(), orders(10_000), Instant::now());
-    let (mut broker, (_log, log)) =
-        (Broker::start(&folder, &["-s", subscription_file(&folder)]), bare::start(&folder, "log"));
+    let folder = Folder::new();
+    let documents = orders(10_000);
+    let epoch = Instant::now();
+    let mut broker = Broker::start(&folder, &["-s", subscription_file(&folder)]);
+    let (_log, log) = bare::start(&folder, "log");
     broker.subscribe("sample", "/order[total < 1000]");
     let events = broker.replay("sample");
     let latency = move |event: serde_json::Value| {
@@ -53,7 +56,8 @@ pub fn throughput() {
         println!("bare log {bare:.0}/s, broker {own:.0}/s");
         own / bare
     };
-    let (share, status) = (median((0..3).map(round).collect()), broker.get("/v1/status").ok());
+    let share = median((0..3).map(round).collect());
+    let status = broker.get("/v1/status").ok();
     broker.process.stop();
     let deliveries = status["deliveries"].as_f64().unwrap() / status["documents"].as_f64().unwrap();
     println!("{:.0}% of the bare log, at {deliveries:.2} deliveries a document", share * 100.0);
@@ -64,11 +68,13 @@ pub fn throughput() {
 pub fn changes() {
     const SPAN: Duration = Duration::from_secs(3);
     const CHANGERS: u32 = 20;
-    let (folder, documents) = (Folder::new(), orders(10_000));
+    let folder = Folder::new();
+    let documents = orders(10_000);
     folder.write("s.xpath", xpaths(1_000_000, by_value).join("\n"));
     let broker = Broker::start(&folder, &["-s", "s.xpath"]);
     let rate = || median((0..3).map(|_| load(broker.address(), &documents, Instant::now(), SPAN)).collect());
-    let (steady, start) = (rate(), Instant::now());
+    let steady = rate();
+    let start = Instant::now();
     let change = |changer: u32| {
         let mut random = fastrand::Rng::with_seed(changer.into());
         let one = |n: u32| {
@@ -96,7 +102,8 @@ pub fn streams() {
         rustix::process::Rlimit { current: files.maximum, ..files },
     )
     .unwrap();
-    let (folder, documents) = (Folder::new(), orders(10_000));
+    let folder = Folder::new();
+    let documents = orders(10_000);
     let broker = Broker::start(&folder, &[]);
     let open = |n: usize| {
         // The first is sent everything and reads nothing.
@@ -108,7 +115,9 @@ pub fn streams() {
         stream.set_nonblocking(true).unwrap();
         stream
     };
-    let (streams, mut buffer, mut bytes) = ((0..READERS).map(open).collect::<Vec<_>>(), vec![0; 1 << 20], 0);
+    let streams = (0..READERS).map(open).collect::<Vec<_>>();
+    let mut buffer = vec![0; 1 << 20];
+    let mut bytes = 0;
     wait_until("the streams", || broker.get("/metrics").text.contains(&format!("twigcast_event_streams {READERS}")));
     for round in 1..=5 {
         std::thread::scope(|scope| {

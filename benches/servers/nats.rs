@@ -15,7 +15,8 @@ const BACKLOG: usize = 150_000;
 const FEW: usize = 100;
 
 pub fn run() {
-    let (folder, runtime) = (Folder::new(), runtime());
+    let folder = Folder::new();
+    let runtime = runtime();
     let documents: Vec<Bytes> = orders(10_000).into_iter().map(Bytes::from).collect();
     let file = subscription_file(&folder);
     let table = |(n, xpath): (usize, &String)| {
@@ -41,12 +42,15 @@ pub fn run() {
         worker.process.signal(Signal::STOP);
         runtime.block_on(fill(&jetstream, &documents));
         worker.process.signal(Signal::CONT);
-        let (rate, status) = (runtime.block_on(drain_rate(&jetstream)), worker.get("/v1/status").ok());
+        let rate = runtime.block_on(drain_rate(&jetstream));
+        let status = worker.get("/v1/status").ok();
         (rate, status["deliveries"].as_f64().unwrap() / status["documents"].as_f64().unwrap())
     };
     let round = |_| {
-        let (plain, (few, _), addressed, (many, deliveries)) =
-            (relay("plain"), worker("few.toml"), relay("addressed"), worker(file));
+        let plain = relay("plain");
+        let (few, _) = worker("few.toml");
+        let addressed = relay("addressed");
+        let (many, deliveries) = worker(file);
         println!(
             "plain relay {plain:.0}/s, addressed relay {addressed:.0}/s; worker at {deliveries:.2} deliveries a document: \
              {few:.0}/s for {FEW} subscribers, {many:.0}/s for 100,000"
@@ -59,7 +63,8 @@ pub fn run() {
     println!("100,000 subscribers: {many:.0}% of the plain relay, {alike:.0}% of the addressed relay");
 
     let server = NatsServer::start("");
-    let (worker, client) = (server.worker(&folder, &["-s", file]), runtime.block_on(server.connect()).0);
+    let worker = server.worker(&folder, &["-s", file]);
+    let client = runtime.block_on(server.connect()).0;
     worker.subscribe("all", "/order");
     println!("JetStream, one at a time: {}", runtime.block_on(latencies(&client, &documents)));
     drop((worker, server));
@@ -89,12 +94,14 @@ async fn drain_rate(jetstream: &jetstream::Context) -> f64 {
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     };
-    let (first, last) = (reach(BACKLOG * 9 / 10).await, reach(BACKLOG / 10).await);
+    let first = reach(BACKLOG * 9 / 10).await;
+    let last = reach(BACKLOG / 10).await;
     (first.0 - last.0) as f64 / (last.1 - first.1).as_secs_f64()
 }
 
 async fn latencies(client: &async_nats::Client, documents: &[Bytes]) -> String {
-    let (mut out, mut seconds) = (client.subscribe("twigcast.out.all").await.unwrap(), Vec::new());
+    let mut out = client.subscribe("twigcast.out.all").await.unwrap();
+    let mut seconds = Vec::new();
     for document in &documents[..2000] {
         let start = Instant::now();
         client.publish("twigcast.in.x", document.clone()).await.unwrap();

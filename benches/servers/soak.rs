@@ -40,12 +40,10 @@ pub fn run() {
     };
     std::thread::scope(|scope| {
         let publishers: Vec<_> = (0..PUBLISHERS).map(|publisher| scope.spawn(move || publish(publisher))).collect();
-        let (changer, readers) = (
-            scope.spawn(change),
-            [50, 1000]
-                .map(|events| (events, &broker))
-                .map(|(events, broker)| scope.spawn(move || read(broker, events))),
-        );
+        let changer = scope.spawn(change);
+        let readers = [50, 1000]
+            .map(|events| (events, &broker))
+            .map(|(events, broker)| scope.spawn(move || read(broker, events)));
         for minute in 1..=MINUTES {
             sleep(Duration::from_secs(minute * 60).saturating_sub(start.elapsed()));
             println!("minute {minute}: {:.0} MiB resident", broker.process.resident_mebibytes());
@@ -63,7 +61,8 @@ pub fn run() {
 
 /// Reconnects after so many events. Returns how many it got from each publisher.
 fn read(broker: &Broker, events_at_a_time: usize) -> [usize; PUBLISHERS] {
-    let (mut counts, mut last_id) = ([0; PUBLISHERS], 0);
+    let mut counts = [0; PUBLISHERS];
+    let mut last_id = 0;
     loop {
         let mut events =
             Events::open(broker.request("GET", "/v1/subscribers/all/events").header("Last-Event-ID", last_id));

@@ -5,8 +5,10 @@ use crate::support::{Folder, Process, command};
 
 pub fn run() {
     for count in [20_000, 200_000] {
-        let (folder, source) = (Folder::new(), orders(count).concat());
-        let (mut peak, customer) = (0f64, source.split('"').nth(1).unwrap());
+        let folder = Folder::new();
+        let source = orders(count).concat();
+        let mut peak = 0f64;
+        let customer = source.split('"').nth(1).unwrap();
         folder.write("orders.xml", &source);
         let load = seconds(|| {
             let mut process = Process::start(command(&folder, &["store", "add", "db", "--concat", "orders.xml"]));

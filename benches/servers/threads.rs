@@ -6,7 +6,8 @@ use crate::support::{Folder, command};
 use std::process::Stdio;
 
 pub fn run() {
-    let (folder, documents) = (Folder::new(), orders(20_000));
+    let folder = Folder::new();
+    let documents = orders(20_000);
     folder.write("stream.xml", documents.concat().repeat(4));
     documents.iter().enumerate().for_each(|(n, document)| _ = folder.write(&format!("folder/{n}.xml"), document));
     let file = subscription_file(&folder);
@@ -20,7 +21,9 @@ pub fn run() {
         };
         // Two processes share nothing but the machine, so they show what its second core is worth.
         let round = |_| {
-            let (before, two, after) = (seconds("1"), seconds("2"), seconds("1"));
+            let before = seconds("1");
+            let two = seconds("2");
+            let after = seconds("1");
             let pair = std::thread::scope(|scope| [(); 2].map(|()| scope.spawn(|| seconds("1"))).map(|run| run.join()));
             let one = f64::midpoint(before, after);
             (one / two, pair.into_iter().map(|seconds| one / seconds.unwrap()).sum::<f64>())

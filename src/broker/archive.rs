@@ -92,8 +92,10 @@ impl Archive {
                 tracing::error!("the log dropped its entries up to {gap} before they were archived");
                 self.metrics.count_error("archive-gap");
             }
-            let (archive, writer, position, is_caught_up) =
-                (self.clone(), writer.clone(), batch.position, batch.is_caught_up);
+            let archive = self.clone();
+            let writer = writer.clone();
+            let position = batch.position;
+            let is_caught_up = batch.is_caught_up;
             if blocking(move || archive.store(&mut lock(&writer), &batch)).await?? {
                 committed = position;
                 self.position.send_replace(position);
@@ -112,7 +114,8 @@ impl Archive {
             let Document { bytes, charset, source } = &entry.document;
             let matches =
                 entry.deliveries.iter().map(|delivery| (&*delivery.subscriber, delivery.matches.join(" "))).collect();
-            let (source, origin) = (source.as_deref().unwrap_or_default(), Some((&**origin, entry.id as i64)));
+            let source = source.as_deref().unwrap_or_default();
+            let origin = Some((&**origin, entry.id as i64));
             match writer.add(&Arrival { bytes, charset: *charset, time: entry.time, source, origin, matches }) {
                 Ok(_) => self.metrics.archived.inc(),
                 Err(StoreError::Document(error)) => {

@@ -93,10 +93,14 @@ fn replay_page(
     limits: &Limits,
 ) -> Result<Page> {
     let expr = xpath::parse(subscription.xpath(), subscription.namespaces(), limits)?;
-    let (mut entries, mut position, mut bytes, end) = (Vec::new(), scope.from_position, 0, store.end_position()?);
+    let mut entries = Vec::new();
+    let mut position = scope.from_position;
+    let mut bytes = 0;
+    let end = store.end_position()?;
     let mut visit = |store: &Store, Found { record, selected }: Found| {
         position = record.next_position();
-        let (id, subscriber) = (subscription.id().to_owned(), subscription.subscriber());
+        let id = subscription.id().to_owned();
+        let subscriber = subscription.subscriber();
         if live_until.is_some_and(|end| position > end) {
             return Ok(false);
         }

@@ -192,13 +192,15 @@ async fn reload(config: Arc<Config>, subscriptions: &Subscriptions) -> Result<us
 
 /// A token that is cancelled on SIGTERM or Ctrl-C, and a channel that changes on SIGHUP.
 fn watch_signals() -> std::io::Result<(CancellationToken, watch::Receiver<()>)> {
-    let (stopping, (reload, reloads)) = (CancellationToken::new(), watch::channel(()));
+    let stopping = CancellationToken::new();
+    let (reload, reloads) = watch::channel(());
     let stop = stopping.clone();
     #[cfg(unix)]
     {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt, mut hangup) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
         // With a handler for SIGXFSZ, a write past the limit on file size fails instead of ending the process.
         let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         tokio::spawn(async move {

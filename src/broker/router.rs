@@ -68,11 +68,14 @@ impl Router {
         let (jobs, queue) = mpsc::channel::<Job>();
         let capacity = settings.max_queue_size.div_ceil(UNIT).clamp(1, 1 << 28);
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
-        let (units, metrics) = (Arc::new(Semaphore::new(capacity)), Arc::new(Metrics::new(threads)));
+        let units = Arc::new(Semaphore::new(capacity));
+        let metrics = Arc::new(Metrics::new(threads));
         let router = Arc::new(Router { live, metrics, match_counts: Mutex::default(), jobs, units, capacity, threads });
         let queue = Arc::new(Mutex::new(queue));
         for number in 0..threads {
-            let (router, queue, lenient) = (router.clone(), queue.clone(), settings.lenient);
+            let router = router.clone();
+            let queue = queue.clone();
+            let lenient = settings.lenient;
             let thread = std::thread::Builder::new().name("twigcast-filter".into()).stack_size(8 << 20);
             thread.spawn(move || router.work(number, &queue, lenient))?;
         }

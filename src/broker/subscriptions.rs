@@ -104,7 +104,8 @@ impl Subscriptions {
     /// Makes `files` the subscriptions that come from files.
     pub async fn install_files(&self, files: Filter) -> Result<()> {
         self.store.sync().await?;
-        let (current, new) = (self.router.live.snapshot(), files.clone());
+        let current = self.router.live.snapshot();
+        let new = files.clone();
         let delete = blocking(move || {
             if let Some(taken) =
                 current.entries().find(|entry| !entry.is_from_file() && new.entry(entry.id()).is_some())
@@ -146,11 +147,14 @@ impl Subscriptions {
         listing.subscriber.iter().try_for_each(|name| caller.may_act_for(name))?;
         listing.subscriber = listing.subscriber.or(caller.confinement()?.map(str::to_owned));
         self.store.sync().await?;
-        let (this, limit) = (self.clone(), listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
+        let this = self.clone();
+        let limit = listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
         blocking(move || {
-            let (filter, search) = (this.router.live.snapshot(), memchr::memmem::Finder::new(&listing.search));
+            let filter = this.router.live.snapshot();
+            let search = memchr::memmem::Finder::new(&listing.search);
             // One more than a page, to know whether another follows.
-            let (mut least, mut total) = (BinaryHeap::new(), 0);
+            let mut least = BinaryHeap::new();
+            let mut total = 0;
             for entry in filter.entries().filter(|entry| !entry.id().starts_with(CONNECTION_PREFIX)) {
                 let is_found = || {
                     [entry.id(), entry.subscriber(), entry.xpath()]
@@ -233,7 +237,8 @@ impl Subscriptions {
         select: Option<Select>,
     ) -> Result<usize> {
         let subscriber = subscriber.or(caller.confinement()?.map(str::to_owned));
-        let (mut builder, namespaces) = (self.router.live.builder(), self.namespaces.clone());
+        let mut builder = self.router.live.builder();
+        let namespaces = self.namespaces.clone();
         let mut adjust = move |mut subscription: Subscription| {
             if let (None, Some(name)) = (&subscription.subscriber, &subscriber) {
                 subscription = subscription.with_subscriber(name);
@@ -243,7 +248,8 @@ impl Subscriptions {
         let filter =
             blocking(move || builder.add_file(&file, &namespaces, &mut adjust, &mut Err).map(|()| builder.build()))
                 .await??;
-        let (count, _turn) = (filter.len(), self.authorize(caller, &filter).await?);
+        let count = filter.len();
+        let _turn = self.authorize(caller, &filter).await?;
         self.change(Some(filter), Vec::new(), Lifetime::Stored).await.map(|()| count)
     }
 
@@ -251,7 +257,9 @@ impl Subscriptions {
     async fn authorize(&self, caller: &Caller, additions: &Filter) -> Result<Option<MutexGuard<'_, ()>>> {
         let turn = if caller.confinement()?.is_some() { Some(self.owner_changes.lock().await) } else { None };
         self.store.sync().await?;
-        let (current, caller, additions) = (self.router.live.snapshot(), caller.clone(), additions.clone());
+        let current = self.router.live.snapshot();
+        let caller = caller.clone();
+        let additions = additions.clone();
         let is_quick = additions.len() == 1 && turn.is_none();
         let check = move || {
             let mut new = 0;
@@ -287,7 +295,8 @@ impl Subscriptions {
         let id = format!("{}{}-{:016x}", connection_prefix(owner), self.worker, fastrand::u64(..));
         let filter = self.compile(fields.into_subscription(id.clone(), &self.namespaces)).await?;
         let _turn = if owner.is_some() { Some(self.owner_changes.lock().await) } else { None };
-        let (current, caller) = (self.router.live.snapshot(), caller.clone());
+        let current = self.router.live.snapshot();
+        let caller = caller.clone();
         blocking(move || check_quota(&caller, &current, 1)).await??;
         let reader = self.log.read(Some(&id), None).await?;
         let guard = ConnectionGuard { subscriptions: self.clone(), id };

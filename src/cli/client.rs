@@ -181,8 +181,9 @@ pub(super) struct SubArgs {
 }
 
 pub(super) fn subscribe(args: &SubArgs) -> Outcome {
-    let (client, mut after, mut was_connected) =
-        (args.connection.client()?, args.after.map(|after| after.to_string()), false);
+    let client = args.connection.client()?;
+    let mut after = args.after.map(|after| after.to_string());
+    let mut was_connected = false;
     let mut query: Vec<_> =
         args.namespaces.namespaces().iter().map(|(prefix, uri)| ("ns", format!("{prefix}={uri}"))).collect();
     query.extend(args.xpath.clone().map(|xpath| ("xpath", xpath)));

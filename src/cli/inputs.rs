@@ -103,7 +103,8 @@ impl Source {
 
     /// Opens the file so that several threads can read their own parts. `None` unless it is regular and not gzip.
     pub fn open_shared<'a>(&self, progress: &'a Progress) -> Option<SharedFile<'a>> {
-        let (mut file, mut magic) = (File::open(self.regular_path()?).ok()?, [0; 2]);
+        let mut file = File::open(self.regular_path()?).ok()?;
+        let mut magic = [0; 2];
         file.read_exact(&mut magic).ok()?;
         (magic != GZIP).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
     }
@@ -126,7 +127,8 @@ impl Source {
             }
             Kind::Broken(why) => return Err(io::Error::other(why.clone())),
         };
-        let (mut raw, mut magic) = (Counted { raw, progress }, Vec::new());
+        let mut raw = Counted { raw, progress };
+        let mut magic = Vec::new();
         raw.by_ref().take(2).read_to_end(&mut magic)?;
         let is_gzip = magic == GZIP;
         let whole = io::Cursor::new(magic).chain(raw);

@@ -55,8 +55,10 @@ impl SubscriptionArgs {
         limits: Limits,
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<Filter, SubscriptionError> {
-        let (mut builder, namespaces) = (FilterBuilder::with_limits(limits), self.namespaces.namespaces());
-        let (mut paths, mut xpaths) = (self.paths.iter(), self.xpaths.iter().zip(1..));
+        let mut builder = FilterBuilder::with_limits(limits);
+        let namespaces = self.namespaces.namespaces();
+        let mut paths = self.paths.iter();
+        let mut xpaths = self.xpaths.iter().zip(1..);
         // Ids come in the order of the command line, which the two lists alone have lost.
         let places = |id, is_path| matches.indices_of(id).into_iter().flatten().map(move |place| (place, is_path));
         let mut order: Vec<_> = places("paths", true).chain(places("xpaths", false)).collect();

@@ -248,8 +248,8 @@ impl<'a> Printer<'a> {
     }
 
     fn archive(&mut self, number: Option<u64>, matched: &Matched) -> io::Result<()> {
-        let (source, matches) =
-            (&self.name(number), matched.matches.iter().map(|(name, ids)| (&**name, ids.clone())).collect());
+        let source = &self.name(number);
+        let matches = matched.matches.iter().map(|(name, ids)| (&**name, ids.clone())).collect();
         let arrival = Arrival {
             bytes: &matched.document,
             charset: self.charset,

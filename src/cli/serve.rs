@@ -39,7 +39,8 @@ pub(super) fn run(args: Args, matches: &ArgMatches) -> Outcome {
     if args.settings.nats.nats_core && args.settings.nats.nats.is_none() {
         return Err("--nats-core needs --nats URL".into());
     }
-    let (limits, namespaces) = (args.limits.limits(), args.namespaces.namespaces());
+    let limits = args.limits.limits();
+    let namespaces = args.namespaces.namespaces();
     broker::serve(Config { settings: args.settings, tables, limits, namespaces }).map(|()| Status::Found)
 }
 

@@ -108,7 +108,9 @@ pub(super) fn run(command: &Command) -> Outcome {
         }
         Command::Schema { db } => {
             let description = Store::open(db)?.describe()?;
-            let (documents, subtrees, versions) = (description.documents, description.subtrees, description.versions);
+            let documents = description.documents;
+            let subtrees = description.subtrees;
+            let versions = description.versions;
             writeln!(
                 out,
                 "documents: {documents}, subtrees: {subtrees}, paths: {}, versions: {versions}",
@@ -210,8 +212,10 @@ fn add(args: &AddArgs) -> Outcome {
 fn query(args: &QueryArgs, out: &mut impl Write) -> Outcome {
     let limits = args.limits.limits();
     let expr = xpath::parse(&args.xpath, &args.namespaces.namespaces(), &limits)?;
-    let (store, start) = (Store::open(&args.db)?, Instant::now());
-    let (source, matched) = (args.source.clone(), args.matched.clone());
+    let store = Store::open(&args.db)?;
+    let start = Instant::now();
+    let source = args.source.clone();
+    let matched = args.matched.clone();
     let scope = Scope { since: args.since, until: args.until, source, matched, ..Scope::default() };
     let query = Query { expr: &expr, select: (!args.count).then_some(args.select), scope: &scope, limits: &limits };
     let mut written = Ok(());

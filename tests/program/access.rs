@@ -98,7 +98,8 @@ fn without_tokens_foreign_pages_and_networks_are_kept_out() {
 
 #[test]
 fn it_serves_https() {
-    let (folder, pair) = (Folder::new(), rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
+    let folder = Folder::new();
+    let pair = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     folder.write("cert.pem", pair.cert.pem());
     folder.write("key.pem", pair.signing_key.serialize_pem());
     finish(Broker::command(&folder, &["--tls-cert", "cert.pem"]), b"").assert_error("--tls-key");

@@ -14,8 +14,8 @@ fn a_subscriber_gets_each_document_once_with_the_ids_that_matched() {
         );
     }
     broker.put("/v1/subscriptions/totals", json!({"xpath": "//total", "select": "text"})).ok();
-    let (mut shop, document) =
-        (broker.events("/v1/subscribers/shop/events"), "<order>\n\ndata: x\r<total>250</total></order>");
+    let mut shop = broker.events("/v1/subscribers/shop/events");
+    let document = "<order>\n\ndata: x\r<total>250</total></order>";
     assert_eq!(broker.send("POST", "/v1/match", "<invoice/>").ok(), json!({"matches": ["never"]}));
     let receipt = broker.publish(document);
     assert_eq!(receipt["matches"], 3);
@@ -53,7 +53,8 @@ fn a_bulk_load_is_all_or_nothing_and_lists_in_pages() {
     broker.send("POST", "/v1/subscriptions", format!("{list}bad: /a[")).assert_problem(400, "26");
     assert_eq!(broker.publish("<a n='3'/>")["matches"], 0);
     assert_eq!(broker.send("POST", "/v1/subscriptions", list).ok()["loaded"], 25);
-    let (mut ids, mut page) = (std::collections::BTreeSet::new(), broker.get("/v1/subscriptions?limit=10").ok());
+    let mut ids = std::collections::BTreeSet::new();
+    let mut page = broker.get("/v1/subscriptions?limit=10").ok();
     loop {
         ids.extend(page["subscriptions"].as_array().unwrap().iter().map(|found| found["id"].to_string()));
         let Some(next) = page["next"].as_str() else { break };
@@ -98,7 +99,8 @@ fn bad_requests_get_problem_documents() {
 fn a_stalled_upload_is_cut_off() {
     let folder = Folder::new();
     let broker = Broker::start(&folder, &["--upload-timeout", "200ms"]);
-    let (mut stream, mut answer) = (std::net::TcpStream::connect(broker.address()).unwrap(), String::new());
+    let mut stream = std::net::TcpStream::connect(broker.address()).unwrap();
+    let mut answer = String::new();
     write!(stream, "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n<a>").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     assert!(answer.starts_with("HTTP/1.1 408"), "{answer}");
@@ -109,7 +111,8 @@ fn a_full_queue_refuses_documents_until_it_has_room_again() {
     let folder = Folder::new();
     let broker = Broker::start(&folder, &["--max-queue-size", "8K", "--upload-timeout", "1h"]);
     broker.subscribe("s", "/a");
-    let (first, second) = (format!("<a>{}</a>", "x".repeat(6000)), format!("<a>{}</a>", "y".repeat(6000)));
+    let first = format!("<a>{}</a>", "x".repeat(6000));
+    let second = format!("<a>{}</a>", "y".repeat(6000));
     // An upload that lacks its last byte holds its room for as long as the test likes.
     let mut upload = std::net::TcpStream::connect(broker.address()).unwrap();
     let head = format!(

@@ -89,12 +89,14 @@ impl Drop for Browser {
 #[test]
 fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     const SCRIPT: &str = "<order><script>window.ran = 1</script><img src='x' onerror='window.ran = 1'/></order>";
-    let (folder, site) = (Folder::new(), Site::start(|_| Reply::new(503, "")));
+    let folder = Folder::new();
+    let site = Site::start(|_| Reply::new(503, ""));
     folder.write(
         "c.toml",
         format!("[[feed]]\nurl = '{0}/feed'\n[[subscriber]]\nname = 'billing'\nwebhook = '{0}/hook'", site.url),
     );
-    let (broker, browser) = (Broker::start(&folder, &["--store", "--config", "c.toml"]), Browser::start());
+    let broker = Broker::start(&folder, &["--store", "--config", "c.toml"]);
+    let browser = Browser::start();
     browser.call("/url", json!({"url": broker.url}));
     browser.see("#play-result", "Hand-blown glass");
     browser.screenshot("playground");

@@ -6,14 +6,17 @@ const END: &str = "<a end=''/>";
 
 #[test]
 fn every_acknowledged_document_is_replayed_once_and_in_order_after_kills() {
-    let (folder, acknowledged) = (Folder::new(), Mutex::new(BTreeMap::new()));
-    let (mut broker, mut sent) = (Broker::start(&folder, &["--store"]), [0; 8]);
+    let folder = Folder::new();
+    let acknowledged = Mutex::new(BTreeMap::new());
+    let mut broker = Broker::start(&folder, &["--store"]);
+    let mut sent = [0; 8];
     broker.subscribe("all", "/a");
     for round in 1..=5 {
         let api = broker.clone();
         std::thread::scope(|scope| {
             for (publisher, next) in sent.iter_mut().enumerate() {
-                let (api, acknowledged) = (&api, &acknowledged);
+                let api = &api;
+                let acknowledged = &acknowledged;
                 // The document that a kill cut off is sent again, under its key.
                 scope.spawn(move || {
                     let document = |n| format!("<a p='{publisher}' n='{n}'/>");
@@ -160,7 +163,8 @@ fn rare_and_frequent_subscribers_resume_from_any_position() {
 #[test]
 fn a_reader_that_reconnects_after_every_event_misses_and_repeats_nothing() {
     let folder = Folder::new();
-    let (broker, document) = (Broker::start(&folder, &[]), |n| format!("<a n='{n}'/>"));
+    let broker = Broker::start(&folder, &[]);
+    let document = |n| format!("<a n='{n}'/>");
     broker.subscribe("all", "/a");
     std::thread::scope(|scope| {
         scope.spawn(|| (0..500).for_each(|n| drop(broker.publish(document(n)))));

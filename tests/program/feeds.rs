@@ -24,10 +24,12 @@ fn titles(broker: &Broker, count: usize) -> Vec<String> {
 
 #[test]
 fn a_growing_feed_gives_each_entry_once_across_a_restart() {
-    let (folder, length) = (Folder::new(), Arc::new(AtomicUsize::new(2)));
+    let folder = Folder::new();
+    let length = Arc::new(AtomicUsize::new(2));
     let served = length.clone();
     let site = Site::start(move |request| {
-        let (length, tag) = (served.load(SeqCst), request.headers.get("if-none-match"));
+        let length = served.load(SeqCst);
+        let tag = request.headers.get("if-none-match");
         let reply = if tag == Some(&format!("\"{length}\"")) {
             Reply::new(304, "")
         } else {
@@ -47,7 +49,8 @@ fn a_growing_feed_gives_each_entry_once_across_a_restart() {
 
 #[test]
 fn retry_after_is_honoured() {
-    let (folder, calls) = (Folder::new(), AtomicUsize::new(0));
+    let folder = Folder::new();
+    let calls = AtomicUsize::new(0);
     let site = Site::start(move |_| match calls.fetch_add(1, SeqCst) {
         0 => Reply::new(429, "").with("Retry-After", 2),
         _ => Reply::new(200, rss(0..1)),
@@ -104,7 +107,8 @@ fn a_thousand_feeds_are_all_polled_again_and_again() {
 
 #[test]
 fn entries_that_share_a_link_or_precede_a_fault_come_once_each() {
-    let (folder, polls) = (Folder::new(), AtomicUsize::new(0));
+    let folder = Folder::new();
+    let polls = AtomicUsize::new(0);
     let site = Site::start(move |_| {
         let items: String = (0..=polls.fetch_add(1, SeqCst))
             .rev()
@@ -126,7 +130,8 @@ fn an_opml_file_adds_its_feeds() {
             format!("<rss><channel><item><guid>{}</guid></item></channel></rss>", request.path.replace('&', "+")),
         )
     });
-    let (url, other_scheme) = (&site.url, site.url.replace("http:", "feed:"));
+    let url = &site.url;
+    let other_scheme = site.url.replace("http:", "feed:");
     folder.write(
         "feeds.opml",
         format!(

@@ -54,11 +54,12 @@ fn a_data_folder_of_format_1_opens() {
 
 #[test]
 fn buckets_of_format_1_open() {
-    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let folder = Folder::new();
+    let server = NatsServer::start("");
     drop(server.worker(&folder, &[]));
     runtime().block_on(async {
-        let (jetstream, buckets): (_, Value) =
-            (server.connect().await.1, serde_json::from_slice(&fixture("buckets-1.json")).unwrap());
+        let jetstream = server.connect().await.1;
+        let buckets: Value = serde_json::from_slice(&fixture("buckets-1.json")).unwrap();
         for (name, entries) in buckets.as_object().unwrap() {
             let bucket = jetstream.get_key_value(name).await.unwrap();
             for (key, value) in entries.as_object().unwrap() {

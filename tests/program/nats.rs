@@ -17,7 +17,8 @@ pub fn runtime() -> tokio::runtime::Runtime {
 
 #[test]
 fn documents_go_out_as_they_came_with_their_headers() {
-    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let folder = Folder::new();
+    let server = NatsServer::start("");
     let worker = server.worker(&folder, &[]);
     runtime().block_on(async {
         let (client, jetstream) = server.connect().await;
@@ -56,7 +57,8 @@ fn documents_go_out_as_they_came_with_their_headers() {
 
 #[test]
 fn workers_share_subscriptions_feeds_webhooks_and_the_log() {
-    let (folders, server) = ([Folder::new(), Folder::new()], NatsServer::start(""));
+    let folders = [Folder::new(), Folder::new()];
+    let server = NatsServer::start("");
     let site = Site::start(|_| Reply::new(200, "<rss><channel><item><guid>1</guid></item></channel></rss>"));
     let config = format!(
         "store = true\nallow-private-urls = true\n[[feed]]\nurl = '{}/feed'\ninterval = '200ms'\n[[subscription]]\nid = 'items'\nxpath = '/item'",
@@ -127,7 +129,8 @@ fn since_replays_the_archive_while_another_worker_takes_documents() {
 
 #[test]
 fn more_ids_than_a_header_holds_are_counted() {
-    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let folder = Folder::new();
+    let server = NatsServer::start("");
     let worker = server.worker(&folder, &[]);
     worker
         .send(
@@ -144,8 +147,10 @@ fn more_ids_than_a_header_holds_are_counted() {
 
 #[test]
 fn a_document_with_no_room_for_headers_goes_to_the_dead_letters_whole() {
-    let (folder, server) = (Folder::new(), NatsServer::start("max_payload: 4096"));
-    let (worker, document) = (server.worker(&folder, &[]), format!("<a>{}</a>", "x".repeat(4080)));
+    let folder = Folder::new();
+    let server = NatsServer::start("max_payload: 4096");
+    let worker = server.worker(&folder, &[]);
+    let document = format!("<a>{}</a>", "x".repeat(4080));
     worker.subscribe("s", "/a");
     runtime().block_on(async {
         let jetstream = server.connect().await.1;
@@ -158,7 +163,9 @@ fn a_document_with_no_room_for_headers_goes_to_the_dead_letters_whole() {
 
 #[test]
 fn an_existing_stream_is_read_and_left_as_it_is() {
-    let (folder, server, runtime) = (Folder::new(), NatsServer::start(""), runtime());
+    let folder = Folder::new();
+    let server = NatsServer::start("");
+    let runtime = runtime();
     let jetstream = runtime.block_on(server.connect()).1;
     let config = stream::Config { name: "ORDERS".into(), subjects: vec!["orders.>".into()], ..Default::default() };
     let mut orders = runtime.block_on(jetstream.create_stream(config)).unwrap();
@@ -174,7 +181,8 @@ fn an_existing_stream_is_read_and_left_as_it_is() {
 
 #[test]
 fn core_mode_shares_documents_among_workers() {
-    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let folder = Folder::new();
+    let server = NatsServer::start("");
     let workers = [(); 2].map(|()| server.worker(&folder, &["--nats-core"]));
     workers[0].subscribe("s", "/a");
     wait_until("both to know it", || workers[1].get("/v1/status").ok()["subscriptions"] == 1);
@@ -193,7 +201,8 @@ fn core_mode_shares_documents_among_workers() {
 
 #[test]
 fn a_server_without_jetstream_and_a_loop_are_refused() {
-    let (folder, server) = (Folder::new(), NatsServer::with_config(""));
+    let folder = Folder::new();
+    let server = NatsServer::with_config("");
     finish(Broker::command(&folder, &["--nats", &server.url]), b"").assert_error("-js");
     finish(Broker::command(&folder, &["--nats", &server.url, "--nats-input-subject", "twigcast.>"]), b"")
         .assert_error("own output");
@@ -201,7 +210,8 @@ fn a_server_without_jetstream_and_a_loop_are_refused() {
 
 #[test]
 fn a_feed_entry_too_large_for_the_server_holds_no_other_up() {
-    let (folder, server) = (Folder::new(), NatsServer::start("max_payload: 4096"));
+    let folder = Folder::new();
+    let server = NatsServer::start("max_payload: 4096");
     let site = Site::start(|_| {
         Reply::new(
             200,
@@ -219,7 +229,8 @@ fn a_feed_entry_too_large_for_the_server_holds_no_other_up() {
 
 #[test]
 fn a_message_with_malformed_headers_blocks_nothing() {
-    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let folder = Folder::new();
+    let server = NatsServer::start("");
     folder.write("s.xpath", "s: /a");
     let args = ["-s", "s.xpath", "--nats-ack-wait", "1s"];
     server.worker(&folder, &args).process.stop();
@@ -249,8 +260,11 @@ fn a_message_with_malformed_headers_blocks_nothing() {
 
 #[test]
 fn a_worker_without_its_output_stream_is_not_ready_and_loses_nothing() {
-    let (folder, server, runtime) = (Folder::new(), NatsServer::start(""), runtime());
-    let (worker, jetstream) = (server.worker(&folder, &[]), runtime.block_on(server.connect()).1);
+    let folder = Folder::new();
+    let server = NatsServer::start("");
+    let runtime = runtime();
+    let worker = server.worker(&folder, &[]);
+    let jetstream = runtime.block_on(server.connect()).1;
     worker.subscribe("s", "/a");
     let config = runtime.block_on(jetstream.get_stream("TWIGCAST_OUT")).unwrap().cached_info().config.clone();
     runtime.block_on(jetstream.delete_stream("TWIGCAST_OUT")).unwrap();
@@ -263,9 +277,12 @@ fn a_worker_without_its_output_stream_is_not_ready_and_loses_nothing() {
 
 #[test]
 fn a_streams_refusal_buries_one_delivery_and_repeats_no_other() {
-    let (folder, server, runtime) = (Folder::new(), NatsServer::start(""), runtime());
+    let folder = Folder::new();
+    let server = NatsServer::start("");
+    let runtime = runtime();
     let (client, jetstream) = runtime.block_on(server.connect());
-    let (name, subjects) = ("TWIGCAST_OUT".into(), vec!["twigcast.out.>".into()]);
+    let name = "TWIGCAST_OUT".into();
+    let subjects = vec!["twigcast.out.>".into()];
     let config = stream::Config { name, subjects, max_message_size: 1000, ..Default::default() };
     runtime.block_on(jetstream.create_stream(config)).unwrap();
     folder.write("s.xpath", "small: /a\nlarge: /b");

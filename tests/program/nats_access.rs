@@ -18,8 +18,10 @@ fn is_refused(server: &NatsServer, folder: &Folder, args: &[&str], why: &str) {
 
 #[test]
 fn credentials_are_used_and_never_logged() {
-    let (folder, user) = (Folder::new(), KeyPair::new_user());
-    let (seed, by_key) = (user.seed().unwrap(), format!("users: [{{nkey: {}}}]", user.public_key()));
+    let folder = Folder::new();
+    let user = KeyPair::new_user();
+    let seed = user.seed().unwrap();
+    let by_key = format!("users: [{{nkey: {}}}]", user.public_key());
     let ways: [(&str, &[&str]); 3] = [
         ("token: hush", &["--nats-token", "hush"]),
         ("user: u, password: hush", &["--nats-user", "u", "--nats-password", "hush"]),
@@ -43,7 +45,9 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, mut nats: Value) -> String {
 
 #[test]
 fn a_credentials_file_is_used() {
-    let (folder, operator, user) = (Folder::new(), KeyPair::new_operator(), KeyPair::new_user());
+    let folder = Folder::new();
+    let operator = KeyPair::new_operator();
+    let user = KeyPair::new_user();
     let [system, account, stranger] = [(); 3].map(|()| KeyPair::new_account());
     let limits = json!({
         "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true,

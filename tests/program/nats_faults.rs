@@ -22,8 +22,8 @@ struct Run {
 
 /// Publishes as a careful client does: again, under the same id, until it is acknowledged.
 async fn publish(jetstream: &jetstream::Context, n: usize) {
-    let (start, message) =
-        (Instant::now(), PublishMessage::build().payload(format!("<a n='{n}'/>").into()).message_id(n.to_string()));
+    let start = Instant::now();
+    let message = PublishMessage::build().payload(format!("<a n='{n}'/>").into()).message_id(n.to_string());
     while async { jetstream.send_publish("twigcast.in.test", message.clone()).await?.await }.await.is_err() {
         assert!(start.elapsed() < PATIENCE);
         tokio::time::sleep(Duration::from_millis(200)).await;
@@ -32,9 +32,10 @@ async fn publish(jetstream: &jetstream::Context, n: usize) {
 
 impl Run {
     fn start(servers: &[NatsServer]) -> Run {
-        let (folder, runtime) = (Folder::new(), runtime());
-        let (urls, replicas) =
-            (servers.iter().map(|server| &*server.url).collect::<Vec<_>>(), servers.len().to_string());
+        let folder = Folder::new();
+        let runtime = runtime();
+        let urls = servers.iter().map(|server| &*server.url).collect::<Vec<_>>();
+        let replicas = servers.len().to_string();
         let args = [
             "--nats",
             &urls.join(","),
@@ -58,7 +59,8 @@ impl Run {
     }
 
     fn survives(mut self, fault: impl FnOnce(&mut Run)) {
-        let (jetstream, (release, released)) = (self.jetstream.clone(), tokio::sync::oneshot::channel());
+        let jetstream = self.jetstream.clone();
+        let (release, released) = tokio::sync::oneshot::channel();
         let publishing = self.runtime.spawn(async move {
             let send = |numbers| stream::iter(numbers).for_each_concurrent(32, |n| publish(&jetstream, n));
             send(0..DOCUMENTS - 100).await;

@@ -12,10 +12,8 @@ fn count(folder: &Folder, xpath: &str) -> usize {
 
 #[test]
 fn documents_are_added_queried_and_returned_whole() {
-    let (folder, odd) = (
-        Folder::new(),
-        b"<?xml version='1.0' encoding='latin1'?>\r\n<!-- c --><order  n = \"9\">\xe9&#233;</order >\n",
-    );
+    let folder = Folder::new();
+    let odd = b"<?xml version='1.0' encoding='latin1'?>\r\n<!-- c --><order  n = \"9\">\xe9&#233;</order >\n";
     folder.write("odd.xml", odd);
     folder.write("orders.xml", (0..3).map(order).collect::<String>());
     assert_eq!(folder.run(&["store", "add", "db", "odd.xml"], "").ok().out, "1\todd.xml\n");
@@ -62,7 +60,8 @@ fn a_kill_while_adding_loses_nothing_that_was_reported() {
 
 #[test]
 fn pruning_drops_the_oldest_and_leaves_the_rest_sound() {
-    let (folder, mut random) = (Folder::new(), fastrand::Rng::with_seed(1));
+    let folder = Folder::new();
+    let mut random = fastrand::Rng::with_seed(1);
     for batch in 0..8 {
         let noise: String = (0..60_000).map(|_| random.alphanumeric()).collect();
         folder.run(&["store", "add", "db", "-"], format!("<order n='{batch}'><note>{noise}</note></order>")).ok();

@@ -28,7 +28,8 @@ fn assert_signed(request: &Request, secret: &str) {
 
 #[test]
 fn an_endpoint_that_fails_and_recovers_loses_nothing_even_across_a_kill() {
-    let (folder, (site, status)) = (Folder::new(), endpoint(500));
+    let folder = Folder::new();
+    let (site, status) = endpoint(500);
     let broker = Broker::start(&folder, &ARGS);
     broker.subscribe("hook", "/a");
     let secret =
@@ -51,7 +52,8 @@ fn an_endpoint_that_fails_and_recovers_loses_nothing_even_across_a_kill() {
 
 #[test]
 fn gone_disables_a_webhook_until_it_is_set_again() {
-    let (folder, (site, status)) = (Folder::new(), endpoint(410));
+    let folder = Folder::new();
+    let (site, status) = endpoint(410);
     let broker = Broker::start(&folder, &ARGS);
     broker.subscribe("hook", "/a");
     broker.put("/v1/subscribers/hook", json!({"webhook": site.url})).ok();
@@ -65,7 +67,8 @@ fn gone_disables_a_webhook_until_it_is_set_again() {
 
 #[test]
 fn private_addresses_need_the_flag() {
-    let (folder, (site, _)) = (Folder::new(), endpoint(200));
+    let folder = Folder::new();
+    let (site, _) = endpoint(200);
     let broker = Broker::start(&folder, &[]);
     for url in
         [site.url.clone(), site.url.replace("127.0.0.1", "localhost"), site.url.replace("127.0.0.1", "[::ffff:7f00:1]")]
@@ -77,7 +80,8 @@ fn private_addresses_need_the_flag() {
 
 #[test]
 fn a_call_in_flight_is_finished_and_not_repeated_on_a_clean_stop() {
-    let (folder, (began, has_begun)) = (Folder::new(), std::sync::mpsc::channel());
+    let folder = Folder::new();
+    let (began, has_begun) = std::sync::mpsc::channel();
     let site = Site::start(move |_| {
         began.send(()).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(300));

@@ -58,11 +58,14 @@ pub(super) async fn query(
         matched: search.matched,
         subscriber,
     };
-    let (limits, limit) = (api.config.limits.clone(), search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE));
+    let limits = api.config.limits.clone();
+    let limit = search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
     let namespaces = api.config.namespaces.overlaid(namespaces_in(&pairs)?);
     let read = move |store: &Store| {
         let expr = xpath::parse(&search.xpath, &namespaces, &limits)?;
-        let (mut documents, mut bytes, mut next) = (Vec::new(), 0, None);
+        let mut documents = Vec::new();
+        let mut bytes = 0;
+        let mut next = None;
         let mut visit = |store: &Store, Found { record, selected }: Found| {
             bytes += selected.iter().map(String::len).sum::<usize>();
             let matches = store.matches(&record, scope.subscriber.as_deref())?;

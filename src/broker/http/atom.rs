@@ -18,10 +18,12 @@ const MOST_BYTES: usize = 8 << 20;
 /// A subscriber's latest entries. The log can only be read forwards, so this reads ever longer
 /// stretches of its end until it has enough.
 async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
-    let (head, mut stretch) = (api.log.head().await?, 256u64);
+    let head = api.log.head().await?;
+    let mut stretch = 256u64;
     loop {
         let mut reader = api.log.read(Some(subscriber), Some(head.saturating_sub(stretch))).await?;
-        let (mut entries, mut is_enough) = (VecDeque::<Entry>::new(), stretch >= head);
+        let mut entries = VecDeque::<Entry>::new();
+        let mut is_enough = stretch >= head;
         loop {
             let batch = reader.next().await?;
             is_enough |= batch.gap.is_some();
@@ -51,7 +53,8 @@ fn push_element(out: &mut String, name: &str, text: &str) {
 
 /// A feed's entry shows its own title, link and summary. Any other document is shown as text.
 fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
-    let (limits, text) = (Limits::default(), to_utf8(&entry.document.bytes, entry.document.charset));
+    let limits = Limits::default();
+    let text = to_utf8(&entry.document.bytes, entry.document.charset);
     let mut tree = Tree::new(limits.max_tree_memory);
     let is_read = Parser::new(&limits, true).read(text.as_bytes(), &mut tree).is_ok();
     let field = |path: &str| {
@@ -81,13 +84,13 @@ fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
 
 pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
     caller.may_act_for(&name)?;
-    let (room, identity) = (api.router.wait_for_room(MOST_BYTES).await, api.log.identity().to_owned());
+    let room = api.router.wait_for_room(MOST_BYTES).await;
+    let identity = api.log.identity().to_owned();
     let entries = recent(&api, &name).await?;
     let write = move || {
-        let (mut out, _room) = (
-            String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<feed xmlns=\"http://www.w3.org/2005/Atom\">"),
-            room,
-        );
+        let mut out =
+            String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<feed xmlns=\"http://www.w3.org/2005/Atom\">");
+        let _room = room;
         push_element(&mut out, "id", &format!("urn:twigcast:{identity}:{name}"));
         push_element(&mut out, "title", &format!("Matches for {name}"));
         push_element(&mut out, "updated", &time::format(entries.back().map_or(0, |entry| entry.time)));

@@ -46,7 +46,9 @@ impl Limit {
 
 pub(super) async fn read(api: &Api, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
     let stall = api.config.settings.upload_timeout.min(std::time::Duration::from_secs(24 * 3600));
-    let (deadline, mut chunks, mut length) = (Instant::now() + stall * STALLS, body.into_data_stream(), 0);
+    let deadline = Instant::now() + stall * STALLS;
+    let mut chunks = body.into_data_stream();
+    let mut length = 0;
     let mut read = is_gzip(headers).and_then(|_| Ok((Vec::new(), api.router.room()?)));
     let announced = headers
         .get(header::CONTENT_LENGTH)
@@ -90,7 +92,8 @@ fn is_gzip(headers: &HeaderMap) -> Result<bool> {
 }
 
 fn unpack(packed: &[u8], mut room: Room, limit: Limit) -> Result<(Vec<u8>, Room)> {
-    let (mut decoder, mut bytes) = (flate2::read::MultiGzDecoder::new(packed), Vec::new());
+    let mut decoder = flate2::read::MultiGzDecoder::new(packed);
+    let mut bytes = Vec::new();
     loop {
         match decoder.by_ref().take(64 << 10).read_to_end(&mut bytes) {
             Ok(0) => return Ok((bytes, room)),

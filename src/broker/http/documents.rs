@@ -40,8 +40,8 @@ async fn document(api: &Api, headers: &HeaderMap, body: Body) -> Result<(Documen
 }
 
 fn split(api: &Api, dump: &Document, path: SplitPath, room: &mut Room) -> Result<Vec<Document>> {
-    let (mut input, mut parser) =
-        (Input::from_bytes(&dump.bytes).split(path), Parser::new(&api.config.limits, api.config.settings.lenient));
+    let mut input = Input::from_bytes(&dump.bytes).split(path);
+    let mut parser = Parser::new(&api.config.limits, api.config.settings.lenient);
     parser.charset = dump.charset;
     let mut records = Vec::new();
     while let Some(record) = input.next_record(&parser).transpose()? {
@@ -98,7 +98,8 @@ pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, bod
     api.subscriptions.sync().await?;
     let answer = api.router.run(move |matcher| {
         matcher.set_charset(document.charset);
-        let (matches, _room) = (matcher.match_bytes(&document.bytes)?, room);
+        let matches = matcher.match_bytes(&document.bytes)?;
+let _room = room;
         let is_own = |subscriber: &str| own.as_ref().is_none_or(|own| own == subscriber);
         let mut answer = json!({"matches": matches.iter().filter(|found| is_own(found.subscriber())).map(|found| found.id()).collect::<Vec<_>>()});
         for failure in matches.failures().filter(|failure| is_own(failure.subscriber())) {

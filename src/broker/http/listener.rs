@@ -104,7 +104,9 @@ impl Listener {
                 continue;
             };
             let _ = stream.set_nodelay(true);
-            let (tls, apps, stopping) = (self.tls.clone(), apps.clone(), stopping.clone());
+            let tls = self.tls.clone();
+            let apps = apps.clone();
+            let stopping = stopping.clone();
             tasks.spawn(async move {
                 match tls {
                     None => converse(stream, apps, stopping).await,

@@ -26,14 +26,16 @@ struct Trial {
 
 pub(super) async fn explain(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
     caller.confinement()?;
-    let ((trial, room), config) = (body::json::<Trial>(&api, &headers, body).await?, api.config.clone());
+    let (trial, room) = body::json::<Trial>(&api, &headers, body).await?;
+    let config = api.config.clone();
     let answer = api.router.run(move |_| {
-        let (limits, _room) = (&config.limits, room);
+        let limits = &config.limits;
+        let _room = room;
         let expr = xpath::parse(&trial.xpath, &config.namespaces.overlaid(trial.namespaces), limits)?;
         let mut answer = json!(Explanation::of(&expr));
         if let Some(document) = trial.document {
-            let (mut parser, mut tree) =
-                (Parser::new(limits, config.settings.lenient), Tree::new(limits.max_tree_memory));
+            let mut parser = Parser::new(limits, config.settings.lenient);
+            let mut tree = Tree::new(limits.max_tree_memory);
             // It came as JSON text, whatever its declaration says.
             parser.charset = Some(encoding_rs::UTF_8);
             parser.read(document.as_bytes(), &mut tree)?;
@@ -59,7 +61,8 @@ fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> Res
             Default::default()
         }
     };
-    let (mut cuts, mut outermost) = (vec![0], None);
+    let mut cuts = vec![0];
+    let mut outermost = None;
     let text = tree.to_xml(Node::ROOT, |node, at| {
         if node != Node::ROOT && outermost.is_none_or(|open| open == node) && nodes.binary_search(&node).is_ok() {
             outermost = outermost.xor(Some(node));

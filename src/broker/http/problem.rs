@@ -43,7 +43,8 @@ impl Problem {
     }
 
     pub fn to_json(&self) -> serde_json::Value {
-        let (title, status) = (self.status.canonical_reason(), self.status.as_u16());
+        let title = self.status.canonical_reason();
+        let status = self.status.as_u16();
         let mut document = json!({"type": "about:blank", "title": title, "status": status, "detail": self.detail, "cause": self.cause});
         for (name, value) in [("line", self.line), ("column", self.column)] {
             value.into_iter().for_each(|value| document[name] = json!(value));

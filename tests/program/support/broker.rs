@@ -50,7 +50,9 @@ pub struct Answer {
 impl Answer {
     pub fn try_to(request: RequestBuilder) -> reqwest::Result<Answer> {
         let response = request.send()?;
-        let (status, headers, text) = (response.status().as_u16(), response.headers().clone(), response.text()?);
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
+        let text = response.text()?;
         Ok(Answer { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text })
     }
 

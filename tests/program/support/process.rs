@@ -74,7 +74,8 @@ impl Ran {
 pub fn finish(mut command: Command, input: &[u8]) -> Ran {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
-    let (pid, (ended, has_ended)) = (Pid::from_child(&child), std::sync::mpsc::channel::<()>());
+    let pid = Pid::from_child(&child);
+    let (ended, has_ended) = std::sync::mpsc::channel::<()>();
     let output = std::thread::scope(|scope| {
         // The program may stop before it has read everything.
         scope.spawn(move || stdin.write_all(input).ok());

@@ -73,7 +73,8 @@ impl Bucket {
     }
 
     pub async fn list(&self, kind: &str) -> Result<Vec<(String, Stored)>> {
-        let (mut tail, mut all) = (self.tail(&format!("{kind}.*")), BTreeMap::new());
+        let mut tail = self.tail(&format!("{kind}.*"));
+        let mut all = BTreeMap::new();
         loop {
             let chunk = tail.next().await?;
             all.extend(chunk.messages.into_iter().map(|stored| self.entry(stored)));

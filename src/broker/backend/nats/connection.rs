@@ -35,10 +35,8 @@ async fn options(settings: &NatsSettings, address: &ServerAddr, router: &Arc<Rou
             .await
             .map_err(|error| StorageError::misconfigured(format!("{}: {error}", path.display())))?;
     }
-    let (user, password) = (
-        settings.nats_user.as_deref().or(address.username()),
-        settings.nats_password.as_deref().or(address.password()),
-    );
+    let user = settings.nats_user.as_deref().or(address.username());
+    let password = settings.nats_password.as_deref().or(address.password());
     options = match (user, password, &settings.nats_token, &settings.nats_nkey) {
         (_, _, Some(token), _) => options.token(token.clone()),
         (_, _, _, Some(seed)) => options.nkey(seed.clone()),
@@ -91,7 +89,8 @@ pub(super) async fn connect(settings: &NatsSettings, router: &Arc<Router>) -> Re
     let addresses =
         addresses.map_err(|_| StorageError::misconfigured("--nats takes URLs such as nats://127.0.0.1:4222"))?;
     let client = options(settings, &addresses[0], router).await?.connect(addresses).await.map_err(classify)?;
-    let (server, (major, minor)) = (client.server_info(), OLDEST_SERVER);
+    let server = client.server_info();
+    let (major, minor) = OLDEST_SERVER;
     if !client.is_server_compatible(major, minor, 0) {
         return Err(StorageError::misconfigured(format!(
             "this nats-server is version {}, which is too old: twigcast needs {major}.{minor} or newer",

@@ -199,7 +199,8 @@ pub(super) fn entry(StoredMessage { sequence, time, message }: StoredMessage, pr
         selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
         omitted: get(OMITTED).and_then(|count| count.parse().ok()).unwrap_or_default(),
     };
-    let (id, origin) = (get(DOCUMENT)?.parse().ok()?, get(ORIGIN).map(str::to_owned));
+    let id = get(DOCUMENT)?.parse().ok()?;
+    let origin = get(ORIGIN).map(str::to_owned);
     Some(Entry {
         position: sequence,
         id,

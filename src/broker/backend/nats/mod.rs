@@ -140,8 +140,8 @@ impl Log for Nats {
     fn settled_head(&self) -> BoxFuture<'_, Result<u64>> {
         Box::pin(async {
             if let Some(Streams { input, .. }) = &self.streams {
-                let (target, deadline) =
-                    (last_sequence(input).await?, tokio::time::Instant::now() + Duration::from_secs(60));
+                let target = last_sequence(input).await?;
+                let deadline = tokio::time::Instant::now() + Duration::from_secs(60);
                 loop {
                     let consumer =
                         input.consumer_info(&self.names.consumer).await.map_err(StorageError::unavailable)?;

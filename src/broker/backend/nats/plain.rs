@@ -52,8 +52,8 @@ impl Nats {
         let filter = |chunk: Vec<(Message, Room)>| {
             let open = |(message, room): (Message, Room)| {
                 id += 1;
-                let (identity, headers) =
-                    (format!("{id}-{}", self.worker), letters::passed_on(message.headers.as_ref()));
+                let identity = format!("{id}-{}", self.worker);
+                let headers = letters::passed_on(message.headers.as_ref());
                 (
                     Envelope {
                         id,
@@ -66,8 +66,9 @@ impl Nats {
                     room,
                 )
             };
-            let ((envelopes, rooms), nats, arrived): ((Vec<_>, Vec<_>), _, _) =
-                (chunk.into_iter().map(open).unzip(), self.clone(), Instant::now());
+            let (envelopes, rooms): (Vec<_>, Vec<_>) = chunk.into_iter().map(open).unzip();
+            let nats = self.clone();
+            let arrived = Instant::now();
             async move { (nats.drafts_for(envelopes).await.unwrap_or_default(), rooms, arrived) }
         };
         let mut filtered = stream::poll_fn(|context| waiting.poll_recv(context))
@@ -99,8 +100,8 @@ impl Nats {
     }
 
     pub(super) async fn read_plainly(&self, subject: String, prefix: String) -> Result<Box<dyn Reader>> {
-        let (messages, (queue, waiting)) =
-            (self.client.subscribe(subject).await.map_err(StorageError::unavailable)?, mpsc::channel(READER_MESSAGES));
+        let messages = self.client.subscribe(subject).await.map_err(StorageError::unavailable)?;
+        let (queue, waiting) = mpsc::channel(READER_MESSAGES);
         self.client.flush().await.map_err(StorageError::unavailable)?;
         tokio::spawn(receive(messages, self.router.clone(), queue));
         Ok(Box::new(LiveReader { waiting, prefix, position: None }))

@@ -34,7 +34,9 @@ impl Nats {
         &self,
         Publication { documents, headers: own, room }: Publication,
     ) -> Result<Vec<Receipt>, PublishError> {
-        let (config, subject, largest) = (self.config.clone(), self.names.own_input.clone(), self.client.max_payload());
+        let config = self.config.clone();
+        let subject = self.names.own_input.clone();
+        let largest = self.client.max_payload();
         let check = move |_: &mut crate::Matcher| {
             let mut parser = Parser::new(&config.limits, config.settings.lenient);
             let letter = |(document, key): (Document, Option<String>)| {
@@ -58,9 +60,11 @@ impl Nats {
     }
 
     pub(super) async fn send_again(&self, entries: Vec<Entry>) -> Result<()> {
-        let (post, turn) = (self.post(), short_hash(&fastrand::u64(..).to_le_bytes()));
+        let post = self.post();
+        let turn = short_hash(&fastrand::u64(..).to_le_bytes());
         let letters = |Entry { id, origin, document, deliveries, .. }: Entry| {
-            let (identity, headers) = (format!("{id}-again-{turn}"), letters::describing(&document));
+            let identity = format!("{id}-again-{turn}");
+            let headers = letters::describing(&document);
             let envelope = Envelope { id, origin, identity, subject: "".into(), headers, payload: document.bytes };
             deliveries.iter().flat_map(|delivery| post.delivery(&envelope, delivery)).collect::<Vec<_>>()
         };

@@ -65,7 +65,8 @@ pub(super) struct Bundle {
 
 impl Receipts {
     pub async fn start(client: &Client) -> Result<Receipts> {
-        let (inbox, open) = (client.new_inbox(), Arc::new(Open::default()));
+        let inbox = client.new_inbox();
+        let open = Arc::new(Open::default());
         let replies = client.subscribe(format!("{inbox}.*")).await.map_err(StorageError::unavailable)?;
         let listening = AbortOnDropHandle::new(tokio::spawn(listen(replies, inbox.len() + 1, open.clone())));
         Ok(Receipts { client: client.clone(), inbox, open, bundles: AtomicU64::new(0), _listening: listening })
@@ -73,7 +74,8 @@ impl Receipts {
 
     /// Sends the letters in order.
     pub async fn send(&self, letters: Vec<Letter>) -> Bundle {
-        let (number, (sender, complete)) = (self.bundles.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        let number = self.bundles.fetch_add(1, Ordering::Relaxed);
+        let (sender, complete) = oneshot::channel();
         let missing = letters.len();
         let waiting = Waiting { verdicts: vec![None; missing], missing, complete: (missing > 0).then_some(sender) };
         lock(&self.open.0).insert(number, waiting);

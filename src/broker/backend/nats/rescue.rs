@@ -24,7 +24,8 @@ struct Found {
 impl Nats {
     pub(super) async fn keep_rescuing(self: Arc<Self>) {
         let Some(streams) = &self.streams else { return };
-        let (mut examined_at, mut next) = (1, 0);
+        let mut examined_at = 1;
+        let mut next = 0;
         while self.stopping.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await.is_some() {
             let connects = self.client.statistics().connects.load(Ordering::Relaxed);
             if connects > examined_at {
@@ -39,7 +40,8 @@ impl Nats {
     /// Examines what has been delivered and not acknowledged, from `next` on, and moves `next`.
     async fn rescue(&self, streams: &Streams, next: &mut u64) -> Result<()> {
         let consumer = streams.input.consumer_info(&self.names.consumer).await.map_err(StorageError::unavailable)?;
-        let (stream, filter) = (&consumer.stream_name, &consumer.config.filter_subject);
+        let stream = &consumer.stream_name;
+        let filter = &consumer.config.filter_subject;
         *next = (*next).max(consumer.ack_floor.stream_sequence + 1);
         while *next <= consumer.delivered.stream_sequence {
             let request = json!({"seq": *next, "next_by_subj": if filter.is_empty() { ">" } else { filter }});

@@ -25,7 +25,8 @@ pub(super) struct Names {
 
 /// Whether some subject matches both patterns.
 fn overlap(a: &str, b: &str) -> bool {
-    let (mut a, mut b) = (a.split('.'), b.split('.'));
+    let mut a = a.split('.');
+    let mut b = b.split('.');
     loop {
         match (a.next(), b.next()) {
             (None, None) | (Some(">"), Some(_)) | (Some(_), Some(">")) => return true,
@@ -117,7 +118,8 @@ pub(super) async fn ensure_stream(jetstream: &jetstream::Context, config: stream
 /// The streams, the names as the input stream has them, and the log's identity, which tells this
 /// output stream from an earlier one of the same name.
 async fn streams(config: &Config, jetstream: &jetstream::Context) -> Result<(Streams, Names, String)> {
-    let (settings, nats) = (&config.settings, &config.settings.nats);
+    let settings = &config.settings;
+    let nats = &config.settings.nats;
     let mut names = Names::new(nats)?;
     let stream = |name: String, subject: String| stream::Config {
         name,
@@ -164,7 +166,8 @@ impl Nats {
         router: &Arc<Router>,
         stopping: &CancellationToken,
     ) -> Result<Arc<Nats>> {
-        let (settings, worker) = (&config.settings.nats, format!("{:012x}", fastrand::u64(..) >> 16));
+        let settings = &config.settings.nats;
+        let worker = format!("{:012x}", fastrand::u64(..) >> 16);
         let names = Names::new(settings)?;
         let client = patiently(|| connect(settings, router)).await?;
         let jetstream = jetstream::new(client.clone());
@@ -175,10 +178,13 @@ impl Nats {
                 .map(|(streams, names, identity)| (Some(streams), names, identity))?,
         };
         let open = |role| Bucket::open(&jetstream, names.bucket(role), settings.nats_replicas.into());
-        let (records, subscriptions) = (patiently(|| open("state")).await?, patiently(|| open("subscriptions")).await?);
+        let records = patiently(|| open("state")).await?;
+        let subscriptions = patiently(|| open("subscriptions")).await?;
         let subscriptions = Watcher::start(subscriptions, router.clone()).await;
-        let (config, router, stopping, in_flight) =
-            (config.clone(), router.clone(), stopping.clone(), Default::default());
+        let config = config.clone();
+        let router = router.clone();
+        let stopping = stopping.clone();
+        let in_flight = Default::default();
         let nats = Nats {
             config,
             router,
@@ -199,7 +205,8 @@ impl Nats {
     }
 
     pub(super) async fn consumer(&self, streams: &Streams) -> Result<PullConsumer> {
-        let (name, settings) = (&self.names.consumer, &self.config.settings.nats);
+        let name = &self.names.consumer;
+        let settings = &self.config.settings.nats;
         let config = pull::Config {
             durable_name: Some(name.clone()),
             filter_subject: settings.nats_input_subject.clone().unwrap_or_default(),

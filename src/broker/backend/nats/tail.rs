@@ -86,7 +86,8 @@ impl Tail {
             .messages()
             .await
             .map_err(StorageError::unavailable)?;
-        let (name, is_caught_up) = (consumer.cached_info().name.clone(), consumer.cached_info().num_pending == 0);
+        let name = consumer.cached_info().name.clone();
+        let is_caught_up = consumer.cached_info().num_pending == 0;
         self.position = if is_caught_up { self.position.max(last) } else { self.position.max(gap.unwrap_or_default()) };
         self.open = Some(Open { name, messages, delivered: 0, is_caught_up });
         Ok(Chunk { messages: Vec::new(), gap, position: self.position, is_caught_up })
@@ -97,14 +98,17 @@ impl Tail {
         let Some(open) = &mut self.open else { return self.connect().await };
         // Messages that were counted as pending may have been removed since.
         let patience = Duration::from_secs(if open.is_caught_up { 24 * 3600 } else { 3 });
-        let (mut next, mut chunk, mut bytes) =
-            (Some(tokio::time::timeout(patience, open.messages.next()).await.ok().flatten()), Chunk::default(), 0);
-        let (was_caught_up, mut is_sound) = (open.is_caught_up, true);
+        let mut next = Some(tokio::time::timeout(patience, open.messages.next()).await.ok().flatten());
+        let mut chunk = Chunk::default();
+        let mut bytes = 0;
+        let was_caught_up = open.is_caught_up;
+        let mut is_sound = true;
         while let Some(received) = next {
             let numbered = received.and_then(std::result::Result::ok).and_then(|message| {
                 let info = message.info().ok().filter(|info| info.consumer_sequence == open.delivered + 1)?;
-                let (sequence, time, pending) =
-                    (info.stream_sequence, (info.published.unix_timestamp_nanos() / 1_000_000) as i64, info.pending);
+                let sequence = info.stream_sequence;
+                let time = (info.published.unix_timestamp_nanos() / 1_000_000) as i64;
+                let pending = info.pending;
                 Some((StoredMessage { sequence, time, message: message.message }, pending))
             });
             let Some((stored, pending)) = numbered else {

@@ -41,7 +41,8 @@ impl Watcher {
     }
 
     async fn follow(self: Arc<Self>) {
-        let (mut tail, mut pending) = (self.bucket.tail(">"), Vec::new());
+        let mut tail = self.bucket.tail(">");
+        let mut pending = Vec::new();
         let mut is_caught_up = false;
         loop {
             // A tail that is caught up is only waiting, so cancelling its read loses no message.
@@ -63,7 +64,8 @@ impl Watcher {
             );
             is_caught_up = chunk.is_caught_up;
             if is_caught_up || pending.len() >= LARGEST_BATCH {
-                let (router, changes) = (self.router.clone(), std::mem::take(&mut pending));
+                let router = self.router.clone();
+                let changes = std::mem::take(&mut pending);
                 if !changes.is_empty() && blocking(move || apply(&router, changes)).await.is_err() {
                     tracing::error!("a change of subscriptions could not be applied; reading the bucket anew");
                     tail = self.bucket.tail(">");
@@ -101,7 +103,8 @@ impl Watcher {
     pub async fn change(&self, change: Change) -> Result<()> {
         let before = self.router.live.snapshot();
         let stored = |subscription| encode(&StoredSubscription::of(&subscription));
-        let (current, largest) = (before.clone(), self.bucket.largest_value());
+        let current = before.clone();
+        let largest = self.bucket.largest_value();
         let writes = blocking(move || {
             let all = change.put.iter().flat_map(|filter| filter.subscriptions());
             let changed =
@@ -144,7 +147,8 @@ impl Watcher {
 fn apply(router: &Router, changes: Vec<(String, Option<Bytes>)>) {
     let mut seen = hashbrown::HashSet::new();
     let last: Vec<_> = changes.iter().rev().filter(|change| seen.insert(&change.0)).collect();
-    let (mut builder, mut delete) = (router.live.builder(), Vec::new());
+    let mut builder = router.live.builder();
+    let mut delete = Vec::new();
     for (id, value) in last.into_iter().rev() {
         let added = value.as_ref().map(|value| {
             Ok::<_, Error>(builder.add(decode::<StoredSubscription>(value)?.into_subscription(id.clone()))?)

@@ -73,7 +73,9 @@ pub(super) fn is_final(error: &PublishError) -> bool {
 }
 
 async fn send_all(receipts: &Receipts, post: Post, steps: Vec<Step>) -> Sent {
-    let (mut letters, mut stubs, mut complete) = (Vec::with_capacity(steps.len()), Vec::new(), Vec::new());
+    let mut letters = Vec::with_capacity(steps.len());
+    let mut stubs = Vec::new();
+    let mut complete = Vec::new();
     for step in steps {
         match step {
             Step::Send(input, draft) => {
@@ -184,10 +186,8 @@ impl Nats {
 
     /// Inputs that yield no steps are left unacknowledged, and come again.
     async fn prepare(self: Arc<Self>, chunk: Vec<jetstream::Message>) -> Vec<Step> {
-        let (arrived, room) = (
-            Instant::now(),
-            Arc::new(self.router.wait_for_room(chunk.iter().map(|message| message.length).sum()).await),
-        );
+        let arrived = Instant::now();
+        let room = Arc::new(self.router.wait_for_room(chunk.iter().map(|message| message.length).sum()).await);
         // Any change acknowledged before these documents were published is in the bucket by now.
         if let Err(error) = self.subscriptions.sync().await {
             self.stall(format_args!("documents wait for the subscriptions' bucket: {error}"));
@@ -196,8 +196,10 @@ impl Nats {
         let open = |message: jetstream::Message| {
             let (id, time) =
                 message.info().ok().map(|info| (info.stream_sequence, info.published.unix_timestamp_nanos()))?;
-            let (identity, (message, acker)) = (letters::identity(id, time), message.split());
-            let (subject, headers) = (message.subject, letters::passed_on(message.headers.as_ref()));
+            let identity = letters::identity(id, time);
+            let (message, acker) = message.split();
+            let subject = message.subject;
+            let headers = letters::passed_on(message.headers.as_ref());
             Some((
                 Envelope { id, origin: Some(identity.clone()), identity, subject, headers, payload: message.payload },
                 acker,
@@ -218,7 +220,8 @@ impl Nats {
 
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.
     async fn see_all_through(&self, receipts: &Receipts, sent: Sent) -> Vec<Arc<Input>> {
-        let (Sent { bundle, post, stubs, complete }, mut retries) = (sent, Vec::new());
+        let Sent { bundle, post, stubs, complete } = sent;
+        let mut retries = Vec::new();
         for (stub, verdict) in stubs.into_iter().zip(receipts.verdicts(bundle).await) {
             match verdict {
                 Verdict::Stored if stub.is_dead => self.note_if_dead(&stub.letter(&post)),
@@ -232,7 +235,9 @@ impl Nats {
 
     /// Sends a letter again, by itself, until it is stored or dead.
     async fn see_through(&self, letter: Letter, input: Arc<Input>) {
-        let (mut letters, mut failures, mut max_payload) = (vec![letter], 0, self.client.max_payload());
+        let mut letters = vec![letter];
+        let mut failures = 0;
+        let mut max_payload = self.client.max_payload();
         while let Some(letter) = letters.pop() {
             match async { self.send(letter.clone()).await?.await }.await {
                 Ok(stored) if stored.duplicate => {}

@@ -200,7 +200,9 @@ impl Group<'_> {
         let mut delete = self
             .transaction
             .prepare_cached("DELETE FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
-        let (mut rows, too_old, mut count) = (select.query([last_droppable])?, time::before(age), 0);
+        let mut rows = select.query([last_droppable])?;
+        let too_old = time::before(age);
+        let mut count = 0;
         while let Some(row) = rows.next()? {
             let (position, time, bytes, shelf, subscribers): (i64, i64, i64, i64, String) = row.try_into()?;
             if count == most || (time >= too_old && self.bytes <= most_bytes) {
@@ -216,8 +218,8 @@ impl Group<'_> {
             self.transaction.prepare_cached("DELETE FROM log WHERE position <= ?")?.execute([self.dropped])?;
         }
         let mut oldest = self.transaction.prepare_cached("SELECT rowid, time FROM keys ORDER BY rowid LIMIT 1")?;
-        let (oldest, expired) =
-            (oldest.query_row([], |row| <(i64, i64)>::try_from(row)).optional()?, time::before(KEY_LIFETIME));
+        let oldest = oldest.query_row([], |row| <(i64, i64)>::try_from(row)).optional()?;
+        let expired = time::before(KEY_LIFETIME);
         if let Some((first, _)) = oldest.filter(|oldest| oldest.1 < expired) {
             self.transaction
                 .prepare_cached("DELETE FROM keys WHERE rowid < ? AND time < ?")?

@@ -152,7 +152,8 @@ impl Shared {
         self: &Arc<Self>,
         work: impl FnOnce(&mut Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (_turn, shared) = (self.reading.acquire().await, self.clone());
+        let _turn = self.reading.acquire().await;
+        let shared = self.clone();
         blocking(move || {
             let idle = lock(&shared.idle_connections).pop();
             let mut connection =
@@ -179,8 +180,10 @@ impl Log for Embedded {
         Publication { documents, room, .. }: Publication,
     ) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>> {
         Box::pin(async move {
-            let (start, shared) = (std::time::Instant::now(), self.0.clone());
-            let (gate, (reply, answer)) = (shared.gate.clone().read_owned().await, oneshot::channel());
+            let start = std::time::Instant::now();
+            let shared = self.0.clone();
+            let gate = shared.gate.clone().read_owned().await;
+            let (reply, answer) = oneshot::channel();
             self.0.router.submit(move |matcher| {
                 let routed = documents
                     .into_iter()

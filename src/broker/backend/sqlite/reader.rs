@@ -78,7 +78,8 @@ impl LogReader {
             // No entry before `first_unread` was for this reader, so it is no gap if retention dropped them.
             (self.position, self.is_caught_up) = (self.position.max(first_unread - 1), false);
         }
-        let (subscriber, after) = (self.subscriber.clone(), self.position);
+        let subscriber = self.subscriber.clone();
+        let after = self.position;
         let batch = self.shared.query(move |connection| read_batch(connection, &subscriber, after)).await?;
         // A commit can be read before its writer has moved the head. A client that came straight
         // back with such a position would seem to be from another log.
@@ -116,9 +117,11 @@ fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Resu
     let mut select = snapshot.prepare_cached(if subscriber == EVERYONE { ALL_ENTRIES } else { OWN_ENTRIES })?;
     let mut of_subscriber = snapshot
         .prepare_cached("SELECT delivery FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
-    let (mut rows, mut bytes) = (select.query((subscriber, after.min(i64::MAX as u64) as i64))?, 0);
+    let mut rows = select.query((subscriber, after.min(i64::MAX as u64) as i64))?;
+    let mut bytes = 0;
     while let Some(row) = rows.next()? {
-        let (position, shelf): (i64, i64) = (row.get(0)?, row.get(8)?);
+        let position: i64 = row.get(0)?;
+        let shelf: i64 = row.get(8)?;
         let charset = row.get::<_, Option<String>>(5)?.and_then(|name| charset_named(&name));
         let document = Document { bytes: row.get::<_, Vec<u8>>(6)?.into(), charset, source: row.get(4)? };
         bytes += document.bytes.len();
@@ -131,7 +134,8 @@ fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Resu
             })
         };
         let deliveries = row.get::<_, String>(7)?.split(' ').map(delivery).collect::<Result<_>>()?;
-        let (position, id) = (position as u64, row.get::<_, i64>(2)? as u64);
+        let position = position as u64;
+        let id = row.get::<_, i64>(2)? as u64;
         batch.entries.push(Entry { position, id, origin: row.get(3)?, time: row.get(1)?, document, deliveries });
         if bytes >= BATCH_BYTES {
             (batch.position, batch.is_caught_up) = (position, false);

@@ -159,7 +159,8 @@ fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Ou
         }
         Err(error) => (Vec::new(), error),
     };
-    let (mut outcomes, mut closing) = (outcomes.into_iter(), None);
+    let mut outcomes = outcomes.into_iter();
+    let mut closing = None;
     for operation in operations {
         match (operation, outcomes.next()) {
             (Operation::Publish { documents, reply, .. }, Some(Outcome::Published(receipts))) => {

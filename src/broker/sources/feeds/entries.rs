@@ -75,8 +75,8 @@ pub(super) fn read(
     document: &Document,
     config: &Config,
 ) -> Result<(Vec<FeedEntry>, Option<Failure>), Failure> {
-    let (is_html, html) =
-        (is_html(&document.bytes), || Failure::new("html", "it answered with an HTML page, not a feed"));
+    let is_html = is_html(&document.bytes);
+    let html = || Failure::new("html", "it answered with an HTML page, not a feed");
     let mut parser = Parser::new(&config.limits, feed.lenient);
     parser.charset = document.charset;
     let path = match &feed.split {
@@ -84,9 +84,12 @@ pub(super) fn read(
         None if is_html => return Err(html()),
         None => usual_split(document, &mut parser)?,
     };
-    let (mut input, mut tree) =
-        (Input::from_bytes(&document.bytes).split(path), Tree::new(config.limits.max_tree_memory));
-    let (mut entries, mut bytes, mut fault, mut by_link) = (Vec::new(), 0, None, Vec::new());
+    let mut input = Input::from_bytes(&document.bytes).split(path);
+    let mut tree = Tree::new(config.limits.max_tree_memory);
+    let mut entries = Vec::new();
+    let mut bytes = 0;
+    let mut fault = None;
+    let mut by_link = Vec::new();
     while let Some(read) = input.next(&mut parser, true, &mut tree) {
         if let Err(error) = read {
             fault = Some(error.into());

@@ -78,7 +78,8 @@ pub(super) async fn fetch(
     };
     let validators = Validators { etag: text(ETAG), last_modified: text(LAST_MODIFIED) };
     // An unknown charset is ignored, since the document's own declaration may still name a known one.
-    let (charset, mut body) = (web::charset_of(response.headers()).ok().flatten(), Vec::new());
+    let charset = web::charset_of(response.headers()).ok().flatten();
+    let mut body = Vec::new();
     while body.len() <= limit
         && let Some(chunk) = response.chunk().await.map_err(network_failure)?
     {

@@ -85,7 +85,8 @@ impl Feed {
             let urls = opml::feed_urls(path, &config.limits).map_err(|error| FileError::new(path, error))?;
             tables.extend(urls.into_iter().map(|url| FeedSettings { url, ..FeedSettings::default() }));
         }
-        let (mut feeds, mut keys) = (Vec::new(), hashbrown::HashSet::new());
+        let mut feeds = Vec::new();
+        let mut keys = hashbrown::HashSet::new();
         for (table, number) in tables.into_iter().zip(1..) {
             let feed = Feed::new(table, config).map_err(|why| format!("feed {number}: {why}"))?;
             feeds.extend(keys.insert(feed.key.clone()).then(|| Arc::new(feed)));

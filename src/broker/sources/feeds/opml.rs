@@ -10,7 +10,8 @@ pub(super) fn feed_urls(path: &Path, limits: &Limits) -> Result<Vec<String>, Fat
         Subscription::new("urls", "/*:opml//*:outline/@*[lower-case(local-name()) = 'xmlurl'][normalize-space()]")
             .with_select(Select::Text);
     builder.add(urls)?;
-    let (bytes, mut matcher) = (std::fs::read(path)?, builder.build().matcher());
+    let bytes = std::fs::read(path)?;
+    let mut matcher = builder.build().matcher();
     matcher.set_lenient(true);
     let matches = matcher.match_bytes(&bytes)?;
     let urls = matches.iter().find_map(|found| found.selected()).ok_or("it has no <outline> with an xmlUrl")?;
