@@ -82,7 +82,7 @@ impl Caller {
 }
 
 pub(super) struct Access {
-    /// Digests are compared, so that neither a secret's length nor its start shows in the time.
+    /// Secrets are compared by their digests, so that the time taken reveals neither their length nor their start.
     tokens: Vec<(Digest, Caller)>,
     allowed_hosts: Vec<String>,
     is_loopback: bool,

@@ -55,7 +55,7 @@ fn allow_many_files() {
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
         let limit = getrlimit(Resource::Nofile);
-        // If it cannot be raised, accepting will say so when it matters.
+        // If the limit cannot be raised, the listener logs a warning once it is reached.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     }
 }

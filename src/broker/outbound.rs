@@ -142,7 +142,7 @@ pub(super) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
 mod tests {
     use super::is_private;
 
-    /// Only the function is asked. Nothing connects.
+    /// This only classifies the addresses, and connects to none of them.
     #[test]
     fn addresses_are_classified() {
         let private = "127.0.0.1 127.9.9.9 0.0.0.0 10.1.2.3 172.16.0.1 172.31.255.255 192.168.1.1 169.254.1.1 100.64.0.1 198.18.0.1 \

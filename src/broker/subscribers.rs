@@ -135,7 +135,7 @@ impl Subscribers {
                 .await
                 .map_err(|error| Error::Invalid(format!("[[subscriber]] {}: {error}", table.name)))?;
         }
-        // Among several workers, one whose config names none leaves the others' alone.
+        // A worker whose config has no such table must not remove those that other workers' configs have.
         if self.records.worker().is_none() || !tables.is_empty() {
             for (name, stored) in self.list().await? {
                 if stored.decoded::<Subscriber>()?.is_some_and(|old| old.is_from_config)

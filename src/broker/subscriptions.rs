@@ -152,7 +152,7 @@ impl Subscriptions {
         blocking(move || {
             let filter = this.router.live.snapshot();
             let search = memchr::memmem::Finder::new(&listing.search);
-            // One more than a page, to know whether another follows.
+            // The heap keeps the least ids: one more than a page, to tell whether another page follows.
             let mut least = BinaryHeap::new();
             let mut total = 0;
             for entry in filter.entries().filter(|entry| !entry.id().starts_with(CONNECTION_PREFIX)) {

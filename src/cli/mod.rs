@@ -101,7 +101,7 @@ fn run() -> Outcome {
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
     let status = run().unwrap_or_else(|error| {
-        // Whoever read the output has seen enough.
+        // A reader that closes the pipe, as `head` does, has what it wanted.
         if is_closed_pipe(&error) {
             return Status::Found;
         }

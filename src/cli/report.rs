@@ -201,7 +201,8 @@ impl<'a> Printer<'a> {
 
     pub fn begin_source(&mut self, name: &str, format: Format) {
         name.clone_into(&mut self.name);
-        (self.number, self.charset) = (0, None);
+        self.number = 0;
+        self.charset = None;
         self.written_name.clear();
         match format {
             Format::Json => {

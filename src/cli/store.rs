@@ -225,7 +225,8 @@ fn query(args: &QueryArgs, out: &mut impl Write) -> Outcome {
         } else if args.json {
             let mut line = json!({"doc": record.id, "selected": selected});
             if args.details {
-                (line["time"], line["source"]) = (json!(time::format(record.time)), json!(record.source));
+                line["time"] = json!(time::format(record.time));
+                line["source"] = json!(record.source);
                 line["matches"] = json!(store.matches(&record, None)?);
             }
             writeln!(out, "{line}")

@@ -23,14 +23,14 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
-/// For a TLS handshake, for a request's headers, and so for an idle connection.
+/// How long a TLS handshake or a request's headers may take. It also ends a connection that is idle.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(60);
-/// A connection's buffer, and so the longest headers.
+/// The size of a connection's buffer, which a request's headers must fit.
 const BUFFER_SIZE: usize = 64 << 10;
 /// How long a request waits for a broker that is still starting.
 const START_PATIENCE: Duration = Duration::from_secs(10);
 
-/// `None` until the broker has started.
+/// The routes, which are `None` until the broker has started.
 type Apps = watch::Receiver<Option<Router>>;
 
 pub(in crate::broker) struct Listener {

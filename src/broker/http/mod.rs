@@ -123,7 +123,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
         if let Some((_, secret)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
             return Ok(api.access.caller(Some(secret.trim()))?);
         }
-        // EventSource and feed readers cannot send a header.
+        // EventSource and feed readers cannot send a header, so their routes take the token as a parameter.
         let takes_parameter = ["/events", "/feed"].iter().any(|end| parts.uri.path().ends_with(end))
             && parts.method == axum::http::Method::GET;
         let Query::<Pairs>(pairs) = Query::from_request_parts(parts, api).await?;
@@ -132,7 +132,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
     }
 }
 
-/// The query string, refused with a problem document.
+/// Like axum's `Query`, but a bad query string is refused with a problem document.
 struct Query<T>(T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
@@ -145,7 +145,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// A route's one parameter, refused with a problem document.
+/// Like axum's `Path` with one parameter, but a bad one is refused with a problem document.
 struct Path(String);
 
 impl<S: Send + Sync> FromRequestParts<S> for Path {

@@ -36,7 +36,7 @@ pub(super) async fn explain(api: Shared, caller: Caller, headers: HeaderMap, bod
         if let Some(document) = trial.document {
             let mut parser = Parser::new(limits, config.settings.lenient);
             let mut tree = Tree::new(limits.max_tree_memory);
-            // It came as JSON text, whatever its declaration says.
+            // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
             parser.charset = Some(encoding_rs::UTF_8);
             parser.read(document.as_bytes(), &mut tree)?;
             let run = Run::of(&trial.xpath, &expr, &tree, limits).map_err(over_limit)?;
@@ -70,7 +70,7 @@ fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> Res
         }
     });
     cuts.push(text.len());
-    (run["nodes"], run["pieces"]) =
-        (nodes.len().into(), cuts.windows(2).map(|piece| &text[piece[0]..piece[1]]).collect());
+    run["nodes"] = nodes.len().into();
+    run["pieces"] = cuts.windows(2).map(|piece| &text[piece[0]..piece[1]]).collect();
     Ok(run)
 }

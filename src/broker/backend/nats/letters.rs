@@ -160,7 +160,8 @@ impl Post {
         }]
     }
 
-    /// The document with the cause, in parts if it leaves no room for that.
+    /// Dead letters with the document and the cause. A document that leaves no room for their headers is
+    /// cut into parts.
     pub fn dead(&self, envelope: &Envelope, subscriber: Option<&str>, why: &str) -> Vec<Letter> {
         const ROOM_FOR_PARTS: usize = 300;
         let mut headers = if wire_length(&envelope.headers) < LARGEST_HEADERS.min(self.max_payload) / 2 {

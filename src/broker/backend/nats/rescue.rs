@@ -56,7 +56,7 @@ impl Nats {
             let id = message.sequence;
             if let Err(why) = StreamMessage::try_from(message.clone()) {
                 self.bury(message, &format!("its NATS headers cannot be read: {why}")).await?;
-                // The subject that its delivery would have named for the acknowledgement.
+                // The message was never received as a delivery, so the subject that acknowledges it is built here.
                 let subject = format!("$JS.ACK.{stream}.{}.1.{id}.0.0.0", consumer.name);
                 self.client.request(subject, "+ACK".into()).await.map_err(StorageError::unavailable)?;
             }

@@ -67,7 +67,8 @@ impl Names {
     }
 
     fn set_input(&mut self, subject: &str) -> Result<()> {
-        (self.input, self.own_input) = (subject.into(), subject.replace(['*', '>'], "broker"));
+        self.input = subject.into();
+        self.own_input = subject.replace(['*', '>'], "broker");
         self.check_input(subject)
     }
 
@@ -213,7 +214,7 @@ impl Nats {
             ack_policy: AckPolicy::Explicit,
             ack_wait: settings.nats_ack_wait,
             max_deliver: -1,
-            // The default of 1000 is shared by all workers, and would be the limit on their number.
+            // All workers share this allowance, so the server's default of 1000 would keep most of them idle.
             max_ack_pending: 65_536,
             ..pull::Config::default()
         };

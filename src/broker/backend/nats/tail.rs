@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use std::time::Duration;
 
 const CHUNK: usize = 256;
-/// Fetched ahead, beyond one message of the largest size.
+/// How much is fetched ahead, beyond one message of the largest size.
 const BYTES_AHEAD: usize = 128 << 10;
 
 pub(super) struct StoredMessage {
@@ -50,7 +50,7 @@ impl Tail {
     pub fn reset(&mut self) {
         if let (Some(open), Ok(runtime)) = (self.open.take(), tokio::runtime::Handle::try_current()) {
             let stream = self.stream.clone();
-            // Failing that, the server removes it when it has been idle.
+            // If this fails, the server removes the consumer once it has been idle.
             runtime.spawn(async move { stream.delete_consumer(&open.name).await });
         }
     }
@@ -96,7 +96,7 @@ impl Tail {
     /// Returns at once, unless the last chunk was caught up.
     pub async fn next(&mut self) -> Result<Chunk> {
         let Some(open) = &mut self.open else { return self.connect().await };
-        // Messages that were counted as pending may have been removed since.
+        // Messages that were counted as pending may have been removed since, so the wait for them is short.
         let patience = Duration::from_secs(if open.is_caught_up { 24 * 3600 } else { 3 });
         let mut next = Some(tokio::time::timeout(patience, open.messages.next()).await.ok().flatten());
         let mut chunk = Chunk::default();
@@ -115,8 +115,9 @@ impl Tail {
                 is_sound = false;
                 break;
             };
-            (open.delivered, open.is_caught_up, bytes) =
-                (open.delivered + 1, pending == 0, bytes + stored.message.length);
+            open.delivered += 1;
+            open.is_caught_up = pending == 0;
+            bytes += stored.message.length;
             chunk.messages.push(stored);
             next = if chunk.messages.len() < CHUNK && bytes < BYTES_AHEAD {
                 open.messages.next().now_or_never()

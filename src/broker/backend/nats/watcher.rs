@@ -19,7 +19,8 @@ use tokio::time::{sleep, timeout};
 /// Changes are compiled together up to this many, while more are waiting.
 const LARGEST_BATCH: usize = 1 << 20;
 const WRITES_AT_ONCE: usize = 256;
-/// A worker that has not said it is alive for this long has lost its connections.
+/// How long a worker's announcement that it is alive holds. When it has been expired for as long again,
+/// other workers remove the subscriptions of that worker's event streams.
 const PRESENCE: Duration = Duration::from_secs(60);
 
 pub(super) struct Watcher {

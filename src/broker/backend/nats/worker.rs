@@ -42,7 +42,7 @@ enum Step {
     Acknowledge(Arc<Input>),
 }
 
-/// Some consecutive steps, once their letters have left.
+/// Consecutive steps whose letters have been sent, and await the stream's verdicts.
 struct Sent {
     bundle: Bundle,
     post: Post,
@@ -167,14 +167,14 @@ impl Nats {
             sent.map(|sent| self.see_all_through(&receipts, sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
         while let Some(inputs) = finished.next().await {
             for input in inputs {
-                // A lost acknowledgement means a redelivery, whose letters are duplicates.
+                // If the acknowledgement is lost, the input comes again, and the stream drops its letters as duplicates.
                 let _ = input.acker.ack().await;
                 self.router.metrics.publishing.record(input.arrived.elapsed());
             }
             self.is_stalled.store(false, std::sync::atomic::Ordering::Relaxed);
         }
         drop(finished);
-        // What was fetched ahead goes back now, instead of when its wait runs out.
+        // Inputs that were fetched ahead are handed back now, so that other workers need not wait out the ack wait.
         let unread: Vec<_> =
             std::iter::from_fn(|| messages.next().now_or_never()??.ok()).take(2 * FETCHED_AHEAD).collect();
         drop(messages);

@@ -98,7 +98,7 @@ impl Group<'_> {
         })
     }
 
-    /// What the document's key got before, and whether that was for the same bytes.
+    /// The receipt that was given for the document's idempotency key, and whether it was for the same bytes.
     fn earlier_receipt(&self, pending: &Pending) -> Result<Option<(Receipt, bool)>> {
         let Some((key, fingerprint)) = &pending.key else { return Ok(None) };
         let mut select = self.transaction.prepare_cached("SELECT receipt, fingerprint = ? FROM keys WHERE key = ?")?;
@@ -211,7 +211,9 @@ impl Group<'_> {
             subscribers
                 .split(' ')
                 .try_for_each(|subscriber| delete.execute((shelf, subscriber, position)).map(drop))?;
-            (self.dropped, self.bytes, count) = (position, self.bytes - bytes, count + 1);
+            self.dropped = position;
+            self.bytes -= bytes;
+            count += 1;
         }
         drop(rows);
         if count > 0 {

@@ -110,7 +110,8 @@ impl Queue {
         }
     }
 
-    /// Everything that waits. Empty after a second without work, which gives retention its turn.
+    /// Takes every waiting operation. After a second without any it returns none, so that retention
+    /// also runs in an idle broker.
     fn take(&self, router: &Router) -> Vec<Operation> {
         let waited = self
             .has_work
