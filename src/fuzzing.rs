@@ -2,7 +2,7 @@
 
 #![allow(missing_docs, reason = "only the fuzz targets see it")]
 
-use crate::filter::plan::Plan;
+use crate::plan::Plan;
 use crate::subscription::SourceFile;
 use crate::testing::{self, Language, XPaths, namespaces, read_with};
 use crate::tree::{Evaluator, Tree};

@@ -1,5 +1,5 @@
 //! A streaming XPath filter. All subscriptions are compiled into one automaton, so a document is
-//! read once and costs about the same with a million of them as with ten.
+//! read once. With a million subscriptions it costs 2 to 10 times as much as with ten.
 //!
 //! ```
 //! use twigcast::{Filter, Subscription};
@@ -24,26 +24,28 @@
 //! With `default-features = false` the crate is this library alone, without the program's
 //! runtime, network and database dependencies.
 
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "the program uses the rest"))]
-
+mod collections;
 mod filter;
 mod limits;
+mod plan;
 mod subscription;
 mod tree;
 mod xml;
 mod xpath;
 
-#[cfg(feature = "cli")]
+#[cfg(feature = "broker")]
+#[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "only the program starts it"))]
 mod broker;
-#[cfg(feature = "cli")]
+#[cfg(feature = "broker")]
 mod size;
-#[cfg(any(feature = "cli", fuzzing))]
+#[cfg(feature = "store")]
 mod sqlite;
-#[cfg(any(feature = "cli", fuzzing))]
+#[cfg(feature = "store")]
+#[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "only the program opens it"))]
 mod store;
-#[cfg(feature = "cli")]
+#[cfg(feature = "broker")]
 mod time;
-#[cfg(feature = "cli")]
+#[cfg(feature = "broker")]
 mod web;
 
 #[cfg(fuzzing)]

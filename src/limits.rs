@@ -59,6 +59,7 @@ impl Default for Limits {
 
 impl Limits {
     /// For reading again what was once accepted, whichever limits that took.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn for_accepted() -> Limits {
         let most = usize::MAX / 2;
         Limits {

@@ -76,7 +76,7 @@ impl Caller {
     pub fn may_act_for(&self, subscriber: &str) -> Result<()> {
         match self.confinement()? {
             Some(own) if own != subscriber => Err(Denied::OtherSubscriber(own.into()).into()),
-            _ => check_name("subscriber", subscriber).map_err(Error::Invalid),
+            _ => check_name("subscriber", subscriber).map_err(|why| Error::Invalid(why.to_string())),
         }
     }
 }

@@ -63,8 +63,7 @@ pub(super) enum QueueError {
 impl Router {
     pub fn start(config: &Config) -> std::io::Result<Arc<Router>> {
         let settings = &config.settings;
-        let every_core = || std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = settings.threads.map_or_else(every_core, usize::from);
+        let threads = settings.threads.map_or_else(crate::filter::every_core, usize::from);
         let (jobs, queue) = mpsc::channel::<Job>();
         let capacity = settings.max_queue_size.div_ceil(UNIT).clamp(1, 1 << 28);
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());

@@ -82,7 +82,7 @@ impl Subscribers {
     /// Returns the settings as stored, and whether the subscriber is new. Deliveries that an
     /// earlier webhook still owed go to the new one.
     pub async fn put(&self, name: &str, mut new: Subscriber) -> Result<(Subscriber, bool)> {
-        check_name("subscriber", name).map_err(Error::Invalid)?;
+        check_name("subscriber", name).map_err(|why| Error::Invalid(why.to_string()))?;
         if let Some(text) = &new.webhook {
             let refuse = |why| Error::Invalid(format!("webhook: {why}"));
             let url = parse_url(text).map_err(refuse)?;

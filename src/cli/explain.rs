@@ -3,10 +3,10 @@
 use super::inputs::{Progress, sources};
 use super::options::{LimitArgs, NamespaceArgs};
 use super::{Outcome, Status};
-use crate::filter::explain::{Explanation, Run};
+use crate::filter::explain::{Explanation, Trial};
 use crate::tree::Tree;
 use crate::xml::Parser;
-use crate::{Input, xpath};
+use crate::{FilterBuilder, Input, Subscription, xpath};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -17,6 +17,12 @@ pub(super) struct Args {
     /// A document to try it on
     #[arg(value_name = "FILE|-")]
     file: Option<PathBuf>,
+    /// Also print the compiled tables
+    #[arg(long)]
+    tables: bool,
+    /// Compile this XPath into the same tables; repeatable
+    #[arg(long, value_name = "XPATH", requires = "tables")]
+    with: Vec<String>,
     #[command(flatten)]
     namespaces: NamespaceArgs,
     /// Repair the document as `filter --lenient` does
@@ -29,33 +35,42 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Outcome {
     let limits = args.limits.limits();
     let expr = xpath::parse(&args.xpath, &args.namespaces.namespaces(), &limits)?;
-    let (plan, mut out) = (Explanation::of(&expr), io::stdout().lock());
+    let plan = Explanation::of(&expr);
+    let mut out = io::stdout().lock();
     writeln!(out, "plan: {}\n      {}", plan.plan, plan.cost)?;
     writeln!(out, "{}: {}", if plan.obstacle.is_some() { "guard" } else { "runs as" }, plan.streamed)?;
     plan.obstacle.map_or(Ok(()), |obstacle| writeln!(out, "needs the tree for: {obstacle}"))?;
+    if args.tables {
+        let mut builder = FilterBuilder::with_limits(limits.clone());
+        for (index, xpath) in [&args.xpath].into_iter().chain(&args.with).enumerate() {
+            builder.add(Subscription::new(index.to_string(), xpath).with_namespaces(args.namespaces.namespaces()))?;
+        }
+        write!(out, "\n{}", builder.build().listing())?;
+    }
     if args.file.as_ref().is_some_and(|file| file.is_dir()) {
         return Err("explain takes one file, not a folder".into());
     }
     let Some(source) = args.file.clone().and_then(|file| sources(&[file]).pop()) else { return Ok(Status::Found) };
 
-    let (mut tree, progress) = (Tree::new(limits.max_tree_memory), Progress::hidden());
+    let mut tree = Tree::new(limits.max_tree_memory);
+    let progress = Progress::hidden();
     let mut input = Input::from_reader(source.open(&progress).map_err(|error| format!("{}: {error}", source.name))?);
     let mut parser = Parser::new(&limits, args.lenient);
     parser.charset = source.charset();
     let read = input.next(&mut parser, false, &mut tree).transpose();
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
-    let run = Run::of(&args.xpath, &expr, &tree, &limits)?;
+    let trial = Trial::of(&args.xpath, &expr, &tree, &limits)?;
     writeln!(out, "\n{:>9}  after", "nodes")?;
-    for stage in &run.stages {
+    for stage in &trial.stages {
         writeln!(
             out,
             "{:>9}  {}{}",
             stage.nodes,
             stage.path,
-            if stage.nodes == 0 && !run.is_match { "   <- stops here" } else { "" }
+            if stage.nodes == 0 && !trial.is_match { "   <- stops here" } else { "" }
         )?;
     }
-    writeln!(out, "\n{} {}", source.name, if run.is_match { "matches" } else { "does not match" })?;
-    run.hint.map_or(Ok(()), |hint| writeln!(out, "hint: {hint}"))?;
-    Ok(Status::of(run.is_match, false))
+    writeln!(out, "\n{} {}", source.name, if trial.is_match { "matches" } else { "does not match" })?;
+    trial.hint.map_or(Ok(()), |hint| writeln!(out, "hint: {hint}"))?;
+    Ok(Status::of(trial.is_match, false))
 }

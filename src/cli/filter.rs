@@ -2,10 +2,11 @@
 
 use super::inputs::{Progress, Source, sources};
 use super::options::{Framing, FramingArgs, LimitArgs, SubscriptionArgs};
+use super::pool::{Budget, Pool};
 use super::report::{Answers, Format, Printer};
 use super::stats::Totals;
 use super::{Outcome, Status, say};
-use crate::filter::pool::{Budget, Pool, every_core};
+use crate::filter::every_core;
 use crate::store::Writer;
 use crate::{Input, Matcher, Select};
 use std::cell::{Cell, RefCell};
@@ -68,7 +69,8 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
         matcher
     };
     let mut pool = Pool { matchers: (0..threads).map(new_matcher).collect() };
-    let (load_time, filtering) = (loading.elapsed(), Instant::now());
+    let load_time = loading.elapsed();
+    let filtering = Instant::now();
 
     let sources = sources(&args.inputs);
     let progress = Progress::new(&sources);
@@ -86,7 +88,8 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     progress.finish();
     finished.and(done)?;
 
-    let (filter_time, totals) = (filtering.elapsed(), printer.into_inner().totals);
+    let filter_time = filtering.elapsed();
+    let totals = printer.into_inner().totals;
     if let Some(hint) = pool.matchers.iter().find_map(Matcher::namespace_hint).filter(|_| totals.matches == 0) {
         say(format!("nothing matched. Hint: {hint}"));
     }

@@ -1,6 +1,6 @@
 //! The files, folders and streams that the command line names.
 
-use crate::filter::pool::SharedFile;
+use super::pool::SharedFile;
 use crate::xml::Charset;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::fs::File;

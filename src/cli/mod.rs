@@ -7,6 +7,7 @@ mod explain;
 mod filter;
 mod inputs;
 mod options;
+mod pool;
 mod report;
 mod serve;
 mod stats;

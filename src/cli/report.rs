@@ -2,9 +2,9 @@
 //! number which depends on the documents before it, so the printer adds it.
 
 use super::inputs::Progress;
+use super::pool::Report;
 use super::say;
 use super::stats::Totals;
-use crate::filter::pool::Report;
 use crate::store::{Arrival, StoreError, Writer};
 use crate::xml::Charset;
 use crate::{DocumentError, Match, Matches};

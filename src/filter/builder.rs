@@ -1,8 +1,9 @@
 //! Collecting subscriptions into a filter.
 
 use super::segment::SegmentBuilder;
-use super::snapshot::Filter;
+use super::version::Filter;
 use crate::Limits;
+use crate::collections::Id;
 use crate::subscription::{Origin, SourceFile, Subscription, SubscriptionError, files_in};
 use crate::xpath::Namespaces;
 use std::path::Path;
@@ -72,7 +73,7 @@ impl FilterBuilder {
     }
 
     fn add_at(&mut self, subscription: &Subscription, line: u32) -> Result<(), SubscriptionError> {
-        if let Some(earlier) = self.segment.table.find(&subscription.id).map(|index| index as usize) {
+        if let Some(earlier) = self.segment.roster.find(&subscription.id).map(Id::index) {
             let file = self.files.iter().rfind(|file| file.0 <= earlier).filter(|_| self.lines[earlier] > 0);
             let place = file.map(|file| format!(" at {}:{}", file.1, self.lines[earlier])).unwrap_or_default();
             return Err(SubscriptionError::new(

@@ -1,8 +1,8 @@
 //! What users are told about an XPath: its plan, and how it fares on a document.
 
-use super::plan::{Condition, Plan, PlanKind};
 use crate::Limits;
-use crate::tree::{Evaluator, Tree, trace};
+use crate::plan::{Condition, Plan, PlanKind};
+use crate::tree::{EvaluationError, Evaluator, Tree, trace};
 use crate::xpath::Expr;
 use serde::Serialize;
 
@@ -40,15 +40,15 @@ pub(crate) struct Stage {
 }
 
 #[derive(Serialize)]
-pub(crate) struct Run {
+pub(crate) struct Trial {
     #[serde(rename = "matches")]
     pub is_match: bool,
     pub stages: Vec<Stage>,
     pub hint: Option<String>,
 }
 
-impl Run {
-    pub fn of(xpath: &str, expr: &Expr, tree: &Tree, limits: &Limits) -> Result<Run, String> {
+impl Trial {
+    pub fn of(xpath: &str, expr: &Expr, tree: &Tree, limits: &Limits) -> Result<Trial, EvaluationError> {
         const MOST_STAGES: usize = 200;
         let is_match = Evaluator::new(tree, limits).evaluate(expr)?.is_true();
         let trace = trace(tree, expr, limits)?;
@@ -58,11 +58,12 @@ impl Run {
         let stages =
             last.map(|&(end, nodes)| Stage { path: format!("{}{}", &xpath[..end], more(end)), nodes }).collect();
         let operand = || {
-            let (Expr::Chain(first, _), mut evaluator) = (expr, Evaluator::new(tree, limits)) else { return None };
+            let Expr::Chain(first, _) = expr else { return None };
+            let mut evaluator = Evaluator::new(tree, limits);
             let values =
                 evaluator.evaluate(first).and_then(|value| evaluator.selected(value, crate::Select::Text)).ok()?;
             Some(format!("the first operand is {:.80}", values.first()?))
         };
-        Ok(Run { is_match, stages, hint: if is_match { None } else { trace.hint.or_else(operand) } })
+        Ok(Trial { is_match, stages, hint: if is_match { None } else { trace.hint.or_else(operand) } })
     }
 }

@@ -1,19 +1,20 @@
 //! One document's answer.
 
-use super::runs::{Run, Runs};
-use super::snapshot::Entry;
+use super::compile::SubscriptionIndex;
+use super::engines::{Engines, LayerEngine};
+use super::version::Entry;
 use crate::xml::Repairs;
 use std::fmt;
 
 /// A layer, and a subscription's index in it.
-type Place = (usize, u32);
+type MatchKey = (usize, SubscriptionIndex);
 
 #[derive(Default)]
 pub(super) struct Outcome {
     pub count: usize,
     /// In the order of the matches.
-    pub selected: Vec<(Place, Vec<String>)>,
-    pub failures: Vec<(Place, String)>,
+    pub selected: Vec<(MatchKey, Vec<String>)>,
+    pub failures: Vec<(MatchKey, String)>,
     pub repairs: Repairs,
 }
 
@@ -28,7 +29,7 @@ impl Outcome {
 /// The subscriptions that a document matched, in the order they were added.
 #[derive(Clone, Copy)]
 pub struct Matches<'a> {
-    pub(super) runs: &'a Runs,
+    pub(super) engines: &'a Engines,
     pub(super) outcome: &'a Outcome,
     pub(super) document: Option<&'a [u8]>,
 }
@@ -47,9 +48,9 @@ impl<'a> Matches<'a> {
     /// The matches.
     pub fn iter(&self) -> impl Iterator<Item = Match<'a>> + use<'a> {
         let mut selections = self.outcome.selected.iter().peekable();
-        let layers = self.runs.all.iter().enumerate();
+        let layers = self.engines.all.iter().enumerate();
         layers
-            .flat_map(|(at, Run { segment, engine, .. })| {
+            .flat_map(|(at, LayerEngine { segment, engine, .. })| {
                 engine.accepted().iter().map(move |index| (at, Entry { segment, index }))
             })
             .map(move |(at, entry)| {
@@ -66,20 +67,22 @@ impl<'a> Matches<'a> {
 
     /// The subscriptions that got no answer, because they reached a limit on this document.
     pub fn failures(&self) -> impl Iterator<Item = Failure<'a>> + use<'a> {
-        let runs = &self.runs.all;
+        let engines = &self.engines.all;
         (self.outcome.failures.iter()).map(|((at, index), message)| Failure {
-            entry: Entry { segment: &runs[*at].segment, index: *index },
+            entry: Entry { segment: &engines[*at].segment, index: *index },
             message,
         })
     }
 
     /// What `each` makes of each subscriber's matches, which are in order and at least one.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn by_subscriber<T>(&self, each: impl FnMut(&[Match<'a>]) -> T) -> Vec<T> {
         let mut all: Vec<_> = self.iter().collect();
         all.sort_by_key(Match::subscriber);
         all.chunk_by(|a, b| a.subscriber() == b.subscriber()).map(each).collect()
     }
 
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn has_selections(&self) -> bool {
         !self.outcome.selected.is_empty()
     }

@@ -3,35 +3,40 @@
 //! The rule throughout: work per document follows the document and its matches, never the number
 //! of subscriptions.
 //!
-//! - `plan` lowers an XPath to a condition that can be streamed: itself, or else its guard.
-//! - `compile` merges all conditions into one immutable program: the shared NFA, the shared twig
-//!   nodes, and the value indexes.
-//! - `run` is one thread's scratch space over a program: the lazy DFA and the NoK frames.
+//! - [`crate::plan`] lowers an XPath to a condition that can be streamed: itself, or else its guard.
+//! - `compile` merges all conditions into one immutable program: the shared NFA, the shared
+//!   clauses, and the value indexes.
+//! - `run` takes one thread's documents through a program, with a lazy DFA and a stack of frames.
+//! - `live` changes the set while documents flow.
 //!
-//! A [`Filter`] is a few such programs, oldest first, with their subscriptions. [`LiveFilter`]
-//! adds and merges them while [`Matcher`]s run, and `screen` keeps the newer ones cheap.
+//! A [`Filter`] is a few such programs, oldest first, with their subscriptions. `docs/engine.md`
+//! works an example through, and has the glossary.
 
 mod builder;
 mod compile;
+mod engines;
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) mod explain;
 mod live;
 mod matcher;
 mod matches;
-pub(crate) mod plan;
-pub(crate) mod pool;
+mod roster;
 mod run;
-mod runs;
-mod screen;
 mod segment;
-mod snapshot;
+mod version;
 
 #[cfg(test)]
 mod tests;
 
 pub use builder::FilterBuilder;
-pub(crate) use compile::{Groups, Interner};
 pub use live::LiveFilter;
 pub use matcher::Matcher;
 pub use matches::{Failure, Match, Matches};
 pub(crate) use run::CacheStats;
-pub use snapshot::Filter;
+pub use version::Filter;
+
+/// How many threads match unless the user says otherwise.
+#[cfg(feature = "broker")]
+pub(crate) fn every_core() -> usize {
+    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
+}

@@ -1,7 +1,8 @@
-use super::plan::{Plan, PlanKind};
+use crate::plan::{Plan, PlanKind};
 use crate::testing::{self, Dribble, Language, XPaths, for_seeds, holds, namespaces, parsed, tree};
 use crate::{Filter, FilterBuilder, Limits, LiveFilter, Matcher, Select, Subscription};
 use fastrand::Rng;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub(super) fn compiled(xpaths: &[impl AsRef<str>], limits: Limits) -> Filter {
     let mut builder = FilterBuilder::with_limits(limits);
@@ -295,13 +296,26 @@ fn a_live_filter_equals_one_built_anew() {
 #[test]
 fn a_document_sees_one_version() {
     let live = LiveFilter::new(compiled(&["/a"], Limits::default()));
+    let is_done = AtomicBool::new(false);
+    let changes = AtomicUsize::new(0);
     std::thread::scope(|scope| {
-        let changes = scope
-            .spawn(|| (0..3000).for_each(|turn| drop(live.insert(Subscription::new("0", ["/a", "/*"][turn % 2])))));
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                let xpath = ["/a", "/*"][changes.load(Relaxed) % 2];
+                live.insert(Subscription::new("0", xpath)).unwrap();
+                changes.fetch_add(1, Relaxed);
+            }
+        });
+        // It goes on until the set has changed during many of its documents.
         let mut matcher = live.matcher();
-        while !changes.is_finished() {
-            assert_eq!(matched(&mut matcher, "<a/>"), [0]);
+        let (mut overlaps, mut wrong) = (0, 0);
+        while overlaps < 300 {
+            let before = changes.load(Relaxed);
+            wrong += usize::from(matcher.match_bytes(b"<a/>").map(|matches| matches.len()) != Ok(1));
+            overlaps += usize::from(changes.load(Relaxed) != before);
         }
+        is_done.store(true, Relaxed);
+        assert_eq!(wrong, 0);
     });
 }
 

@@ -6,7 +6,7 @@ use super::runs::Posting;
 use super::schema::{MOST_PATHS, Occurrences, PathId, Schema, Version};
 use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, is_word_byte, number_key, words, write_term};
 use super::texts::push_marker;
-use crate::filter::{Groups, Interner};
+use crate::collections::{Groups, Interner};
 use crate::xml::{Handler, Parser, Refusal, StartTag};
 use crate::xpath::parse_number;
 use hashbrown::HashMap;
@@ -92,7 +92,7 @@ struct Shredder<'a> {
     /// For each path, the parent of its last node.
     last_parents: HashMap<PathId, u32>,
     /// The text since the last tag.
-    run: String,
+    text_so_far: String,
     ends_in_word: bool,
 }
 
@@ -106,7 +106,7 @@ impl Shredder<'_> {
     }
 
     fn end_run(&mut self) {
-        let bytes = self.run.as_bytes();
+        let bytes = self.text_so_far.as_bytes();
         let (Some(&first), Some(&last), Some(&element)) = (bytes.first(), bytes.last(), self.open.last()) else {
             return;
         };
@@ -119,7 +119,7 @@ impl Shredder<'_> {
                 false => self.postings.add(Kind::OtherWord, 0, &[], element),
             }
         }
-        self.run.clear();
+        self.text_so_far.clear();
     }
 }
 
@@ -152,7 +152,7 @@ impl Handler for Shredder<'_> {
         let (path, is_leaf) =
             (self.document.elements[element as usize].path, element as usize + 1 == self.document.elements.len());
         match is_leaf {
-            true => self.postings.add_value(path, &self.run, element),
+            true => self.postings.add_value(path, &self.text_so_far, element),
             false => self.postings.add(Kind::Composite, path, &[], element),
         }
         self.end_run();
@@ -162,7 +162,7 @@ impl Handler for Shredder<'_> {
     }
 
     fn text(&mut self, piece: &str) -> std::result::Result<(), Refusal> {
-        self.run.push_str(piece);
+        self.text_so_far.push_str(piece);
         Ok(())
     }
 
@@ -190,9 +190,15 @@ impl Shredded {
     ) -> Result<Shredded> {
         let (known, first_pair) = (schema.paths.len(), postings.pairs.len());
         let shredded = Shredded { first_pair, text: String::with_capacity(document.len()), ..Shredded::default() };
-        let (open, last_parents, run) = (Vec::new(), HashMap::new(), String::new());
-        let mut shredder =
-            Shredder { schema, postings, document: shredded, open, last_parents, run, ends_in_word: false };
+        let mut shredder = Shredder {
+            schema,
+            postings,
+            document: shredded,
+            open: Vec::new(),
+            last_parents: HashMap::new(),
+            text_so_far: String::new(),
+            ends_in_word: false,
+        };
         let read = parser.read(document, &mut shredder).map(|()| shredder.document);
         read.map_err(|error| {
             schema.truncate(known);

@@ -1,7 +1,7 @@
 //! Subscription files on disk, and errors that point into them.
 
 use super::{Subscription, list, table};
-use crate::xml::decode_text_file;
+use crate::xml::{Undecodable, decode_text_file};
 use crate::xpath::{Namespaces, XPathError, caret_excerpt};
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -105,7 +105,7 @@ impl SourceFile {
                 Ok(SourceFile { name, text: text.replace('\r', "\n"), is_config: false })
             }
             Ok(text) => Ok(SourceFile { name, text, is_config: false }),
-            Err(text) => {
+            Err(Undecodable { before: text }) => {
                 let at = text.len();
                 Err(SourceFile { name, text, is_config: false }
                     .error_at(at, "this is not UTF-8 or UTF-16 text; save the file as UTF-8"))
@@ -114,6 +114,7 @@ impl SourceFile {
     }
 
     /// The same as the broker's config, which is TOML whatever its name.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn into_config(self) -> SourceFile {
         SourceFile { is_config: true, ..self }
     }

@@ -9,6 +9,7 @@ mod table;
 
 pub use file::SubscriptionError;
 pub(crate) use file::{Origin, SourceFile, files_in};
+#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
 pub(crate) use table::Fields;
 
 use crate::tree::Select;
@@ -102,13 +103,26 @@ pub(crate) fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-')
 }
 
+/// A name that [`check_name`] refused.
+#[derive(Debug)]
+pub(crate) struct BadName {
+    what: String,
+    /// As much of the name as it takes to see the fault.
+    shown: String,
+}
+
+impl std::fmt::Display for BadName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the {} {:?} is not 1 to {LONGEST_NAME} of the characters A-Z a-z 0-9 _ -", self.what, self.shown)
+    }
+}
+
+impl std::error::Error for BadName {}
+
 /// Ids and subscriber names are safe as they are in a NATS subject, a header, a URL and JSON.
-pub(crate) fn check_name(what: &str, name: &str) -> Result<(), String> {
+pub(crate) fn check_name(what: &str, name: &str) -> Result<(), BadName> {
     match (1..=LONGEST_NAME).contains(&name.len()) && name.bytes().all(is_name_byte) {
         true => Ok(()),
-        false => {
-            let shown: String = name.chars().take(LONGEST_NAME + 2).collect();
-            Err(format!("the {what} {shown:?} is not 1 to {LONGEST_NAME} of the characters A-Z a-z 0-9 _ -"))
-        }
+        false => Err(BadName { what: what.into(), shown: name.chars().take(LONGEST_NAME + 2).collect() }),
     }
 }

@@ -5,7 +5,8 @@
 //! XPath. The step budget bounds it outright.
 
 use super::document::{Node, Tree};
-use crate::limits::{Limits, exceeded};
+use super::error::EvaluationError;
+use crate::Limits;
 use crate::xpath::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step, Type, format_number, parse_number};
 use hashbrown::{HashMap, HashSet};
 use std::borrow::Cow;
@@ -50,8 +51,7 @@ impl Context {
     }
 }
 
-/// The error is a message: a limit was reached, or a pattern taken from the document is bad.
-pub(super) type Evaluated<T> = Result<T, String>;
+pub(super) type Evaluated<T> = Result<T, EvaluationError>;
 
 /// Evaluates one XPath on one tree. Both live as long as it does, so addresses identify parts.
 pub(crate) struct Evaluator<'t> {
@@ -89,6 +89,7 @@ impl<'t> Evaluator<'t> {
     }
 
     /// `string(expr)` with the root element as context.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn string_at_root_element(&mut self, expr: &'t Expr) -> Evaluated<String> {
         let root = self.tree.element_or_attribute(0, 0).unwrap_or(Node::ROOT);
         self.string(expr, Context::at(root)).map(Cow::into_owned)
@@ -98,7 +99,7 @@ impl<'t> Evaluator<'t> {
     pub(super) fn spend(&mut self, steps: u64) -> Evaluated<()> {
         self.steps += steps;
         match self.steps > self.limits.max_steps {
-            true => Err(exceeded("the number of evaluation steps", self.limits.max_steps, "max-steps")),
+            true => Err(EvaluationError::limit("the number of evaluation steps", self.limits.max_steps, "max-steps")),
             false => Ok(()),
         }
     }
@@ -198,7 +199,7 @@ impl<'t> Evaluator<'t> {
     pub(super) fn nodes(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Rc<Vec<Node>>> {
         match self.value(expr, context)? {
             Value::Nodes(nodes) => Ok(nodes),
-            _ => Err("a node-set was expected".into()),
+            _ => Err(EvaluationError::NotNodes),
         }
     }
 
@@ -244,7 +245,7 @@ impl<'t> Evaluator<'t> {
         if nodes.len() > 4 * self.tree.entries.len() && nodes.len() * 2 > nodes.capacity() {
             *nodes = self.in_order(std::mem::take(nodes))?;
             if nodes.len() * size_of::<Node>() > self.tree.limit() {
-                return Err(exceeded("the size of a node-set", self.tree.limit(), "max-tree-memory"));
+                return Err(EvaluationError::limit("the size of a node-set", self.tree.limit(), "max-tree-memory"));
             }
             nodes.reserve(3 * nodes.len());
         }
@@ -334,9 +335,11 @@ impl<'t> Evaluator<'t> {
             [Expr::Number(position), ..] => position.max(1.0) as usize,
             _ => usize::MAX,
         };
-        let (tree, mut all) = (self.tree, Vec::new());
+        let tree = self.tree;
+        let mut all = Vec::new();
         for node in from {
-            let (start, mut work) = (all.len(), 1);
+            let start = all.len();
+            let mut work = 1;
             let _ = tree.walk(node, axis, &mut work, &mut |found| {
                 if tree.passes(found, axis, test) {
                     all.push(found);
@@ -384,7 +387,8 @@ impl<'t> Evaluator<'t> {
         for predicate in predicates {
             let is_remembered = self.nesting > 0 && predicate.has_predicates();
             let (is_number, is_positional) = (predicate.result() == Type::Number, predicate.is_positional());
-            let (size, mut kept) = (nodes.len(), 0);
+            let size = nodes.len();
+            let mut kept = 0;
             self.nesting += 1;
             for at in 0..size {
                 let context = if is_positional {

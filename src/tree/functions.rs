@@ -1,8 +1,8 @@
 //! The function library, on a tree.
 
 use super::document::{Kind, Node};
+use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator, Value};
-use crate::limits::exceeded;
 use crate::xpath::strings::{Transform, substring, words};
 use crate::xpath::{Expr, Function, Pattern, parse_number, round};
 use memchr::memmem;
@@ -54,7 +54,7 @@ impl<'t> Evaluator<'t> {
                 for argument in arguments {
                     joined.push_str(&self.string(argument, context)?);
                     if joined.len() > self.limits.max_value_size {
-                        return Err(exceeded(
+                        return Err(EvaluationError::limit(
                             "the length of concat()'s result",
                             self.limits.max_value_size,
                             "max-value-size",

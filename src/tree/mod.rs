@@ -7,6 +7,7 @@
 mod axes;
 mod compare;
 mod document;
+mod error;
 mod evaluate;
 mod functions;
 mod serialize;
@@ -15,7 +16,10 @@ mod trace;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use document::{Node, Tree};
-pub(crate) use evaluate::{Evaluator, Value};
+pub(crate) use document::Tree;
+pub(crate) use error::EvaluationError;
+pub(crate) use evaluate::Evaluator;
 pub use serialize::Select;
-pub(crate) use trace::{namespace_hint, trace};
+pub(crate) use trace::namespace_hint;
+#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
+pub(crate) use {document::Node, evaluate::Value, trace::trace};

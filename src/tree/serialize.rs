@@ -1,8 +1,8 @@
 //! What an XPath selects, as text or as XML that stands alone.
 
 use super::document::{Kind, Node, Tree};
+use super::error::EvaluationError;
 use super::evaluate::{Evaluated, Evaluator, Value};
-use crate::limits::exceeded;
 use crate::xml::{push_attribute, push_declaration, push_text};
 use hashbrown::HashSet;
 
@@ -26,7 +26,9 @@ impl<'t> Evaluator<'t> {
             let text = self.tree.render(node, select);
             bytes += size_of::<String>() + text.len();
             match bytes > self.tree.limit() {
-                true => Err(exceeded("the size of what is selected", self.tree.limit(), "max-tree-memory")),
+                true => {
+                    Err(EvaluationError::limit("the size of what is selected", self.tree.limit(), "max-tree-memory"))
+                }
                 false => Ok(text),
             }
         };

@@ -17,7 +17,8 @@ pub(crate) struct Trace {
 }
 
 /// Traces each path that the expression is made of.
-pub(crate) fn trace(tree: &Tree, expr: &Expr, limits: &Limits) -> Result<Trace, String> {
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+pub(crate) fn trace(tree: &Tree, expr: &Expr, limits: &Limits) -> Evaluated<Trace> {
     let mut trace = Trace::default();
     trace.follow(&mut Evaluator::new(tree, limits), expr, &[Node::ROOT], true)?;
     Ok(trace)

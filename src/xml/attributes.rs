@@ -123,7 +123,7 @@ impl Tag {
         };
         for span in &self.attributes {
             if let Some(prefix) = declared_prefix(span.name) {
-                scope.bind(prefix, &text[span.value_start..span.value_end]).map_err(|why| Fault::malformed(0, why))?;
+                scope.bind(prefix, &text[span.value_start..span.value_end])?;
             }
         }
         self.attributes.retain(|span| declared_prefix(span.name).is_none());

@@ -65,6 +65,7 @@ impl Scanner<'_> {
 }
 
 /// Offsets, about `spacing` apart, at which a document probably ends. `bytes` start between two.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn likely_cuts(bytes: &[u8], spacing: usize) -> impl Iterator<Item = usize> {
     let mut scanner = Scanner { bytes, at: 0, depth: 0, special: [0, 0] };
     std::iter::from_fn(move || {

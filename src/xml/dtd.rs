@@ -204,9 +204,9 @@ pub(super) fn collapse_spaces(text: &mut String, from: usize) {
 fn replacement_text(literal: &str, is_in_entity: bool) -> Result<String, Fault> {
     let mut text = String::with_capacity(literal.len());
     let mut at = 0;
-    while let Some(run) = literal[at..].find(['&', '%', '\r']) {
-        text.push_str(&literal[at..at + run]);
-        at += run;
+    while let Some(length) = literal[at..].find(['&', '%', '\r']) {
+        text.push_str(&literal[at..at + length]);
+        at += length;
         let rest = &literal[at..];
         if rest.starts_with('\r') {
             text.push(if is_in_entity { '\r' } else { '\n' });

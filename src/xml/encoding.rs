@@ -77,6 +77,7 @@ pub(super) fn declared_charset(bytes: &[u8]) -> Result<Charset, Fault> {
 }
 
 /// A whole document as text whose declaration, if it names an encoding, names UTF-8.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str> {
     let mut source = Source::from_bytes(document);
     let charset = source.open_document(charset, false).ok().flatten().unwrap_or(UTF_8);
@@ -104,8 +105,14 @@ fn with_stray_bytes_read(bytes: &[u8]) -> String {
     text
 }
 
-/// Decodes a text file that is UTF-8 or UTF-16. The error is the text before the first bad byte.
-pub(crate) fn decode_text_file(mut bytes: Vec<u8>) -> Result<String, String> {
+/// A text file that is not valid in its encoding.
+pub(crate) struct Undecodable {
+    /// The text before the first bad byte.
+    pub before: String,
+}
+
+/// Decodes a text file that is UTF-8 or UTF-16.
+pub(crate) fn decode_text_file(mut bytes: Vec<u8>) -> Result<String, Undecodable> {
     let (charset, mark) = Encoding::for_bom(&bytes).unwrap_or(match *bytes {
         [1..0x80, 0, ..] => (UTF_16LE, 0),
         [0, 1..0x80, ..] => (UTF_16BE, 0),
@@ -113,11 +120,12 @@ pub(crate) fn decode_text_file(mut bytes: Vec<u8>) -> Result<String, String> {
     });
     bytes.drain(..mark);
     if charset == UTF_8 {
-        return String::from_utf8(bytes)
-            .map_err(|error| String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()]).into());
+        return String::from_utf8(bytes).map_err(|error| Undecodable {
+            before: String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()]).into(),
+        });
     }
     match charset.decode_without_bom_handling(&bytes) {
         (text, false) => Ok(text.into_owned()),
-        (text, true) => Err(text.split('\u{FFFD}').next().unwrap_or_default().to_owned()),
+        (text, true) => Err(Undecodable { before: text.split('\u{FFFD}').next().unwrap_or_default().to_owned() }),
     }
 }

@@ -65,6 +65,7 @@ impl Refusal {
     }
 
     /// A limit that no option raises.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn fixed(message: String) -> Refusal {
         Refusal(Fault::new(DocumentErrorKind::Limit, 0, message).0)
     }

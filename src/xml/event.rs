@@ -48,6 +48,7 @@ pub(crate) trait Handler {
 }
 
 /// For reading that only checks and frames documents.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) struct Unheeded;
 
 impl Handler for Unheeded {

@@ -151,11 +151,20 @@ impl<'a> Input<'a> {
         self.document().filter(|_| self.keeps_documents)
     }
 
+    /// What was repaired in the document just read.
+    pub(crate) fn repairs(&self) -> Repairs {
+        self.stream.repairs
+    }
+
     /// Whether documents are records, which are UTF-8 whatever the input is.
     pub(crate) fn is_split(&self) -> bool {
         self.split.is_some()
     }
+}
 
+/// What the program needs in order to share one input among threads.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+impl Input<'_> {
     pub(crate) fn is_concatenated(&self) -> bool {
         self.stream.is_concatenated
     }
@@ -167,11 +176,6 @@ impl<'a> Input<'a> {
     /// Whether it is certain, without reading on, that no document follows.
     pub(crate) fn has_ended(&self) -> bool {
         self.split.is_none() && matches!(self.stream.state, State::Finished)
-    }
-
-    /// What was repaired in the document just read.
-    pub(crate) fn repairs(&self) -> Repairs {
-        self.stream.repairs
     }
 
     /// The bytes read up to the end of the last document.

@@ -29,14 +29,14 @@ mod write;
 mod tests;
 
 pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char};
-pub(crate) use cuts::likely_cuts;
-pub(crate) use encoding::{Charset, charset_named, decode_text_file, to_utf8};
+pub(crate) use encoding::{Charset, Undecodable, decode_text_file};
 pub(crate) use error::Refusal;
 pub use error::{DocumentError, DocumentErrorKind, Repairs};
-pub(crate) use event::{Attribute, Handler, Name, NameTest, StartTag, Unheeded};
+pub(crate) use event::{Attribute, Handler, Name, NameTest, StartTag};
 pub use input::Input;
 pub(crate) use namespaces::XML_NAMESPACE;
 pub(crate) use parser::{DEEPEST, Parser};
-pub(crate) use place::Place;
 pub use split::SplitPath;
 pub(crate) use write::{push_attribute, push_declaration, push_text};
+#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
+pub(crate) use {cuts::likely_cuts, encoding::charset_named, encoding::to_utf8, event::Unheeded, place::Place};

@@ -1,6 +1,6 @@
 //! The namespace bindings in scope.
 
-use super::error::excerpt;
+use super::error::{Fault, excerpt};
 use hashbrown::HashMap;
 
 pub(crate) const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
@@ -50,15 +50,15 @@ impl Scope {
         self.truncate(BUILT_IN);
     }
 
-    pub fn bind(&mut self, prefix: &str, uri: &str) -> Result<(), String> {
+    pub fn bind(&mut self, prefix: &str, uri: &str) -> Result<(), Fault> {
         if prefix == "xml" && uri == XML_NAMESPACE {
             return Ok(());
         }
         if matches!(prefix, "xml" | "xmlns") || matches!(uri, XML_NAMESPACE | XMLNS_NAMESPACE) {
-            return Err("the prefixes xml and xmlns, and their namespaces, cannot be bound anew".into());
+            return Err(Fault::malformed(0, "the prefixes xml and xmlns, and their namespaces, cannot be bound anew"));
         }
         if uri.is_empty() && !prefix.is_empty() {
-            return Err(format!("the prefix {} is bound to an empty namespace", excerpt(prefix)));
+            return Err(Fault::malformed(0, format!("the prefix {} is bound to an empty namespace", excerpt(prefix))));
         }
         let id = BindingId(self.bindings.len());
         let shadows = match prefix {

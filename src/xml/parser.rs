@@ -212,16 +212,16 @@ impl Parser {
         handler: &mut H,
     ) -> Result<(), Fault> {
         if H::WANTS_SOURCE {
-            let run = &text[start..end];
-            let is_literal_return = !self.has_returns && self.resolver.is_in_entity() && run.contains('\r');
-            let escaped =
-                is_literal_return.then(|| run.replace('\r', if self.in_cdata { "]]>&#13;<![CDATA[" } else { "&#13;" }));
-            handler.source(escaped.as_deref().unwrap_or(run)).map_err(|refusal| refusal.at(start))?;
+            let piece = &text[start..end];
+            let is_literal_return = !self.has_returns && self.resolver.is_in_entity() && piece.contains('\r');
+            let escaped = is_literal_return
+                .then(|| piece.replace('\r', if self.in_cdata { "]]>&#13;<![CDATA[" } else { "&#13;" }));
+            handler.source(escaped.as_deref().unwrap_or(piece)).map_err(|refusal| refusal.at(start))?;
         }
         if handler.wants_text() {
-            let run = &text[start..end];
-            let run = if self.has_returns { with_line_feeds(run, &mut self.rewritten) } else { run };
-            handler.text(run).map_err(|refusal| refusal.at(start))?;
+            let piece = &text[start..end];
+            let piece = if self.has_returns { with_line_feeds(piece, &mut self.rewritten) } else { piece };
+            handler.text(piece).map_err(|refusal| refusal.at(start))?;
         }
         Ok(())
     }

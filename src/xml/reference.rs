@@ -158,9 +158,9 @@ impl Resolver {
     pub fn push_attribute_value(&mut self, raw: &str, dtd: &Dtd, out: &mut String) -> Result<bool, Fault> {
         let mut is_standard = true;
         let mut at = 0;
-        while let Some(run) = raw[at..].find(['&', '<', '\t', '\n', '\r']) {
-            out.push_str(&raw[at..at + run]);
-            at += run;
+        while let Some(length) = raw[at..].find(['&', '<', '\t', '\n', '\r']) {
+            out.push_str(&raw[at..at + length]);
+            at += length;
             match raw.as_bytes()[at] {
                 b'<' => return Err(Fault::malformed(at, "< must be written &lt; in an attribute's value")),
                 b'&' => {

@@ -22,7 +22,9 @@ pub use error::XPathError;
 pub(crate) use error::caret_excerpt;
 pub(crate) use function::Function;
 pub use namespaces::Namespaces;
-pub(crate) use parser::{DEEPEST, parse};
-pub(crate) use pattern::Pattern;
+#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
+pub(crate) use parser::DEEPEST;
+pub(crate) use parser::parse;
+pub(crate) use pattern::{Pattern, PatternError};
 pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step, Type};
 pub(crate) use value::{Comparison, format_number, may_be_numeric, number_bits, parse_number, round};

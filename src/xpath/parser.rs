@@ -341,8 +341,8 @@ impl<'a> Parser<'a> {
             (Function::Matches, [_, Expr::Literal(source), Expr::Literal(flags)]) => (source, &**flags),
             _ => return Ok(Expr::Call(function, arguments)),
         };
-        let pattern =
-            Pattern::new(source, flags, self.limits.max_regex_size).map_err(|why| self.error(second_at, why))?;
+        let pattern = Pattern::new(source, flags, self.limits.max_regex_size)
+            .map_err(|why| self.error(second_at, why.to_string()))?;
         Ok(Expr::Matches(Box::new(arguments.swap_remove(0)), pattern))
     }
 }

@@ -10,6 +10,26 @@ use std::sync::{Arc, OnceLock};
 const NAME_START: &str = r"_:\p{L}\p{Nl}";
 const NAME_REST: &str = r"\-.\p{Nd}\p{M}\x{B7}";
 
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum PatternError {
+    Flag(char),
+    Syntax(String),
+    /// Compiled, it would take more than this many bytes.
+    TooLarge(usize),
+}
+
+impl std::fmt::Display for PatternError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            PatternError::Flag(flag) => write!(f, "{flag} is no flag of matches(); they are s, m, i, x and q"),
+            PatternError::Syntax(cause) => write!(f, "bad regular expression: {cause}"),
+            PatternError::TooLarge(limit) => {
+                f.write_str(&exceeded("this regular expression's size", limit, "max-regex-size"))
+            }
+        }
+    }
+}
+
 /// Checked when it is made, and compiled when it is first needed. Cheap to clone.
 #[derive(Clone, Debug)]
 pub(crate) struct Pattern(Arc<Inner>);
@@ -29,24 +49,24 @@ impl PartialEq for Pattern {
 }
 
 impl Pattern {
-    pub fn new(pattern: &str, flags: &str, size_limit: usize) -> Result<Pattern, String> {
+    pub fn new(pattern: &str, flags: &str, size_limit: usize) -> Result<Pattern, PatternError> {
         if let Some(flag) = flags.chars().find(|&flag| !"smixq".contains(flag)) {
-            return Err(format!("{flag} is no flag of matches(); they are s, m, i, x and q"));
+            return Err(PatternError::Flag(flag));
         }
         let body = if flags.contains('q') { regex_syntax::escape(pattern) } else { translated(pattern, flags)? };
         let modes: String = "smi".chars().filter(|&flag| flags.contains(flag)).collect();
         let source = if modes.is_empty() { body } else { format!("(?{modes}){body}") };
         let hir = regex_syntax::parse(&source).map_err(|error| match error {
-            regex_syntax::Error::Parse(error) => format!("bad regular expression: {}", error.kind()),
-            regex_syntax::Error::Translate(error) => format!("bad regular expression: {}", error.kind()),
-            other => format!("bad regular expression: {other}"),
+            regex_syntax::Error::Parse(error) => PatternError::Syntax(error.kind().to_string()),
+            regex_syntax::Error::Translate(error) => PatternError::Syntax(error.kind().to_string()),
+            other => PatternError::Syntax(other.to_string()),
         })?;
         let config =
             thompson::Config::new().nfa_size_limit(Some(size_limit)).which_captures(thompson::WhichCaptures::None);
         thompson::Compiler::new()
             .configure(config)
             .build_from_hir(&hir)
-            .map_err(|_| exceeded("this regular expression's size", size_limit, "max-regex-size"))?;
+            .map_err(|_| PatternError::TooLarge(size_limit))?;
         Ok(Pattern(Arc::new(Inner { source, hir, regex: OnceLock::new() })))
     }
 
@@ -88,7 +108,7 @@ impl Pattern {
 }
 
 /// Rewrites what XPath spells differently: `\i`, `\c`, `\s`, `.`, class subtraction, and the `x` flag.
-fn translated(pattern: &str, flags: &str) -> Result<String, String> {
+fn translated(pattern: &str, flags: &str) -> Result<String, PatternError> {
     let mut out = String::with_capacity(pattern.len());
     let mut classes = 0usize;
     let mut chars = pattern.chars().peekable();
@@ -105,7 +125,7 @@ fn translated(pattern: &str, flags: &str) -> Result<String, String> {
             },
             '-' if classes > 0 && chars.peek() == Some(&'[') => out.push_str("--"),
             '-' if classes > 0 && chars.peek() == Some(&'-') => {
-                return Err(r"bad regular expression: -- in a class is ambiguous; write a hyphen as \-".into());
+                return Err(PatternError::Syntax(r"-- in a class is ambiguous; write a hyphen as \-".into()));
             }
             '&' | '~' if classes > 0 => out.extend(['\\', c]),
             // Without the s flag, XPath's dot leaves out both kinds of line end.

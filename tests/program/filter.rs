@@ -214,3 +214,15 @@ fn the_starter_subscriptions_match_every_example() {
     let lines = Folder::new().run(&["filter", "--json", "-s", &subscriptions, &documents], "").ok().json_lines();
     assert!(lines.len() >= 4 && lines.iter().all(|line| line["matches"] != json!([])), "{lines:?}");
 }
+
+#[test]
+fn the_engine_page_lists_what_explain_prints() {
+    let page = include_str!("../../docs/engine.md");
+    let example = page.split("```").find_map(|block| block.strip_prefix("console\n$ twigcast explain --tables"));
+    let (arguments, listing) = example.unwrap().split_once("\"\n").unwrap();
+    let mut line = vec!["explain", "--tables"];
+    for (at, xpath) in arguments.split('"').skip(1).step_by(2).enumerate() {
+        line.extend((at > 0).then_some("--with").into_iter().chain([xpath]));
+    }
+    assert_eq!(Folder::new().run(&line, "").ok().out, listing);
+}

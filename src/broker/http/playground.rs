@@ -4,7 +4,7 @@ use super::problem::{Problem, Result};
 use super::{Shared, body};
 use crate::Limits;
 use crate::broker::access::Caller;
-use crate::filter::explain::{Explanation, Run};
+use crate::filter::explain::{Explanation, Trial};
 use crate::tree::{Evaluator, Node, Tree, Value as XPathValue};
 use crate::xml::Parser;
 use crate::xpath::{self, Expr};
@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Trial {
+struct Request {
     xpath: String,
     #[serde(default)]
     namespaces: BTreeMap<String, String>,
@@ -26,20 +26,20 @@ struct Trial {
 
 pub(super) async fn explain(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
     caller.confinement()?;
-    let (trial, room) = body::json::<Trial>(&api, &headers, body).await?;
+    let (request, room) = body::json::<Request>(&api, &headers, body).await?;
     let config = api.config.clone();
     let answer = api.router.run(move |_| {
         let limits = &config.limits;
         let _room = room;
-        let expr = xpath::parse(&trial.xpath, &config.namespaces.overlaid(trial.namespaces), limits)?;
+        let expr = xpath::parse(&request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
         let mut answer = json!(Explanation::of(&expr));
-        if let Some(document) = trial.document {
+        if let Some(document) = request.document {
             let mut parser = Parser::new(limits, config.settings.lenient);
             let mut tree = Tree::new(limits.max_tree_memory);
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
             parser.charset = Some(encoding_rs::UTF_8);
             parser.read(document.as_bytes(), &mut tree)?;
-            let run = Run::of(&trial.xpath, &expr, &tree, limits).map_err(over_limit)?;
+            let run = Trial::of(&request.xpath, &expr, &tree, limits).map_err(over_limit)?;
             answer["run"] = highlighted(json!(run), &expr, &tree, limits)?;
         }
         Ok(Json(answer))

@@ -69,7 +69,10 @@ pub(super) async fn load(
 ) -> Result<Json<Value>> {
     caller.confinement()?;
     refuse_unknown(&pairs, &["name", "subscriber", "select"])?;
-    bulk.name.iter().try_for_each(|name| check_name("name", name)).map_err(Problem::bad_request)?;
+    bulk.name
+        .iter()
+        .try_for_each(|name| check_name("name", name))
+        .map_err(|why| Problem::bad_request(why.to_string()))?;
     let (bytes, _room) = body::read(&api, &headers, body, Limit::for_bulk(&api)).await?;
     let is_toml =
         headers.get(header::CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/toml"));

@@ -1,13 +1,16 @@
-//! Finding the nodes that matter only below an element with a certain attribute.
+//! Finding the clauses that matter only below an element with a certain attribute.
 //!
 //! In `/order[@customer = 'k']/line[price > 5][note]`, the attribute is known before any `line`
-//! begins. So the inner node need not be woken by its own popular facts in every document: it is
-//! *armed* when its gate holds, and looked at only then.
+//! begins. So the clause on `line` need not be woken by its own popular facts in every document.
+//! The attribute's fact is its *gate*. The clause is *armed* while its gate holds, and looked at only then.
 
-use super::groups::Groups;
-use super::program::{Edge, Fact, NodeId, Op, Output};
-use super::waking::Evidence;
+use super::action::Output;
+use super::formula::Op;
+use super::ids::{ClauseId, Fact};
+use super::waking::{Clauses, Evidence};
+use crate::collections::IdVec;
 
+/// Where it matters whether a clause holds.
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
     NotYetKnown,
@@ -21,24 +24,18 @@ impl Need {
     }
 }
 
-/// For each node, the attribute fact without which nobody asks whether it holds.
-pub(super) fn gates(
-    formulas: &Groups<Op>,
-    outputs: &Groups<Output>,
-    evidence: &[Evidence],
-    edges: &[Edge],
-    chance: impl Fn(Fact) -> f32,
-) -> Vec<Option<Fact>> {
-    let is_gate = |fact: &Fact| matches!(evidence[*fact as usize], Evidence::Value(edge) | Evidence::Keyword(edge) if edges[edge as usize].is_own_attribute);
-    let mut needs = vec![Need::NotYetKnown; formulas.len()];
-    // Outer nodes come last, so this meets each node after all that ask about it.
-    for node in (0..formulas.len() as NodeId).rev() {
-        if !outputs.get(node).iter().all(|output| matches!(output, Output::Mark(_))) {
-            needs[node as usize] = Need::Everywhere;
+/// For each clause, the attribute fact without which nobody asks whether it holds.
+pub(super) fn gates(clauses: &Clauses<'_>, chance: impl Fn(Fact) -> f32) -> IdVec<ClauseId, Option<Fact>> {
+    let is_gate = |fact: &Fact| clauses.evidence[*fact].probe().is_some_and(|id| clauses.probes[id].is_own_attribute);
+    let mut needs: IdVec<ClauseId, _> = IdVec::filled(clauses.formulas.len(), Need::NotYetKnown);
+    // Outer clauses come last, so this meets each clause after all that ask about it.
+    for clause in needs.ids().rev() {
+        if !clauses.outputs.get(clause).iter().all(|output| matches!(output, Output::Mark(_))) {
+            needs[clause] = Need::Everywhere;
         }
-        let formula = formulas.get(node);
-        let inner = formula.iter().filter_map(|op| match op.fact().map(|fact| evidence[fact as usize]) {
-            Some(Evidence::Node(inner)) => Some(inner as usize),
+        let formula = clauses.formulas.get(clause);
+        let inner = formula.iter().filter_map(|op| match clauses.evidence[op.fact()?] {
+            Evidence::Clause(inner) => Some(inner),
             _ => None,
         });
         let mut passed_on = None;
@@ -49,10 +46,10 @@ pub(super) fn gates(
                     .filter_map(|operand| operand[0].fact())
                     .filter(is_gate)
                     .min_by(|&a, &b| chance(a).total_cmp(&chance(b)));
-                own.map_or(needs[node as usize], Need::Under)
+                own.map_or(needs[clause], Need::Under)
             });
             needs[inner] = needs[inner].and(need);
         }
     }
-    needs.into_iter().map(|need| if let Need::Under(gate) = need { Some(gate) } else { None }).collect()
+    needs.iter().map(|&need| if let Need::Under(gate) = need { Some(gate) } else { None }).collect()
 }

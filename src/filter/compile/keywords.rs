@@ -4,8 +4,8 @@
 //! waits for the cache miss of the byte before. So in a large set, words of ordinary length are
 //! found through two small hash filters instead, whose probes do not depend on one another.
 
-use super::groups::Groups;
-use super::names::Interner;
+use super::ids::KeywordId;
+use crate::collections::{Groups, Id, Interner};
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 
 /// Up to this many bytes of keywords, the automaton is small enough to take them all.
@@ -29,7 +29,7 @@ pub(crate) struct Keywords {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hit {
-    pub keyword: u32,
+    pub keyword: KeywordId,
     pub start: usize,
 }
 
@@ -55,12 +55,12 @@ impl Automaton {
 }
 
 impl Keywords {
-    pub(super) fn intern(&mut self, word: &[u8]) -> u32 {
+    pub(super) fn intern(&mut self, word: &[u8]) -> KeywordId {
         let known = self.len();
         let index = self.words.intern(word);
         self.longest = self.longest.max(word.len());
         self.total_length += if self.len() > known { word.len() } else { 0 };
-        index
+        KeywordId::from_number(index)
     }
 
     pub(super) fn finish(&mut self) {
@@ -77,13 +77,19 @@ impl Keywords {
         self.words.len()
     }
 
+    pub(super) fn text(&self, keyword: KeywordId) -> &[u8] {
+        self.words.text(keyword.number())
+    }
+
     /// Appends the hits in `text[first..]` that end after `scanned`, in no particular order. Of a
     /// keyword's many hits, only the last is sure to be there.
     pub fn find(&self, text: &[u8], first: usize, scanned: usize, hits: &mut Vec<Hit>) {
-        let (from, mut has_long) = ((scanned + 1).saturating_sub(self.longest).max(first), false);
-        let (before, mut tidy_at) = (hits.len(), hits.len() + 4096);
+        let from = (scanned + 1).saturating_sub(self.longest).max(first);
+        let before = hits.len();
+        let mut tidy_at = before + 4096;
+        let mut has_long = false;
         let mut found = |keyword, start| {
-            hits.push(Hit { keyword, start });
+            hits.push(Hit { keyword: KeywordId::from_number(keyword), start });
             if hits.len() == tidy_at {
                 tidy_at = tidy_at.max(before + 2 * keep_last(hits, before));
             }
@@ -118,7 +124,7 @@ fn keep_last(hits: &mut Vec<Hit>, from: usize) -> usize {
 struct Key {
     first: u64,
     last: u32,
-    /// The length, and in the table the word's number above it.
+    /// The length in the lowest `LENGTH_BITS`. A stored key has the word's number above it.
     tail: u32,
 }
 
@@ -138,9 +144,10 @@ impl Key {
     }
 }
 
+/// Two hash filters that narrow a text down to the few ranges that may be words, and a table that decides.
 struct Sieve {
     /// The words in order of their hashes, and where each range of hashes starts.
-    keys: Groups<Key>,
+    keys: Groups<u32, Key>,
     /// By the hash of a word's first four bytes, or eight if it has them, the lengths of the words
     /// that begin so.
     lengths: Vec<u16>,
@@ -179,17 +186,24 @@ fn window(text: &[u8]) -> Window {
 impl Sieve {
     fn new(words: &Interner) -> Sieve {
         let bits = (2 * words.len()).next_power_of_two().trailing_zeros().clamp(12, 24);
-        let (lengths, ends) = (vec![0; 1 << bits], vec![0; 1 << (bits + ENDS_BITS - 6)]);
-        let (mut sieve, mut keys) = (Sieve { keys: Groups::default(), lengths, ends, shift: 64 - bits }, Vec::new());
+        let mut sieve = Sieve {
+            keys: Groups::default(),
+            lengths: vec![0; 1 << bits],
+            ends: vec![0; 1 << (bits + ENDS_BITS - 6)],
+            shift: 64 - bits,
+        };
+        let mut keys = Vec::new();
         for (index, word) in
             (0..words.len() as u32).map(|index| (index, words.text(index))).filter(|word| word.1.len() >= SHORT_GRAM)
         {
-            let (window, excess) = (window(word), word.len().min(LONGEST_SIFTED) - SHORT_GRAM);
+            let window = window(word);
+            let excess = word.len().min(LONGEST_SIFTED) - SHORT_GRAM;
             let slot = sieve.slots(gram(&window, 0))[usize::from(word.len() >= LONG_GRAM)];
             sieve.lengths[slot] |= 1 << excess;
-            let (bit, key) = (sieve.end_bit(&window, 0, excess), Key::at(&window, 0, excess));
+            let bit = sieve.end_bit(&window, 0, excess);
             sieve.ends[bit / 64] |= 1 << (bit % 64);
             if word.len() <= Key::LONGEST_WHOLE {
+                let key = Key::at(&window, 0, excess);
                 keys.push((sieve.bucket(key), Key { tail: key.tail | index << Key::LENGTH_BITS, ..key }));
             }
         }
@@ -212,7 +226,7 @@ impl Sieve {
         self.keys.get(self.bucket(key)).iter().find(is_same).map(|known| known.tail >> Key::LENGTH_BITS)
     }
 
-    /// For a short word and for a long one.
+    /// Where in `lengths` the words are that start with this gram: those under eight bytes, and the longer ones.
     #[inline(always)]
     fn slots(&self, gram: u64) -> [usize; 2] {
         [gram & 0xFFFF_FFFF, gram].map(|key| (hash(key) >> self.shift) as usize)
@@ -227,10 +241,12 @@ impl Sieve {
     /// Visits the ranges from `from` on that may be words. Each stage sifts without branching.
     #[inline]
     fn candidates(&self, text: &[u8], from: usize, mut visit: impl FnMut(usize, usize, Key)) {
-        // Both hold a start in the low byte: one with its lengths above, one with a length's excess.
+        // Both hold an offset into the block in their low byte. Above it, `starts` has a bit for each length
+        // that is still to be tried, and `ranges` has one length, as its excess over `SHORT_GRAM`.
         let (mut starts, mut ranges) = ([0u32; BLOCK], [0u16; BLOCK]);
         for base in (from..text.len()).step_by(BLOCK) {
-            let (window, mut count) = (window(&text[base..]), 0);
+            let window = window(&text[base..]);
+            let mut count = 0;
             for at in 0..BLOCK.min(text.len() - base) {
                 let [short, long] = self.slots(gram(&window, at));
                 let lengths = self.lengths[short] & SHORT_LENGTHS | self.lengths[long] & !SHORT_LENGTHS;

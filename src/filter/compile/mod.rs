@@ -1,33 +1,39 @@
 //! All subscriptions' conditions as one immutable [`Program`].
 //!
-//! Every root-to-node path goes into one NFA. What is left of a twig is its *nodes*: a boolean
-//! formula at an NFA state, over *facts* and value summaries. A fact says "there is something on
-//! this linear path below": any element, one whose value passes a test, or one at which another
-//! node holds. Facts are marked directly on the frame of the element that the path starts from,
-//! its *anchor*, so steps without predicates cost nothing. Equal nodes, facts and tests are one,
-//! whoever subscribed.
+//! Take `/order[total > 1000][line/@sku = 'P7']`. Its three paths go into the NFA that all
+//! subscriptions share. What is left is a *clause*: a formula at the state `/order`, which asks for
+//! two things. One is the *fact* "some `line/@sku` below is 'P7'". The other is a comparison with
+//! the numbers that the *probe* on `total` has seen. The clause sleeps until the fact is marked,
+//! since that is the less likely of the two.
+//!
+//! A fact is marked directly on the frame of the element that its path starts from, its *anchor*,
+//! so the steps between cost nothing. Equal clauses, facts and probes are one, whoever subscribed.
+//! `docs/engine.md` works a whole example through, and has the glossary.
 
-mod formulas;
+mod action;
+mod compiler;
+mod formula;
 mod gates;
-mod groups;
+mod ids;
 mod intervals;
 mod keywords;
+mod listing;
 mod literals;
 mod names;
 mod nfa;
+mod probe;
 mod program;
-mod twigs;
 mod values;
 mod waking;
 
-pub(super) use formulas::spread;
-pub(crate) use groups::Groups;
+pub(super) use action::{Action, Conditional, Output, PackedAction, WATCHERS_AT_ONCE, Watcher};
+pub(super) use compiler::Compiler;
+pub(super) use formula::Op;
+pub(super) use ids::{Fact, KeywordId, NfaId, PostId, ProbeId, SubscriptionIndex, ViewId};
 pub(super) use keywords::Hit;
-pub(crate) use names::Interner;
+pub(super) use literals::Literal;
 pub(super) use names::Symbol;
-pub(super) use nfa::{Anchor, NfaId};
-pub(super) use program::{
-    ALWAYS, Action, Bits, Due, Edge, EdgeId, Fact, Op, Output, Program, Source, Then, WATCHERS_AT_ONCE, Watcher,
-};
-pub(super) use twigs::Compiler;
-pub(super) use values::{IDENTITY, Literal, NO_LITERAL, REGEX_SET_SIZE};
+pub(super) use nfa::Anchor;
+pub(super) use probe::{Source, Tests};
+pub(super) use program::Program;
+pub(super) use values::REGEX_SET_SIZE;

@@ -1,82 +1,7 @@
-//! Strings as small numbers. One that no subscription uses is "other", so documents add none.
+//! Names as small numbers. A name that no subscription uses is "other", so documents add none.
 
-use super::groups::Groups;
-use crate::filter::plan::HopKind;
-use hashbrown::HashTable;
-use std::hash::BuildHasher;
-
-/// Up to 16 bytes of a string, which with its length are all of a short one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct ShortKey(u64, u64);
-
-impl ShortKey {
-    const LONGEST_WHOLE: usize = 16;
-
-    #[inline(always)]
-    fn of(bytes: &[u8]) -> ShortKey {
-        if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
-            ShortKey(u64::from_le_bytes(*first), u64::from_le_bytes(*last))
-        } else if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
-            ShortKey(u32::from_le_bytes(*first).into(), u32::from_le_bytes(*last).into())
-        } else if let (Some(&first), Some(&last)) = (bytes.first(), bytes.last()) {
-            ShortKey(u64::from(first) | u64::from(bytes[bytes.len() / 2]) << 8, last.into())
-        } else {
-            ShortKey(0, 0)
-        }
-    }
-}
-
-struct Slot {
-    key: ShortKey,
-    length: u32,
-    index: u32,
-}
-
-/// Numbers strings from 0. Looking up a short one touches nothing but its slot.
-#[derive(Default)]
-pub(crate) struct Interner {
-    slots: HashTable<Slot>,
-    texts: Groups<u8>,
-    hasher: hashbrown::DefaultHashBuilder,
-}
-
-impl Interner {
-    #[inline(always)]
-    fn hash(hasher: &hashbrown::DefaultHashBuilder, key: ShortKey, bytes: &[u8]) -> u64 {
-        match bytes.len() <= ShortKey::LONGEST_WHOLE {
-            true => hasher.hash_one((key.0, key.1 ^ bytes.len() as u64)),
-            false => hasher.hash_one(bytes),
-        }
-    }
-
-    #[inline(always)]
-    pub fn find(&self, bytes: &[u8]) -> Option<u32> {
-        let key = ShortKey::of(bytes);
-        let is_same = |slot: &Slot| {
-            slot.key == key
-                && slot.length as usize == bytes.len()
-                && (bytes.len() <= ShortKey::LONGEST_WHOLE || self.texts.get(slot.index) == bytes)
-        };
-        self.slots.find(Interner::hash(&self.hasher, key, bytes), is_same).map(|slot| slot.index)
-    }
-
-    pub fn intern(&mut self, bytes: &[u8]) -> u32 {
-        if let Some(index) = self.find(bytes) {
-            return index;
-        }
-        let slot = Slot { key: ShortKey::of(bytes), length: bytes.len() as u32, index: self.texts.push(bytes) };
-        let hash = |slot: &Slot| Interner::hash(&self.hasher, slot.key, self.texts.get(slot.index));
-        self.slots.insert_unique(hash(&slot), slot, hash).get().index
-    }
-
-    pub fn len(&self) -> usize {
-        self.texts.len()
-    }
-
-    pub fn text(&self, index: u32) -> &[u8] {
-        self.texts.get(index)
-    }
-}
+use crate::collections::Interner;
+use crate::plan::{Hop, HopKind};
 
 /// A node's kind and name, as far as any subscription can tell. As the label of an NFA
 /// transition, its "other" parts admit anything.
@@ -90,6 +15,9 @@ pub(crate) struct Symbol {
 const OTHER: u32 = 0;
 const NO_NAMESPACE: u32 = 1;
 const KIND_BITS: u32 = 2;
+/// The numbers of the names that subscriptions use start here.
+const FIRST_LOCAL: u32 = OTHER + 1;
+const FIRST_NAMESPACE: u32 = NO_NAMESPACE + 1;
 
 impl Symbol {
     pub const TEXT: Symbol = Symbol::new(HopKind::Text, OTHER, OTHER);
@@ -143,17 +71,33 @@ impl Names {
         let namespace = match namespace {
             None => OTHER,
             Some("") => NO_NAMESPACE,
-            Some(uri) => self.namespaces.intern(uri.as_bytes()) + 2,
+            Some(uri) => self.namespaces.intern(uri.as_bytes()) + FIRST_NAMESPACE,
         };
-        Symbol::new(kind, local.map_or(OTHER, |local| self.locals.intern(local.as_bytes()) + 1), namespace)
+        Symbol::new(kind, local.map_or(OTHER, |local| self.locals.intern(local.as_bytes()) + FIRST_LOCAL), namespace)
+    }
+
+    /// The step that a label stands for.
+    pub(super) fn hop(&self, label: Symbol, descends: bool) -> Hop<'_> {
+        fn text(names: &Interner, number: Option<u32>) -> Option<&str> {
+            str::from_utf8(names.text(number?)).ok()
+        }
+        Hop {
+            descends,
+            kind: [HopKind::Element, HopKind::Attribute, HopKind::Text][label.kind_index() as usize],
+            namespace: match label.namespace {
+                NO_NAMESPACE => Some(""),
+                number => text(&self.namespaces, number.checked_sub(FIRST_NAMESPACE)),
+            },
+            local: text(&self.locals, (label.local >> KIND_BITS).checked_sub(FIRST_LOCAL)),
+        }
     }
 
     #[inline(always)]
     pub fn symbol(&self, kind: HopKind, namespace: &str, local: &str) -> Symbol {
         let namespace = match namespace {
             "" => NO_NAMESPACE,
-            uri => self.namespaces.find(uri.as_bytes()).map_or(OTHER, |index| index + 2),
+            uri => self.namespaces.find(uri.as_bytes()).map_or(OTHER, |index| index + FIRST_NAMESPACE),
         };
-        Symbol::new(kind, self.locals.find(local.as_bytes()).map_or(OTHER, |index| index + 1), namespace)
+        Symbol::new(kind, self.locals.find(local.as_bytes()).map_or(OTHER, |index| index + FIRST_LOCAL), namespace)
     }
 }

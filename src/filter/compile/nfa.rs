@@ -1,20 +1,20 @@
 //! The shared NFA: one trie over all paths, in which `//` is an empty move to a looping state.
 
+use super::ids::{LoosePathId, NfaId};
 use super::names::{Names, Symbol};
-use crate::filter::plan::{Hop, HopKind};
+use crate::collections::IdVec;
+use crate::plan::{Hop, HopKind};
 use hashbrown::HashMap;
 
-pub(crate) type NfaId = u32;
-
-/// Where, from a node on some state, a path's start is among its open ancestors.
+/// How to find, from a node at the end of a path, the open frames at which the path started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Anchor {
     /// No `//` leads to the start, so it has one possible depth.
     AtDepth(u32),
-    /// The path has child edges only: a next-of-kin piece.
+    /// The path has no `//`, so its start is this many frames up.
     Up(u32),
-    /// Both have `//`, so there may be several. The index is into [`Nfa::loose_paths`].
-    Loose(u32),
+    /// There is a `//` both before the start and after it, so there may be several starts.
+    Loose(LoosePathId),
 }
 
 /// A path with `//` in it, cut there.
@@ -33,8 +33,8 @@ pub(crate) struct LoosePath {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Exits {
     pub label_bits: u64,
-    /// The looping state that `//` leads to, or 0.
-    pub descent: NfaId,
+    /// The looping state that `//` leads to.
+    pub descent: Option<NfaId>,
     /// A bit for each kind of node that it has a transition on.
     pub kinds: u8,
 }
@@ -50,29 +50,27 @@ struct Origin {
 
 pub(crate) struct Nfa {
     pub names: Names,
-    pub exits: Vec<Exits>,
-    pub loose_paths: Vec<LoosePath>,
+    pub exits: IdVec<NfaId, Exits>,
+    pub loose_paths: IdVec<LoosePathId, LoosePath>,
     transitions: HashMap<(NfaId, Symbol), NfaId>,
-    origins: Vec<Origin>,
-    loose_ids: HashMap<(NfaId, NfaId), u32>,
+    origins: IdVec<NfaId, Origin>,
+    loose_ids: HashMap<(NfaId, NfaId), LoosePathId>,
 }
 
 impl Default for Nfa {
     fn default() -> Nfa {
         Nfa {
             names: Names::default(),
-            exits: vec![Exits::default()],
-            loose_paths: Vec::new(),
+            exits: IdVec::filled(1, Exits::default()),
+            loose_paths: IdVec::default(),
             transitions: HashMap::new(),
-            origins: vec![Origin { parent: 0, label: None, depth: Some(0) }],
+            origins: IdVec::filled(1, Origin { parent: NfaId::DOCUMENT, label: None, depth: Some(0) }),
             loose_ids: HashMap::new(),
         }
     }
 }
 
 impl Nfa {
-    pub const DOCUMENT: NfaId = 0;
-
     pub fn len(&self) -> usize {
         self.exits.len()
     }
@@ -83,27 +81,25 @@ impl Nfa {
     }
 
     fn add(&mut self, parent: NfaId, label: Option<Symbol>) -> NfaId {
-        let depth = label.and(self.origins[parent as usize].depth).map(|depth| depth + 1);
+        let depth = label.and(self.origins[parent].depth).map(|depth| depth + 1);
         self.origins.push(Origin { parent, label, depth });
-        self.exits.push(Exits::default());
-        self.len() as NfaId - 1
+        self.exits.push(Exits::default())
     }
 
     /// The state that `hops` lead to, made if need be.
     pub(super) fn walk(&mut self, mut state: NfaId, hops: &[Hop<'_>]) -> NfaId {
         for hop in hops {
             if hop.descends {
-                if self.exits[state as usize].descent == 0 {
-                    self.exits[state as usize].descent = self.add(state, None);
-                }
-                state = self.exits[state as usize].descent;
+                let looping = self.exits[state].descent.unwrap_or_else(|| self.add(state, None));
+                self.exits[state].descent = Some(looping);
+                state = looping;
             }
             let label = self.names.label(hop.kind, hop.namespace, hop.local);
             state = self.next(state, label).unwrap_or_else(|| {
                 let next = self.add(state, Some(label));
                 self.transitions.insert((state, label), next);
-                self.exits[state as usize].label_bits |= label.bit();
-                self.exits[state as usize].kinds |= 1 << label.kind_index();
+                self.exits[state].label_bits |= label.bit();
+                self.exits[state].kinds |= 1 << label.kind_index();
                 next
             });
         }
@@ -112,14 +108,27 @@ impl Nfa {
 
     /// The element state of which `state` is an attribute, if it is one.
     pub(super) fn owner_of_attribute(&self, state: NfaId) -> Option<NfaId> {
-        let origin = self.origins[state as usize];
+        let origin = self.origins[state];
         origin.label.filter(|label| label.kind_index() == HopKind::Attribute as u32).map(|_| origin.parent)
     }
 
-    /// The labels that lead to `state`, last first.
+    /// The steps from the document node to `state`, unless that is a looping state.
+    pub(super) fn hops_to(&self, mut state: NfaId) -> Option<Vec<Hop<'_>>> {
+        let mut hops = Vec::new();
+        while state != NfaId::DOCUMENT {
+            let Origin { parent, label, .. } = self.origins[state];
+            let descends = parent != NfaId::DOCUMENT && self.origins[parent].label.is_none();
+            hops.push(self.names.hop(label?, descends));
+            state = if descends { self.origins[parent].parent } else { parent };
+        }
+        hops.reverse();
+        Some(hops)
+    }
+
+    /// The last few labels that lead to `state`, last first.
     pub(super) fn last_labels(&self, mut state: NfaId) -> [Option<Symbol>; 5] {
         std::array::from_fn(|_| {
-            let origin = self.origins[state as usize];
+            let origin = self.origins[state];
             state = origin.parent;
             origin.label
         })
@@ -127,15 +136,18 @@ impl Nfa {
 
     /// How to find the nodes on `start` from a node on `end`, which is at or below it in the trie.
     pub(super) fn anchor(&mut self, start: NfaId, end: NfaId) -> Anchor {
-        if let Some(depth) = self.origins[start as usize].depth {
+        if let Some(depth) = self.origins[start].depth {
             return Anchor::AtDepth(depth);
         }
         if let Some(&id) = self.loose_ids.get(&(start, end)) {
             return Anchor::Loose(id);
         }
-        let (mut pieces, mut piece, mut top, mut state) = (Vec::new(), Vec::new(), start, end);
+        // Walking from the end to the start, each `//` completes a piece.
+        let (mut pieces, mut piece) = (Vec::new(), Vec::new());
+        let mut top = start;
+        let mut state = end;
         while state != start {
-            let origin = self.origins[state as usize];
+            let origin = self.origins[state];
             match origin.label {
                 Some(label) => piece.push(label),
                 None => {
@@ -145,12 +157,13 @@ impl Nfa {
             }
             state = origin.parent;
         }
-        let (Some(top_label), false) = (self.origins[top as usize].label, pieces.is_empty()) else {
+        let (Some(top_label), false) = (self.origins[top].label, pieces.is_empty()) else {
             return Anchor::Up(piece.len() as u32);
         };
-        self.loose_ids.insert((start, end), self.loose_paths.len() as u32);
-        let (top_distance, last_length) = (piece.len() as u32, pieces.remove(0).len() as u32);
-        self.loose_paths.push(LoosePath { top, top_label, top_distance, last_length, middle: pieces.into() });
-        Anchor::Loose(self.loose_paths.len() as u32 - 1)
+        let top_distance = piece.len() as u32;
+        let last_length = pieces.remove(0).len() as u32;
+        let id = self.loose_paths.push(LoosePath { top, top_label, top_distance, last_length, middle: pieces.into() });
+        self.loose_ids.insert((start, end), id);
+        Anchor::Loose(id)
     }
 }

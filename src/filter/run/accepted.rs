@@ -1,6 +1,7 @@
 //! The subscriptions that a document has matched so far.
 
-use crate::filter::compile::Bits;
+use crate::collections::Bits;
+use crate::filter::compile::SubscriptionIndex;
 
 /// A bitmap, and the list of its words that are not zero, so that no work follows its size.
 pub(crate) struct Accepted {
@@ -17,12 +18,13 @@ impl Accepted {
     }
 
     #[inline]
-    pub(super) fn add_all(&mut self, all: impl IntoIterator<Item = Bits>) {
+    pub(super) fn add_all(&mut self, all: impl IntoIterator<Item = Bits<SubscriptionIndex>>) {
         if self.is_dense() {
             let words = &mut self.words[..];
             return all.into_iter().for_each(|bits| words[bits.word as usize] |= bits.mask);
         }
-        let (words, touched, mut count) = (&mut self.words[..], &mut self.touched[..], self.touched_count);
+        let (words, touched) = (&mut self.words[..], &mut self.touched[..]);
+        let mut count = self.touched_count;
         for bits in all {
             let word = &mut words[bits.word as usize];
             touched[count] = bits.word;
@@ -53,7 +55,7 @@ impl Accepted {
         }
     }
 
-    pub fn remove(&mut self, subscription: u32) {
+    pub fn remove(&mut self, subscription: SubscriptionIndex) {
         let bits = Bits::of(subscription);
         self.words[bits.word as usize] &= !bits.mask;
     }
@@ -69,10 +71,10 @@ impl Accepted {
     }
 
     /// The subscriptions in order, once sealed.
-    pub fn iter(&self) -> impl Iterator<Item = u32> {
+    pub fn iter(&self) -> impl Iterator<Item = SubscriptionIndex> {
         let is_dense = self.is_dense();
         let words = (0..if is_dense { self.words.len() } else { self.touched_count })
             .map(move |at| if is_dense { at as u32 } else { self.touched[at] });
-        words.flat_map(|word| Bits { word, mask: self.words[word as usize] }.iter())
+        words.flat_map(|word| Bits::new(word, self.words[word as usize]).iter())
     }
 }

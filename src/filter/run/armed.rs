@@ -1,14 +1,15 @@
-//! The nodes that the open elements' attributes have armed, by the NFA state they wait at.
+//! The clauses that the open elements' attributes have armed, by the post at which they wait.
 
 use super::with_room;
-use crate::filter::compile::{Bits, Fact, Program, Watcher};
+use crate::collections::IdVec;
+use crate::filter::compile::{Fact, PostId, Program, Watcher};
 
 const NONE: u32 = u32::MAX;
 
-/// One linked list for each waiting place, all threaded through one stack.
+/// One linked list for each post, all threaded through one stack.
 pub(super) struct Armed {
-    /// By place: its newest entry.
-    heads: Vec<u32>,
+    /// Each post's newest entry.
+    heads: IdVec<PostId, u32>,
     /// An index into the program's arms, and the entry that was the head before.
     entries: Vec<(u32, u32)>,
     /// The depth of each frame that has armed something, and where its entries start.
@@ -21,7 +22,7 @@ pub(super) struct Armed {
 impl Armed {
     pub fn new(program: &Program) -> Armed {
         Armed {
-            heads: vec![NONE; program.place_count],
+            heads: IdVec::filled(program.post_count(), NONE),
             entries: Vec::new(),
             frames: Vec::new(),
             gates: Vec::new(),
@@ -43,15 +44,18 @@ impl Armed {
     pub fn arm(&mut self, program: &Program, depth: usize, facts: &[Fact]) {
         let start = self.entries.len();
         self.gates.clear();
-        self.gates.extend(facts.iter().filter(|&&fact| program.gates[fact as usize / 32] & Bits::of(fact).mask != 0));
+        self.gates.extend(facts.iter().filter(|&&fact| program.gates.contains(fact)));
         // Under `@*`, any number of attributes can give the same fact.
         self.gates.sort_unstable();
         self.gates.dedup();
         for &gate in &self.gates {
             let arms = program.arms.range(gate);
-            self.entries.extend(arms.clone().zip(&program.arm_places[arms]).zip(self.entries.len()..).map(
-                |((arm, &place), entry)| (arm as u32, std::mem::replace(&mut self.heads[place as usize], entry as u32)),
-            ));
+            self.entries.extend(
+                arms.clone()
+                    .zip(&program.arm_posts[arms])
+                    .zip(self.entries.len()..)
+                    .map(|((arm, &post), entry)| (arm as u32, std::mem::replace(&mut self.heads[post], entry as u32))),
+            );
         }
         if self.entries.len() > start {
             self.frames.push((depth, start));
@@ -63,17 +67,19 @@ impl Armed {
     pub fn disarm(&mut self, program: &Program, depth: usize) {
         while let Some((_, start)) = self.frames.pop_if(|frame| frame.0 >= depth) {
             for (arm, before) in self.entries.drain(start..).rev() {
-                self.heads[program.arm_places[arm as usize] as usize] = before;
+                self.heads[program.arm_posts[arm as usize]] = before;
             }
         }
     }
 
-    /// Walks all the places' lists side by side, since most are empty and no one can tell which.
+    /// Visits what waits at the posts. Their lists are walked side by side and without branches,
+    /// because the processor cannot predict which of them are empty.
     #[inline]
-    pub fn for_each_at(&mut self, program: &Program, places: &[u32], mut visit: impl FnMut(Watcher)) {
-        let (next, mut count) = (with_room(&mut self.next, places.len()), 0);
-        for &place in places {
-            next[count] = self.heads[place as usize];
+    pub fn for_each_at(&mut self, program: &Program, posts: &[PostId], mut visit: impl FnMut(Watcher)) {
+        let next = with_room(&mut self.next, posts.len());
+        let mut count = 0;
+        for &post in posts {
+            next[count] = self.heads[post];
             count += usize::from(next[count] != NONE);
         }
         while count > 0 {

@@ -1,26 +1,34 @@
 //! From events to frames.
 
 use super::accepted::Accepted;
-use super::dfa::{CacheStats, Dfa, Span, StateId};
-use super::prefetch;
+use super::dfa::{CacheStats, Dfa};
+use super::ledger::Ledger;
+use super::lookup::{Lookup, Target};
+use super::scoped::Stamp;
+use super::state::StateId;
 use super::text::{Capture, Text};
-use super::twigs::Twigs;
-use super::values::{Lookup, Target};
+use super::{Tables, prefetch};
 use crate::Limits;
-use crate::filter::compile::{Anchor, Edge, EdgeId, IDENTITY, Program, Source, Symbol};
-use crate::filter::plan::{HopKind, Property};
+use crate::collections::Span;
+use crate::filter::compile::{Anchor, ProbeId, Program, Source, Symbol, Tests, ViewId};
+use crate::plan::{HopKind, Property};
 use crate::xml::{Attribute, Name, Refusal, StartTag};
 
-const EVERY_KIND: u16 = u16::MAX;
+/// Says that an open node is the first on a probe's path from the frame at `anchor`.
+#[derive(Clone, Copy)]
+struct Claim {
+    probe: ProbeId,
+    anchor: usize,
+}
 
 /// Every call is given the program that the engine was made for.
 pub(crate) struct Engine {
     dfa: Dfa,
-    twigs: Twigs,
+    ledger: Ledger,
     text: Text,
     lookup: Lookup,
-    /// For the open nodes that are the first on some edge: that edge, and the anchor's depth.
-    claims: Vec<(EdgeId, usize)>,
+    /// The open nodes' claims, outermost first.
+    claims: Vec<Claim>,
     /// The current tag's attributes, with their states if those are cached.
     steps: Vec<(Symbol, Option<StateId>)>,
     /// The innermost frame's state.
@@ -36,12 +44,12 @@ impl Engine {
     pub fn new(program: &Program, limits: &Limits) -> Engine {
         Engine {
             dfa: Dfa::new(program, limits.dfa_cache_size),
-            twigs: Twigs::new(program),
+            ledger: Ledger::new(program),
             text: Text::default(),
             lookup: Lookup::new(),
             claims: Vec::new(),
             steps: Vec::new(),
-            state: Dfa::DOCUMENT,
+            state: StateId::DOCUMENT,
             ignored: 0,
             in_text: false,
             value_limit: limits.max_value_size,
@@ -57,35 +65,42 @@ impl Engine {
     }
 
     pub fn accepted(&self) -> &Accepted {
-        &self.twigs.accepted
+        &self.ledger.accepted
     }
 
     pub fn accepted_mut(&mut self) -> &mut Accepted {
-        &mut self.twigs.accepted
+        &mut self.ledger.accepted
     }
 
     pub fn begin_document(&mut self, program: &Program) {
-        if self.twigs.frames.is_worn_out() {
-            self.dfa.states.iter_mut().for_each(|state| (state.accepted_in, state.marked_by) = (0, 0));
+        if self.ledger.frames.is_worn_out() {
+            self.dfa
+                .states
+                .iter_mut()
+                .for_each(|state| (state.accepted_in, state.marked_by) = (Stamp::default(), Stamp::default()));
         }
         self.dfa.begin_document(program);
-        self.twigs.begin_document(program);
+        self.ledger.begin_document(program);
         self.text.clear();
         self.text.postpone_fold(self.value_limit);
         self.claims.clear();
-        (self.state, self.ignored, self.in_text) = (Dfa::DOCUMENT, 0, false);
-        self.twigs.frames.push(Dfa::DOCUMENT, Symbol::TEXT, 0);
-        self.twigs.accepted.add_all(self.dfa.states[Dfa::DOCUMENT as usize].accepts.of(&self.dfa.bits).iter().copied());
+        self.state = StateId::DOCUMENT;
+        self.ignored = 0;
+        self.in_text = false;
+        self.ledger.frames.push(StateId::DOCUMENT, Symbol::TEXT, 0);
+        self.ledger
+            .accepted
+            .add_all(self.dfa.states[StateId::DOCUMENT].accepts.of(&self.dfa.pools.accepts).iter().copied());
     }
 
     pub fn end_document(&mut self, program: &Program) {
-        self.twigs.close(program, &self.dfa, &self.dfa.states[Dfa::DOCUMENT as usize]);
-        self.twigs.accepted.seal();
+        self.ledger.close(self.dfa.with(program), &self.dfa.states[StateId::DOCUMENT]);
+        self.ledger.accepted.seal();
     }
 
     #[inline(always)]
     fn cares_about(&self, kind: HopKind) -> bool {
-        self.dfa.states[self.state as usize].cares_about(kind)
+        self.dfa.states[self.state].cares_about(kind)
     }
 
     #[inline]
@@ -103,40 +118,40 @@ impl Engine {
         self.capture_if_tested(program);
         if self.cares_about(HopKind::Attribute) {
             self.attributes(program, tag);
-            self.twigs.arm(program);
+            self.ledger.arm(program);
         }
     }
 
     /// All their states are asked for before any is used, so that the cache misses overlap.
     #[inline(never)]
     fn attributes(&mut self, program: &Program, tag: &StartTag<'_>) {
-        let (dfa, from, depth) = (&self.dfa, self.state, self.twigs.frames.depth() + 1);
+        let depth = self.ledger.frames.depth() + 1;
         self.steps.clear();
         self.steps.extend(tag.attributes().map(|Attribute { name, .. }| {
             let symbol = program.nfa.names.symbol(HopKind::Attribute, name.namespace, name.local);
-            (symbol, dfa.known_next(from, symbol))
+            (symbol, self.dfa.known_next(self.state, symbol))
         }));
-        dfa.prefetch_sieves(self.steps.iter().filter_map(|step| step.1));
+        self.dfa.prefetch_exact_probes(self.steps.iter().filter_map(|step| step.1));
         for at in 0..self.steps.len() {
-            match self.steps[at].1.map(|id| &self.dfa.states[id as usize]) {
+            match self.steps[at].1.map(|id| &self.dfa.states[id]) {
                 Some(state) if state.needs_no_frame => {
-                    let literals = self.lookup.exact_literals(program, tag.attribute(at).value, state.exact_kinds);
-                    if !self.lookup.exact.collect(program, &self.dfa, state, literals) {
-                        self.lookup.exact.mark(program, &self.dfa, &mut self.twigs, depth);
+                    let literals = self.lookup.exact_literals(program, tag.attribute(at).value, state.exact_tests);
+                    if !self.lookup.exact.collect(self.dfa.with(program), state, literals) {
+                        self.lookup.exact.mark(self.dfa.with(program), &mut self.ledger, depth);
                     }
                 }
                 _ => self.framed_attribute(program, self.steps[at].0, tag.attribute(at)),
             }
         }
-        self.lookup.exact.mark(program, &self.dfa, &mut self.twigs, depth);
+        self.lookup.exact.mark(self.dfa.with(program), &mut self.ledger, depth);
     }
 
     #[inline(never)]
     fn framed_attribute(&mut self, program: &Program, symbol: Symbol, attribute: Attribute<'_>) {
         if self.enter(program, symbol, attribute.name) {
             self.lookup.begin();
-            let run = (program, &self.dfa, &mut self.twigs);
-            deliver(run, &mut self.lookup, &self.claims, None, EVERY_KIND, attribute.value);
+            let node = TestedNode { depth: self.ledger.frames.depth(), value: attribute.value, claims: &self.claims };
+            node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, Tests::ALL);
             self.leave(program);
         }
     }
@@ -149,7 +164,7 @@ impl Engine {
         }
         self.end_text(program);
         self.leave_with_text(program);
-        match self.twigs.extra_bytes() > self.value_limit {
+        match self.ledger.extra_bytes() > self.value_limit {
             true => Err(Refusal::limit("what the open elements have to remember", self.value_limit, "max-value-size")),
             false => Ok(()),
         }
@@ -184,139 +199,139 @@ impl Engine {
     #[inline(always)]
     fn enter(&mut self, program: &Program, symbol: Symbol, name: Name<'_>) -> bool {
         let id = self.dfa.next(program, self.state, symbol, name);
-        if id == Dfa::DEAD {
+        if id == StateId::DEAD {
             return false;
         }
         self.state = id;
-        let frames = &mut self.twigs.frames;
+        let frames = &mut self.ledger.frames;
         let document = frames.stamps[0];
         frames.push(id, symbol, self.claims.len());
         let has_no_use_for_marks =
-            program.marks.items().is_empty() || (!symbol.is_element() && self.dfa.states[id as usize].marks.is_empty());
+            program.marks.items().is_empty() || (!symbol.is_element() && self.dfa.states[id].marks.is_empty());
         let marks = if has_no_use_for_marks { Span::default() } else { self.dfa.marks_for(program, frames) };
-        let state = &mut self.dfa.states[id as usize];
-        let early_edges = state.early_edges;
-        prefetch(self.dfa.ids.as_ptr().wrapping_add(state.places.start()));
+        let state = &mut self.dfa.states[id];
+        let early_probes = state.early_probes;
+        prefetch(state.posts.address_in(&self.dfa.pools.posts));
         if !state.accepts.is_empty() && std::mem::replace(&mut state.accepted_in, document) != document {
-            self.twigs.accepted.add_all(state.accepts.of(&self.dfa.bits).iter().copied());
+            self.ledger.accepted.add_all(state.accepts.of(&self.dfa.pools.accepts).iter().copied());
         }
         if !marks.is_empty() {
-            let (stamps, depth) = (&self.twigs.frames.stamps, self.twigs.frames.depth());
-            let marked_by = if self.twigs.frames.at(depth).is_usual {
-                std::mem::replace(&mut state.marked_by, stamps[depth])
+            let depth = self.ledger.frames.depth();
+            let marked_by = if self.ledger.frames.at(depth).is_usual {
+                std::mem::replace(&mut state.marked_by, self.ledger.frames.stamps[depth])
             } else {
-                0
+                Stamp::default()
             };
-            for marks in marks.of(&self.dfa.marks) {
-                if !matches!(marks.anchor, Anchor::AtDepth(anchor) if self.twigs.frames.stamps[anchor as usize] < marked_by)
+            for marks in marks.of(&self.dfa.pools.marks) {
+                if !matches!(marks.anchor, Anchor::AtDepth(anchor) if self.ledger.frames.stamps[anchor as usize] < marked_by)
                 {
-                    self.twigs.for_anchors(program, &self.dfa, marks.anchor, depth, |twigs, anchor| {
-                        twigs.facts.mark_paths(anchor, marks.facts.of(&self.dfa.bits));
+                    self.ledger.for_anchors(self.dfa.with(program), marks.anchor, depth, |ledger, anchor| {
+                        ledger.facts.mark_paths(anchor, marks.facts.of(&self.dfa.pools.facts));
                     });
                 }
             }
         }
-        if !early_edges.is_empty() {
-            self.run_early_edges(program, name);
+        if !early_probes.is_empty() {
+            self.run_early_probes(program, name);
         }
         true
     }
 
     #[inline(never)]
-    fn run_early_edges(&mut self, program: &Program, name: Name<'_>) {
-        let depth = self.twigs.frames.depth();
-        for &id in self.dfa.states[self.state as usize].early_edges.of(&self.dfa.ids) {
-            let edge = &program.edges[id as usize];
-            let value = match edge.source {
+    fn run_early_probes(&mut self, program: &Program, name: Name<'_>) {
+        let depth = self.ledger.frames.depth();
+        for &id in self.dfa.states[self.state].early_probes.of(&self.dfa.pools.probes) {
+            let probe = &program.probes[id];
+            let value = match probe.source {
                 Source::Every(Property::LocalName) => name.local,
                 Source::Every(Property::Namespace) => name.namespace,
                 Source::Every(_) => name.qualified,
                 Source::FirstValue => {
-                    self.twigs.for_anchors(program, &self.dfa, edge.anchor, depth, |twigs, anchor| {
-                        if twigs.claim(id, anchor) {
-                            self.claims.push((id, anchor));
+                    self.ledger.for_anchors(self.dfa.with(program), probe.anchor, depth, |ledger, anchor| {
+                        if ledger.claim(id, anchor) {
+                            self.claims.push(Claim { probe: id, anchor });
                         }
                     });
                     continue;
                 }
                 Source::Position | Source::PositionAmong(_) => {
-                    self.twigs.count(program, id);
+                    self.ledger.number(program, id);
                     continue;
                 }
             };
             self.lookup.begin();
-            self.lookup.deliver((program, &self.dfa, &mut self.twigs), id, EVERY_KIND, value, Target::AnchorsOf(depth));
+            self.lookup.deliver(
+                self.dfa.with(program),
+                &mut self.ledger,
+                id,
+                Tests::ALL,
+                value,
+                Target::AnchorsOf(depth),
+            );
         }
     }
 
     #[inline(always)]
     fn capture_if_tested(&mut self, program: &Program) {
-        let depth = self.twigs.frames.depth();
-        let frame = self.twigs.frames.at_mut(depth);
-        let claimed = self.claims[frame.claims_start..].iter().map(|claim| program.edges[claim.0 as usize].kinds);
-        let kinds = claimed.fold(self.dfa.states[self.state as usize].value_kinds, |all, kinds| all | kinds);
-        if kinds != 0 {
+        let depth = self.ledger.frames.depth();
+        let frame = self.ledger.frames.at_mut(depth);
+        let claimed = self.claims[frame.claims_start..].iter().map(|claim| program.probes[claim.probe].tests);
+        let tests = claimed.fold(self.dfa.states[self.state].value_tests, |all, tests| all | tests);
+        if !tests.is_empty() {
             frame.is_captured = true;
-            self.text.open(program, depth, kinds & Edge::KEYWORDS != 0);
+            self.text.open(program, depth, tests.has_any(Tests::KEYWORDS));
         }
     }
 
     #[inline(always)]
     fn leave_with_text(&mut self, program: &Program) {
-        if self.twigs.frames.at(self.twigs.frames.depth()).is_captured {
+        if self.ledger.frames.at(self.ledger.frames.depth()).is_captured {
             let capture = self.text.innermost(program);
-            self.deliver_text(program, capture, EVERY_KIND);
+            self.deliver_text(program, capture, Tests::ALL);
             self.text.close();
         }
         self.leave(program);
     }
 
     #[inline(never)]
-    fn deliver_text(&mut self, program: &Program, capture: Capture, kinds: u16) {
+    fn deliver_text(&mut self, program: &Program, capture: Capture, tests: Tests) {
         let (value, keywords) = self.text.value(capture);
         self.lookup.begin_with_keywords(keywords);
-        deliver(
-            (program, &self.dfa, &mut self.twigs),
-            &mut self.lookup,
-            &self.claims,
-            Some(capture.depth),
-            kinds,
-            value,
-        );
+        let node = TestedNode { depth: capture.depth, value, claims: &self.claims };
+        node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, tests);
     }
 
     #[inline(always)]
     fn leave(&mut self, program: &Program) {
-        let depth = self.twigs.frames.depth();
-        self.claims.truncate(self.twigs.frames.at(depth).claims_start);
-        self.twigs.close(program, &self.dfa, &self.dfa.states[self.state as usize]);
+        let depth = self.ledger.frames.depth();
+        self.claims.truncate(self.ledger.frames.at(depth).claims_start);
+        self.ledger.close(self.dfa.with(program), &self.dfa.states[self.state]);
         self.dfa.release(self.state);
-        self.state = self.twigs.frames.at(depth - 1).state;
+        self.state = self.ledger.frames.at(depth - 1).state;
     }
 
     /// Keeps the text buffer small, unless a test has to see its value whole.
     #[cold]
     fn fold_text(&mut self, program: &Program) -> Result<(), Refusal> {
-        let states = self
-            .text
-            .captures
-            .iter()
-            .map(|capture| &self.dfa.states[self.twigs.frames.at(capture.depth).state as usize]);
-        let open_edges = states
+        let states =
+            self.text.captures.iter().map(|capture| &self.dfa.states[self.ledger.frames.at(capture.depth).state]);
+        let open_probes = states
             .clone()
-            .flat_map(|state| state.value_edges.of(&self.dfa.ids))
-            .chain(self.claims.iter().map(|claim| &claim.0));
-        let (mut kinds, mut is_plain) = (states.fold(0, |all, state| all | state.exact_kinds), true);
-        for edge in open_edges.map(|&id| &program.edges[id as usize]) {
-            kinds |= edge.kinds;
-            is_plain &= edge.view == IDENTITY && !edge.has(Edge::GATED_PATTERNS | Edge::PATTERN_SETS);
+            .flat_map(|state| state.value_probes.of(&self.dfa.pools.probes))
+            .chain(self.claims.iter().map(|claim| &claim.probe));
+        let mut tests = states.fold(Tests::NONE, |all, state| all | state.exact_tests);
+        let mut is_plain = true;
+        for probe in open_probes.map(|&id| &program.probes[id]) {
+            tests |= probe.tests;
+            is_plain &=
+                probe.view == ViewId::IDENTITY && !probe.tests.has_any(Tests::KEYED_PATTERNS | Tests::PATTERN_SETS);
         }
         if is_plain {
             self.text.scan(program);
             for at in 0..self.text.captures.len() {
-                self.deliver_text(program, self.text.captures[at], Edge::KEYWORDS);
+                self.deliver_text(program, self.text.captures[at], Tests::KEYWORDS);
             }
-            self.text.fold(program.values.longest_literal, kinds & (Edge::NUMBERS | Edge::NUMBER_SUMMARY) != 0);
+            self.text.fold(program.values.longest_literal, tests.has_any(Tests::NUMBERS | Tests::NUMBER_SUMMARY));
         }
         if self.text.bytes() > self.value_limit {
             return Err(Refusal::limit(
@@ -330,28 +345,31 @@ impl Engine {
     }
 }
 
-/// Hands the value of the node at `depth`, by default the innermost, to the edges that test it.
-#[inline]
-fn deliver(
-    run: (&Program, &Dfa, &mut Twigs),
-    lookup: &mut Lookup,
-    claims: &[(EdgeId, usize)],
-    depth: Option<usize>,
-    kinds: u16,
-    value: &str,
-) {
-    let (program, dfa, twigs) = run;
-    let depth = depth.unwrap_or(twigs.frames.depth());
-    let frame = twigs.frames.at(depth);
-    let claims_end = if depth < twigs.frames.depth() { twigs.frames.at(depth + 1).claims_start } else { claims.len() };
-    let (state, claims) = (&dfa.states[frame.state as usize], &claims[frame.claims_start..claims_end]);
-    let literals = lookup.exact_literals(program, value, kinds & state.exact_kinds);
-    lookup.exact.collect(program, dfa, state, literals);
-    lookup.exact.mark(program, dfa, twigs, depth);
-    for &(edge, anchor) in claims {
-        lookup.deliver((program, dfa, twigs), edge, kinds, value, Target::Frame(anchor));
-    }
-    for &edge in state.value_edges.of(&dfa.ids) {
-        lookup.deliver((program, dfa, twigs), edge, kinds, value, Target::AnchorsOf(depth));
+/// An open node whose value is at hand.
+struct TestedNode<'a> {
+    depth: usize,
+    value: &'a str,
+    /// The claims of all open nodes.
+    claims: &'a [Claim],
+}
+
+impl TestedNode<'_> {
+    /// Hands the value to the probes that read it, for those of their tests that are among `tests`.
+    #[inline]
+    fn deliver(&self, tables: Tables<'_>, ledger: &mut Ledger, lookup: &mut Lookup, tests: Tests) {
+        let TestedNode { depth, value, claims } = *self;
+        let frames = &ledger.frames;
+        let state = &tables.dfa.states[frames.at(depth).state];
+        let claims_end = if depth < frames.depth() { frames.at(depth + 1).claims_start } else { claims.len() };
+        let claims = &claims[frames.at(depth).claims_start..claims_end];
+        let literals = lookup.exact_literals(tables.program, value, tests & state.exact_tests);
+        lookup.exact.collect(tables, state, literals);
+        lookup.exact.mark(tables, ledger, depth);
+        for claim in claims {
+            lookup.deliver(tables, ledger, claim.probe, tests, value, Target::Frame(claim.anchor));
+        }
+        for &probe in state.value_probes.of(&tables.dfa.pools.probes) {
+            lookup.deliver(tables, ledger, probe, tests, value, Target::AnchorsOf(depth));
+        }
     }
 }

@@ -4,22 +4,23 @@
 //! into one bitmap that fits the processor's cache, and is then taken out again.
 
 use super::with_room;
-use crate::filter::compile::{ALWAYS, Bits, Fact, Program};
+use crate::collections::{Bits, Id};
+use crate::filter::compile::{Fact, Program};
 
 /// A list is rid of repeats once it is this long. Shallow frames are few, and may take more.
 const SHALLOW_LIST: usize = 16 << 10;
 const DEEP_LIST: usize = 256;
 const SHALLOW: usize = 16;
-/// Written at once, whether or not a word has so many.
+/// A word is unpacked this many facts at a time. Writing a few too many costs less than a branch for each.
 const FACTS_AT_ONCE: usize = 4;
 /// Clearing this many words in a row costs as much as noting one and clearing it alone.
 const WORDS_FOR_ONE: usize = 32;
 
 /// Facts of paths come in whole words, and the others one by one.
 struct List {
-    words: Vec<Bits>,
+    words: Vec<Bits<Fact>>,
     singles: Vec<Fact>,
-    /// For each of the two.
+    /// Repeats are removed when either vector reaches this length.
     tidy_at: usize,
 }
 
@@ -28,7 +29,7 @@ pub(super) struct Facts {
     lists: Vec<List>,
     /// The closing frame's facts. At all other times, at most `ALWAYS`.
     loaded: Vec<u32>,
-    /// For tidying. Zero at all other times.
+    /// Scratch space for removing repeats. It is zero at all other times.
     seen: Vec<u32>,
     /// What the lists may hold beyond their first allowance.
     extra: usize,
@@ -40,7 +41,7 @@ pub(super) struct Loading {
     /// The first `touched_count` are the words of the bitmap that may be in use.
     touched: Vec<u32>,
     touched_count: usize,
-    words: Vec<Bits>,
+    words: Vec<Bits<Fact>>,
     woken: Vec<Fact>,
 }
 
@@ -50,12 +51,12 @@ fn allowance(depth: usize) -> usize {
 
 impl Facts {
     pub fn new(program: &Program) -> Facts {
-        let words = program.watched.len();
+        let words = program.watched.words().len();
         Facts { lists: Vec::new(), loaded: vec![0; words], seen: vec![0; words], extra: 0 }
     }
 
     pub fn extra_bytes(&self) -> usize {
-        self.extra * size_of::<(Bits, Fact)>()
+        self.extra * size_of::<(Bits<Fact>, Fact)>()
     }
 
     #[inline(always)]
@@ -73,7 +74,7 @@ impl Facts {
     }
 
     #[inline(always)]
-    pub fn mark_paths(&mut self, depth: usize, facts: &[Bits]) {
+    pub fn mark_paths(&mut self, depth: usize, facts: &[Bits<Fact>]) {
         let words = &mut self.list_with_room(depth, |list| list.words.len()).words;
         match facts {
             [bits] => words.push(*bits),
@@ -93,17 +94,19 @@ impl Facts {
     fn make_room(&mut self, depth: usize) {
         let empty = |depth| List { words: Vec::new(), singles: Vec::new(), tidy_at: allowance(depth) };
         self.lists.extend((self.lists.len()..=depth).map(empty));
-        let (list, seen) = (&mut self.lists[depth], &mut self.seen);
+        let list = &mut self.lists[depth];
+        let seen = &mut self.seen;
         list.words.iter().for_each(|bits| seen[bits.word as usize] |= bits.mask);
         list.words.retain_mut(|bits| {
             bits.mask = std::mem::take(&mut seen[bits.word as usize]);
             bits.mask != 0
         });
         list.singles.retain(|&fact| {
-            let (word, mask) = (&mut seen[fact as usize / 32], Bits::of(fact).mask);
+            let Bits { word, mask, .. } = Bits::of(fact);
+            let word = &mut seen[word as usize];
             std::mem::replace(word, *word | mask) & mask == 0
         });
-        list.singles.iter().for_each(|&fact| seen[fact as usize / 32] = 0);
+        list.singles.iter().for_each(|&fact| seen[fact.index() / 32] = 0);
         let more = (2 * list.words.len().max(list.singles.len())).saturating_sub(list.tidy_at);
         list.tidy_at += more;
         self.extra += more;
@@ -123,38 +126,42 @@ impl Facts {
     /// Empties the frame's list into the bitmap. Returns the facts that are new there, and watched.
     #[inline(never)]
     pub fn load<'a>(&mut self, program: &Program, depth: usize, loading: &'a mut Loading) -> &'a [Fact] {
-        self.loaded[0] |= Bits::of(ALWAYS).mask;
+        self.loaded[0] |= Bits::of(Fact::ALWAYS).mask;
         let Some(list) = self.lists.get(depth) else { return &[] };
-        let (loaded, before) = (&mut self.loaded[..], loading.touched_count);
-        let watched = &program.watched[..loaded.len()];
-        let mut news = |Bits { word, mask }: Bits| {
+        let loaded = &mut self.loaded[..];
+        let before = loading.touched_count;
+        let watched = &program.watched.words()[..loaded.len()];
+        let mut news = |Bits { word, mask, .. }: Bits<Fact>| {
             let known = loaded[word as usize];
             loaded[word as usize] = known | mask;
             watched[word as usize] & !known & mask
         };
         loading.touched_count += list.words.len() + list.singles.len();
         if loading.touched_count <= watched.len() / WORDS_FOR_ONE {
-            let touched = list.words.iter().map(|bits| bits.word).chain(list.singles.iter().map(|fact| fact / 32));
+            let touched =
+                list.words.iter().map(|bits| bits.word).chain(list.singles.iter().map(|fact| fact.number() / 32));
             loading.touched.truncate(before);
             loading.touched.extend(touched);
         }
 
-        let (words, mut count) = (with_room(&mut loading.words, list.words.len()), 0);
+        let words = with_room(&mut loading.words, list.words.len());
+        let mut count = 0;
         for &bits in &list.words {
             let mask = news(bits);
-            words[count] = Bits { mask, ..bits };
+            words[count] = Bits::new(bits.word, mask);
             count += usize::from(mask != 0);
         }
         let words = &words[..count];
-        let (woken, mut count) = (with_room(&mut loading.woken, list.singles.len() + 32 * words.len()), 0);
+        let woken = with_room(&mut loading.woken, list.singles.len() + 32 * words.len());
+        let mut count = 0;
         for &fact in &list.singles {
             woken[count] = fact;
             count += usize::from(news(Bits::of(fact)) != 0);
         }
-        for &Bits { word, mut mask } in words {
+        for &Bits { word, mut mask, .. } in words {
             while mask != 0 {
                 for _ in 0..FACTS_AT_ONCE {
-                    woken[count] = word * 32 + mask.trailing_zeros();
+                    woken[count] = Fact::from_number(word * 32 + mask.trailing_zeros());
                     count += usize::from(mask != 0);
                     mask &= mask.wrapping_sub(1);
                 }
@@ -177,7 +184,7 @@ impl Facts {
     /// Whether the loaded frame has the fact.
     #[inline(always)]
     pub fn has(&self, fact: Fact) -> bool {
-        self.loaded[fact as usize / 32] >> (fact % 32) & 1 == 1
+        self.loaded[fact.index() / 32] >> (fact.number() % 32) & 1 == 1
     }
 
     pub fn unload(&mut self, loading: &mut Loading) {

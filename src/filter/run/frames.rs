@@ -1,20 +1,21 @@
 //! The stack of open nodes, and finding anchors on it.
 
-use super::dfa::{Dfa, StateId};
-use super::scoped::{DEPTH_BITS, Stamp};
-use crate::filter::compile::{Anchor, EdgeId, Program, Symbol};
+use super::Tables;
+use super::scoped::Stamp;
+use super::state::StateId;
+use crate::filter::compile::{Anchor, ProbeId, Symbol};
 
 pub(super) struct Frame {
     pub state: StateId,
     pub symbol: Symbol,
     /// Whether it has a capture in the text buffer.
     pub is_captured: bool,
-    /// Whether the names from the root to here are those for which the state's marks were placed.
+    /// Whether the names from the root to here are those of its state's usual way.
     pub is_usual: bool,
     /// Where its entries in the engine's claims start.
     pub claims_start: usize,
-    /// Edges with a summary here, and intervals that wait for it.
-    pub ranged: Vec<EdgeId>,
+    /// The probes that have a summary on this frame, and whose intervals are yet to be searched.
+    pub ranged: Vec<ProbeId>,
 }
 
 /// Depth 0 is the document node.
@@ -30,7 +31,7 @@ pub(super) struct Frames {
 impl Frames {
     /// Whether stamps could run out within one more document of any real size.
     pub fn is_worn_out(&self) -> bool {
-        self.serial >> (Stamp::BITS - DEPTH_BITS - 1) != 0
+        self.serial > Stamp::LAST_SERIAL / 2
     }
 
     pub fn clear(&mut self) {
@@ -44,11 +45,13 @@ impl Frames {
     pub fn push(&mut self, state: StateId, symbol: Symbol, claims_start: usize) {
         let depth = self.stamps.len();
         self.serial += 1;
-        self.stamps.push(self.serial << DEPTH_BITS | depth as Stamp);
+        self.stamps.push(Stamp::new(self.serial, depth));
         match self.frames.get_mut(depth) {
             Some(frame) => {
-                (frame.state, frame.symbol, frame.is_captured, frame.claims_start) =
-                    (state, symbol, false, claims_start)
+                frame.state = state;
+                frame.symbol = symbol;
+                frame.is_captured = false;
+                frame.claims_start = claims_start;
             }
             None => self.frames.push(Frame {
                 state,
@@ -77,15 +80,15 @@ impl Frames {
     }
 
     /// Fills `out` with the depths of the anchors of the node at `depth`.
-    pub fn find_anchors(&self, program: &Program, dfa: &Dfa, anchor: Anchor, depth: usize, out: &mut Vec<usize>) {
+    pub fn find_anchors(&self, tables: Tables<'_>, anchor: Anchor, depth: usize, out: &mut Vec<usize>) {
         out.clear();
         let path = match anchor {
             Anchor::AtDepth(depth) => return out.push(depth as usize),
             Anchor::Up(distance) => return out.push(depth - distance as usize),
-            Anchor::Loose(index) => &program.nfa.loose_paths[index as usize],
+            Anchor::Loose(id) => &tables.program.nfa.loose_paths[id],
         };
-        // The DFA vouches for the last piece. Each other is placed as deep as it fits, which
-        // leaves the most room above it.
+        // The last piece is known to fit, or the DFA would not be in this state. Each other piece is
+        // fitted as deep as it goes, which leaves the most frames above it as anchors.
         let mut above = depth - path.last_length as usize;
         for piece in &path.middle {
             let fits = |&end: &usize| {
@@ -97,7 +100,8 @@ impl Frames {
         // There is at least one anchor, so a lone candidate needs no second look.
         if out.len() > 1 {
             out.retain(|&at| {
-                dfa.states[self.frames[at].state as usize].entered.of(&dfa.ids).binary_search(&path.top).is_ok()
+                let entered = tables.dfa.states[self.frames[at].state].entered;
+                entered.of(&tables.dfa.pools.nfa_states).binary_search(&path.top).is_ok()
             });
         }
         out.iter_mut().for_each(|at| *at -= path.top_distance as usize);

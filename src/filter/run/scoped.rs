@@ -1,81 +1,99 @@
 //! Tables whose entries belong to a frame, and lapse with it at no cost.
 
+use crate::collections::{Id, IdVec};
 use hashbrown::HashMap;
+use std::hash::Hash;
 
-/// Names one frame for as long as an engine lives: a serial number, then the frame's depth.
-pub(super) type Stamp = u64;
-pub(super) const DEPTH_BITS: u32 = 20;
-const _: () = assert!(crate::xml::DEEPEST + 1 < 1 << DEPTH_BITS);
+/// Names one frame for as long as an engine lives: a serial number above, the frame's depth below.
+/// A frame that was opened later has a greater stamp, and the default is less than all.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Stamp(u64);
 
-#[inline]
-pub(super) fn depth_of(stamp: Stamp) -> usize {
-    (stamp & ((1 << DEPTH_BITS) - 1)) as usize
+impl Stamp {
+    const DEPTH_BITS: u32 = 20;
+    pub const LAST_SERIAL: u64 = u64::MAX >> Stamp::DEPTH_BITS;
+
+    #[inline(always)]
+    pub fn new(serial: u64, depth: usize) -> Stamp {
+        const { assert!(crate::xml::DEEPEST + 1 < 1 << Stamp::DEPTH_BITS) };
+        debug_assert!(serial <= Stamp::LAST_SERIAL && depth >> Stamp::DEPTH_BITS == 0);
+        Stamp(serial << Stamp::DEPTH_BITS | depth as u64)
+    }
+
+    #[inline(always)]
+    pub fn depth(self) -> usize {
+        (self.0 % (1 << Stamp::DEPTH_BITS)) as usize
+    }
 }
 
 /// One cell for each id. In a recursive document several open frames may want the same cell: the
 /// innermost gets it, and the others' values wait aside until their frames are about to close.
-pub(super) struct Scoped<T> {
-    owners: Vec<Stamp>,
-    values: Vec<T>,
+pub(super) struct Scoped<I, T> {
+    owners: IdVec<I, Stamp>,
+    values: IdVec<I, T>,
     /// By depth.
-    aside: Vec<HashMap<u32, T>>,
+    aside: Vec<HashMap<I, T>>,
     aside_count: usize,
 }
 
-impl<T: Copy + Default> Scoped<T> {
-    pub fn new(size: usize) -> Scoped<T> {
-        Scoped { owners: vec![0; size], values: vec![T::default(); size], aside: Vec::new(), aside_count: 0 }
+impl<I: Id + Eq + Hash, T: Copy + Default> Scoped<I, T> {
+    pub fn new(size: usize) -> Scoped<I, T> {
+        Scoped {
+            owners: IdVec::filled(size, Stamp::default()),
+            values: IdVec::filled(size, T::default()),
+            aside: Vec::new(),
+            aside_count: 0,
+        }
     }
 
-    /// Right only for the innermost frame, after [`restore`](Self::restore).
+    /// The answer is right only for the innermost frame, and only after [`restore`](Self::restore).
     #[inline]
-    pub fn has(&self, id: u32, owner: Stamp) -> bool {
-        self.owners[id as usize] == owner
+    pub fn has(&self, id: I, owner: Stamp) -> bool {
+        self.owners[id] == owner
     }
 
     #[inline]
-    pub fn get(&self, id: u32, owner: Stamp) -> Option<&T> {
-        self.has(id, owner).then(|| &self.values[id as usize])
+    pub fn get(&self, id: I, owner: Stamp) -> Option<&T> {
+        self.has(id, owner).then(|| &self.values[id])
     }
 
     /// The value of the frame at `depth`, and whether it is new. `open` holds the open frames' stamps.
     #[inline]
-    pub fn entry(&mut self, id: u32, depth: usize, open: &[Stamp]) -> (&mut T, bool) {
-        let (owner, holder) = (open[depth], self.owners[id as usize]);
+    pub fn entry(&mut self, id: I, depth: usize, open: &[Stamp]) -> (&mut T, bool) {
+        let (owner, holder) = (open[depth], self.owners[id]);
         if holder == owner {
-            return (&mut self.values[id as usize], false);
+            return (&mut self.values[id], false);
         }
-        if self.aside_count > 0 || open.get(depth_of(holder)) == Some(&holder) {
+        if self.aside_count > 0 || open.get(holder.depth()) == Some(&holder) {
             return self.contested_entry(id, depth, open);
         }
-        self.owners[id as usize] = owner;
-        self.values[id as usize] = T::default();
-        (&mut self.values[id as usize], true)
+        self.owners[id] = owner;
+        self.values[id] = T::default();
+        (&mut self.values[id], true)
     }
 
     #[cold]
-    fn contested_entry(&mut self, id: u32, depth: usize, open: &[Stamp]) -> (&mut T, bool) {
+    fn contested_entry(&mut self, id: I, depth: usize, open: &[Stamp]) -> (&mut T, bool) {
         if self.aside.len() < open.len() {
             self.aside.resize_with(open.len(), HashMap::new);
         }
-        let holder = self.owners[id as usize];
-        let is_held = open.get(depth_of(holder)) == Some(&holder);
-        if (is_held && depth_of(holder) > depth)
-            || (!self.aside[depth].is_empty() && self.aside[depth].contains_key(&id))
+        let holder = self.owners[id];
+        let is_held = open.get(holder.depth()) == Some(&holder);
+        if (is_held && holder.depth() > depth) || (!self.aside[depth].is_empty() && self.aside[depth].contains_key(&id))
         {
             let is_new = !self.aside[depth].contains_key(&id);
             self.aside_count += usize::from(is_new);
             return (self.aside[depth].entry(id).or_default(), is_new);
         }
         self.take_cell(id, open[depth], T::default(), open);
-        (&mut self.values[id as usize], true)
+        (&mut self.values[id], true)
     }
 
-    fn take_cell(&mut self, id: u32, owner: Stamp, value: T, open: &[Stamp]) {
-        let holder = std::mem::replace(&mut self.owners[id as usize], owner);
-        let held = std::mem::replace(&mut self.values[id as usize], value);
-        if open.get(depth_of(holder)) == Some(&holder) {
-            self.aside[depth_of(holder)].insert(id, held);
+    fn take_cell(&mut self, id: I, owner: Stamp, value: T, open: &[Stamp]) {
+        let holder = std::mem::replace(&mut self.owners[id], owner);
+        let held = std::mem::replace(&mut self.values[id], value);
+        if open.get(holder.depth()) == Some(&holder) {
+            self.aside[holder.depth()].insert(id, held);
             self.aside_count += 1;
         }
     }
@@ -97,7 +115,8 @@ impl<T: Copy + Default> Scoped<T> {
     /// Forgets an abandoned document.
     pub fn abandon(&mut self) {
         if self.aside_count > 0 {
-            (self.aside, self.aside_count) = (Vec::new(), 0);
+            self.aside = Vec::new();
+            self.aside_count = 0;
         }
     }
 }

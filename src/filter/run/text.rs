@@ -3,7 +3,7 @@
 //! They share one buffer, since an element's value is a suffix of its parent's so far. Keywords
 //! are found in it once, however deeply the tested elements nest.
 
-use crate::filter::compile::{Hit, IDENTITY, Program};
+use crate::filter::compile::{Hit, KeywordId, Program, ViewId};
 use crate::xpath::may_be_numeric;
 
 /// Above this the buffer is folded, if the tests allow.
@@ -71,7 +71,7 @@ impl Text {
     pub fn scan(&mut self, program: &Program) {
         let scanned = std::mem::replace(&mut self.scanned, self.buffer.len());
         if let Some(&outermost) = self.keyword_starts.first().filter(|_| scanned < self.buffer.len()) {
-            program.values.views[IDENTITY as usize].keywords.find(
+            program.values.views[ViewId::IDENTITY].keywords.find(
                 self.buffer.as_bytes(),
                 outermost,
                 scanned,
@@ -82,7 +82,7 @@ impl Text {
 
     /// The value so far, and the keywords in it as of the last scan.
     #[inline]
-    pub fn value(&self, capture: Capture) -> (&str, impl Iterator<Item = u32>) {
+    pub fn value(&self, capture: Capture) -> (&str, impl Iterator<Item = KeywordId>) {
         let hits = self.hits.get(capture.hits_start..).filter(|_| capture.wants_keywords).unwrap_or_default();
         (
             &self.buffer[capture.start..],

@@ -10,7 +10,7 @@ use super::lists::{Lists, has_between};
 use super::nodes::Nodes;
 use super::twig::{Step, Twig};
 use crate::Select;
-use crate::filter::plan::Test;
+use crate::plan::Test;
 use crate::store::database::Label;
 use crate::store::error::Result;
 use crate::store::schema::{PathId, Schema, Version};

@@ -1,6 +1,6 @@
 //! Reading one run's indexes for one query.
 
-use crate::filter::plan::{Check, Test};
+use crate::plan::{Check, Test};
 use crate::store::database::Label;
 use crate::store::error::Result;
 use crate::store::runs::{Posting, Run};

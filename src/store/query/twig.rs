@@ -2,7 +2,7 @@
 //! paths on which its branches cannot fit together.
 
 use super::StepReport;
-use crate::filter::plan::{Check, Condition, Hop, HopKind, Plan, Property, Test};
+use crate::plan::{Check, Condition, Hop, HopKind, Plan, Property, Test};
 use crate::store::schema::{PathId, PathNode, Schema};
 use crate::tree::namespace_hint;
 use crate::xpath::Expr;

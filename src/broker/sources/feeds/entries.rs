@@ -129,8 +129,9 @@ pub(super) fn read(
 /// The hash of an entry's identity, and the index in [`IDENTITIES`] of the path that gave it.
 fn identity(feed: &Feed, tree: &Tree, limits: &Limits) -> Result<Option<(u64, usize)>, Failure> {
     for (rank, expr) in feed.id.as_ref().map_or(&IDENTITIES[..], std::slice::from_ref).iter().enumerate() {
-        let text =
-            Evaluator::new(tree, limits).string_at_root_element(expr).map_err(|why| Failure::new("limit", why))?;
+        let text = Evaluator::new(tree, limits)
+            .string_at_root_element(expr)
+            .map_err(|why| Failure::new("limit", why.to_string()))?;
         if !trim(&text).is_empty() {
             return Ok(Some((stable_hash(trim(&text).as_bytes()), rank)));
         }

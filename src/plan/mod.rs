@@ -10,6 +10,7 @@ mod upward;
 mod values;
 
 pub(crate) use condition::{Check, Condition, Hop, HopKind, Property, Test};
+pub(crate) use display::written_path;
 
 use crate::xpath::{Expr, Type};
 
@@ -33,6 +34,7 @@ impl<'e> Plan<'e> {
     }
 
     /// The condition with [`Condition::Selected`] where the XPath's nodes are, if it is exact.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn selection(expr: &'e Expr) -> Option<Condition<'e>> {
         let plan = (expr.result() == Type::Nodes).then(|| lower::Lowering::plan(expr, Some(Condition::Selected)))?;
         plan.obstacle.is_none().then_some(plan.condition)
@@ -48,6 +50,7 @@ impl<'e> Plan<'e> {
 }
 
 impl PlanKind {
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn name(self) -> &'static str {
         match self {
             PlanKind::Path => "path",

@@ -1,6 +1,6 @@
 //! Letting a live filter's newer layers sleep through the documents that cannot match them.
 //!
-//! Each layer costs a run over the events, however few subscriptions it has. So a newer layer has
+//! Each layer costs a pass over the events, however few subscriptions it has. So a newer layer has
 //! a [`Screen`]: the names and values without which none of its subscriptions can match. While
 //! the oldest layer runs, [`Sightings`] notes those that occur. A layer whose screen admits them
 //! gets a second reading of the document. One that is admitted often runs in the first instead.
@@ -12,9 +12,9 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub(super) use terms::{Screen, ScreenBuilder};
+pub(crate) use terms::{Screen, ScreenBuilder};
 
-use super::runs::Runs;
+use crate::filter::engines::Engines;
 use crate::xml::{DocumentError, Handler, Input, Parser, Refusal, StartTag};
 use sightings::Sightings;
 
@@ -26,7 +26,7 @@ const TOO_OFTEN: u8 = 96;
 
 /// One matcher's use of the screens.
 #[derive(Default)]
-pub(super) struct Screening {
+pub(in crate::filter) struct Screening {
     sightings: Sightings,
     /// The version whose screens `sightings` looks out for.
     version: Option<u64>,
@@ -37,61 +37,61 @@ pub(super) struct Screening {
 }
 
 /// The oldest layer holds most subscriptions, and always runs.
-fn screen_at(runs: &Runs, at: usize) -> Option<&Screen> {
-    runs.all[at].segment.screen.as_ref().filter(|_| at > 0)
+fn screen_at(engines: &Engines, at: usize) -> Option<&Screen> {
+    engines.all[at].segment.screen.as_ref().filter(|_| at > 0)
 }
 
 impl Screening {
-    pub fn can_help(runs: &Runs) -> bool {
-        (1..runs.all.len()).any(|at| screen_at(runs, at).is_some())
+    pub fn can_help(engines: &Engines) -> bool {
+        (1..engines.all.len()).any(|at| screen_at(engines, at).is_some())
     }
 
-    /// Leaves `runs` with their answers for `document`, which is all of `input`. One that sleeps
-    /// holds no value, and so cannot pass a limit.
+    /// Leaves `engines` with their answers for `document`, which is all of `input`. A layer that
+    /// sleeps collects no values, so it cannot make the document fail on a limit.
     pub fn read(
         &mut self,
-        runs: &mut Runs,
+        engines: &mut Engines,
         parser: &mut Parser,
         input: &mut Input<'_>,
         document: &[u8],
     ) -> Result<(), DocumentError> {
-        if self.version.replace(runs.filter.0.number) != Some(runs.filter.0.number) {
-            self.sightings.look_out_for((0..runs.all.len()).filter_map(|at| screen_at(runs, at)));
-            self.odds.resize(self.odds.len().max(runs.all.len()), [0; ROOT_SLOTS]);
+        if self.version.replace(engines.filter.0.number) != Some(engines.filter.0.number) {
+            self.sightings.look_out_for((0..engines.all.len()).filter_map(|at| screen_at(engines, at)));
+            self.odds.resize(self.odds.len().max(engines.all.len()), [0; ROOT_SLOTS]);
         }
         // Both readings must see one version.
-        let follows = runs.follows.take();
-        let mut first = FirstReading { runs, screening: self, root_slot: None };
+        let follows = engines.follows.take();
+        let mut first = FirstReading { engines, screening: self, root_slot: None };
         let mut result = input.only(parser, true, &mut first);
         if let (Ok(()), Some(root_slot)) = (&result, first.root_slot)
-            && self.wake_the_admitted(runs, root_slot)
+            && self.wake_the_admitted(engines, root_slot)
         {
-            result = parser.read(document, runs);
+            result = parser.read(document, engines);
         }
-        runs.all.iter_mut().for_each(|run| run.is_awake = true);
-        runs.follows = follows;
+        engines.all.iter_mut().for_each(|layer| layer.is_awake = true);
+        engines.follows = follows;
         result
     }
 
-    /// Leaves awake only the runs that need a second reading, and says whether there is one.
-    fn wake_the_admitted(&mut self, runs: &mut Runs, root_slot: usize) -> bool {
-        for at in 0..runs.all.len() {
-            let is_admitted = screen_at(runs, at).is_some_and(|screen| self.sightings.pass(screen));
+    /// Leaves awake only the engines that need a second reading, and says whether there is one.
+    fn wake_the_admitted(&mut self, engines: &mut Engines, root_slot: usize) -> bool {
+        for at in 0..engines.all.len() {
+            let is_admitted = screen_at(engines, at).is_some_and(|screen| self.sightings.pass(screen));
             let odds = &mut self.odds[at][root_slot];
             *odds = *odds - odds.div_ceil(8) + if is_admitted { 31 } else { 0 };
-            let has_slept = !runs.all[at].is_awake;
-            runs.all[at].is_awake = has_slept && is_admitted;
+            let has_slept = !engines.all[at].is_awake;
+            engines.all[at].is_awake = has_slept && is_admitted;
             #[cfg(test)]
             {
                 self.slept_and_woken[usize::from(is_admitted)] += usize::from(has_slept);
             }
         }
-        runs.all.iter().any(|run| run.is_awake)
+        engines.all.iter().any(|layer| layer.is_awake)
     }
 }
 
 struct FirstReading<'a> {
-    runs: &'a mut Runs,
+    engines: &'a mut Engines,
     screening: &'a mut Screening,
     root_slot: Option<usize>,
 }
@@ -100,16 +100,16 @@ impl FirstReading<'_> {
     fn at_root(&mut self, name: &str) {
         let root_slot = self.screening.sightings.begin(name) as usize % ROOT_SLOTS;
         self.root_slot = Some(root_slot);
-        for at in 0..self.runs.all.len() {
-            let may_sleep = screen_at(self.runs, at).is_some() && self.screening.odds[at][root_slot] < TOO_OFTEN;
-            self.runs.all[at].is_awake = !may_sleep;
+        for at in 0..self.engines.all.len() {
+            let may_sleep = screen_at(self.engines, at).is_some() && self.screening.odds[at][root_slot] < TOO_OFTEN;
+            self.engines.all[at].is_awake = !may_sleep;
         }
     }
 }
 
 impl Handler for FirstReading<'_> {
     fn begin(&mut self) {
-        self.runs.begin();
+        self.engines.begin();
     }
 
     #[inline]
@@ -118,31 +118,31 @@ impl Handler for FirstReading<'_> {
             self.at_root(tag.name().local);
         }
         self.screening.sightings.start(tag);
-        self.runs.start(tag)
+        self.engines.start(tag)
     }
 
     #[inline]
     fn end(&mut self) -> Result<(), Refusal> {
         self.screening.sightings.end();
-        self.runs.end()
+        self.engines.end()
     }
 
     #[inline]
     fn wants_text(&self) -> bool {
-        self.screening.sightings.wants_text() || self.runs.wants_text()
+        self.screening.sightings.wants_text() || self.engines.wants_text()
     }
 
     #[inline]
     fn text(&mut self, piece: &str) -> Result<(), Refusal> {
         self.screening.sightings.text(piece);
-        self.runs.text(piece)
+        self.engines.text(piece)
     }
 
     fn comment(&mut self, text: &str) -> Result<(), Refusal> {
-        self.runs.comment(text)
+        self.engines.comment(text)
     }
 
     fn instruction(&mut self, target: &str, data: &str) -> Result<(), Refusal> {
-        self.runs.instruction(target, data)
+        self.engines.instruction(target, data)
     }
 }

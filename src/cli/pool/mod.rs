@@ -5,9 +5,8 @@ mod stream;
 
 pub(crate) use file::SharedFile;
 
-use super::{Matcher, Matches};
-use crate::lock;
 use crate::xml::{DocumentError, Input};
+use crate::{Matcher, Matches, lock};
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,10 +14,6 @@ use std::time::{Duration, Instant};
 
 /// A round takes no new work once its reports hold this much.
 const REPORT_BUDGET: usize = 64 << 20;
-
-pub(crate) fn every_core() -> usize {
-    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
-}
 
 /// Some documents' answers, in the form in which they will be handed on.
 pub(crate) trait Report: Send {

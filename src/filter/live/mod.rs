@@ -4,10 +4,13 @@
 //! merged as they pile up: the smallest at once, the rest on a thread, so no change waits for a
 //! large rebuild and no document waits at all.
 
+pub(super) mod screen;
+
 use super::builder::FilterBuilder;
 use super::matcher::Matcher;
 use super::segment::{Segment, SegmentBuilder};
-use super::snapshot::{Filter, Layer, Version};
+use super::version::{Filter, Layer, Version};
+use crate::collections::Id;
 use crate::subscription::{Subscription, SubscriptionError};
 use crate::{Limits, lock};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -62,7 +65,7 @@ impl Published {
 
 struct State {
     layers: Vec<Layer>,
-    /// The segments that a thread is merging. They stay in place until it is done.
+    /// The segments that a thread is merging. They stay among the layers until it is done.
     merging: Vec<Arc<Segment>>,
     number: u64,
 }
@@ -70,7 +73,7 @@ struct State {
 /// The layer with tombstones of its own, for what was removed by `version`.
 fn owned(layer: &Layer, version: u64) -> Layer {
     let removed_in =
-        (0..layer.segment.table.len() as u32).map(|index| AtomicU64::new(u64::from(!layer.is_live(index, version))));
+        layer.segment.roster.indexes().map(|index| AtomicU64::new(u64::from(!layer.is_live(index, version))));
     Layer { segment: layer.segment.clone(), removed_in: removed_in.collect(), removed_count: layer.removed_count }
 }
 
@@ -152,10 +155,10 @@ impl State {
 
     fn remove(&mut self, id: &str) -> bool {
         self.layers.iter_mut().any(|layer| {
-            let Some(index) = layer.segment.table.find(id).filter(|&index| layer.removal(index) == 0) else {
+            let Some(index) = layer.segment.roster.find(id).filter(|&index| layer.removal(index) == 0) else {
                 return false;
             };
-            layer.removed_in[index as usize].store(self.number, Ordering::Relaxed);
+            layer.removed_in[index.index()].store(self.number, Ordering::Relaxed);
             layer.removed_count += 1;
             true
         })
@@ -174,14 +177,14 @@ impl State {
         }
     }
 
-    /// The run of layers that most wants merging and that no thread is working on.
+    /// The neighbouring layers that should be merged next, of those that no thread is working on.
     fn due(&self) -> Option<std::ops::Range<usize>> {
         let start = self.layers.iter().rposition(|layer| self.is_merging(layer)).map_or(0, |at| at + 1);
         let end =
-            self.layers.len() - usize::from(self.layers.last().is_some_and(|layer| layer.segment.table.len() < SMALL));
+            self.layers.len() - usize::from(self.layers.last().is_some_and(|layer| layer.segment.roster.len() < SMALL));
         let is_due = |&at: &usize| {
-            let (layer, newer) =
-                (&self.layers[at], self.layers[at + 1..end].iter().map(Layer::live_count).sum::<usize>());
+            let layer = &self.layers[at];
+            let newer: usize = self.layers[at + 1..end].iter().map(Layer::live_count).sum();
             layer.live_count() <= FAN_OUT * newer || layer.removed_count > SMALL.max(layer.live_count() / 2)
         };
         (start..end).find(is_due).map(|at| at..end)
@@ -193,7 +196,7 @@ fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> 
     for layer in sources {
         for index in layer.live(version) {
             builder
-                .add(&layer.segment.table.subscription(index), limits)
+                .add(&layer.segment.roster.subscription(index), limits)
                 .expect("it was compiled before, with these limits");
         }
     }
@@ -211,7 +214,9 @@ impl Shared {
         let _older = std::mem::replace(&mut *lock(&self.published.filter), filter);
         self.published.number.store(state.number, Ordering::Release);
         let Some(due) = state.due() else { return };
-        let (sources, version, shared) = (state.layers[due.clone()].to_vec(), state.number, self.clone());
+        let sources = state.layers[due.clone()].to_vec();
+        let version = state.number;
+        let shared = self.clone();
         let is_oldest = due.start == 0;
         // If no thread can be had, the next change tries again.
         if std::thread::Builder::new()

@@ -26,9 +26,9 @@ impl Condition<'_> {
             Condition::All(parts) => joined(parts, " and "),
             Condition::Any(parts) => joined(parts, " or "),
             Condition::Not(inner) => format!("not({})", inner.written(origin)),
-            Condition::Reach(hops, inner) => path(origin, hops) + &inner.as_predicates(),
+            Condition::Reach(hops, inner) => written_path(origin, hops) + &inner.as_predicates(),
             Condition::First(hops, test) => {
-                let path = path(origin, hops);
+                let path = written_path(origin, hops);
                 let passes = test.written(format!("string({path})"));
                 if test.passes_empty() { format!("({path} and {passes})") } else { passes }
             }
@@ -66,7 +66,7 @@ impl Condition<'_> {
     }
 }
 
-fn path(origin: &str, hops: &[Hop<'_>]) -> String {
+pub(crate) fn written_path(origin: &str, hops: &[Hop<'_>]) -> String {
     let step = |hop: &Hop<'_>| {
         let name = match (hop.kind, hop.namespace, hop.local) {
             (HopKind::Text, ..) => "text()".into(),
@@ -90,7 +90,8 @@ fn quoted(text: &str) -> String {
 }
 
 impl Test<'_> {
-    fn written(&self, subject: String) -> String {
+    /// The test as an XPath about `subject`.
+    pub fn written(&self, subject: String) -> String {
         let subject = self.view.iter().fold(subject, |inner, transform| match transform {
             Transform::NormalizeSpace => format!("normalize-space({inner})"),
             Transform::LowerCase => format!("lower-case({inner})"),

@@ -1,7 +1,7 @@
 //! What a layer's subscriptions need: terms of up to three keys, one of which a document must hold whole.
 
 use super::keys::{self, Key, LONGEST_PREFIX, LONGEST_VALUE, NAME_SLOTS, Wants};
-use crate::filter::plan::{Check, Condition, Hop, HopKind, Property, Test};
+use crate::plan::{Check, Condition, Hop, HopKind, Property, Test};
 use crate::xpath::Comparison;
 use hashbrown::{HashMap, HashTable};
 

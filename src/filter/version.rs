@@ -1,8 +1,10 @@
 //! One version of a set of subscriptions.
 
 use super::builder::FilterBuilder;
+use super::compile::SubscriptionIndex;
 use super::matcher::Matcher;
 use super::segment::Segment;
+use crate::collections::Id;
 use crate::{Limits, Subscription};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -31,22 +33,22 @@ pub(super) struct Layer {
 
 impl Layer {
     pub fn live_count(&self) -> usize {
-        self.segment.table.len() - self.removed_count
+        self.segment.roster.len() - self.removed_count
     }
 
     /// The version that removed the subscription, or 0.
     #[inline]
-    pub fn removal(&self, index: u32) -> u64 {
-        self.removed_in.get(index as usize).map_or(0, |version| version.load(Ordering::Relaxed))
+    pub fn removal(&self, index: SubscriptionIndex) -> u64 {
+        self.removed_in.get(index.index()).map_or(0, |version| version.load(Ordering::Relaxed))
     }
 
     #[inline]
-    pub fn is_live(&self, index: u32, version: u64) -> bool {
+    pub fn is_live(&self, index: SubscriptionIndex, version: u64) -> bool {
         !(1..=version).contains(&self.removal(index))
     }
 
-    pub fn live(&self, version: u64) -> impl Iterator<Item = u32> {
-        (0..self.segment.table.len() as u32).filter(move |&index| self.is_live(index, version))
+    pub fn live(&self, version: u64) -> impl Iterator<Item = SubscriptionIndex> {
+        self.segment.roster.indexes().filter(move |&index| self.is_live(index, version))
     }
 }
 
@@ -83,7 +85,7 @@ impl Filter {
 
     pub(crate) fn entry(&self, id: &str) -> Option<Entry<'_>> {
         self.0.layers.iter().find_map(|layer| {
-            let index = layer.segment.table.find(id).filter(|&index| layer.is_live(index, self.0.number))?;
+            let index = layer.segment.roster.find(id).filter(|&index| layer.is_live(index, self.0.number))?;
             Some(Entry { segment: &layer.segment, index })
         })
     }
@@ -93,7 +95,7 @@ impl Filter {
         self.entries().map(|entry| entry.subscription())
     }
 
-    /// The same without copying.
+    /// The subscriptions in the same order, without copying them.
     pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
         self.0
             .layers
@@ -101,11 +103,18 @@ impl Filter {
             .flat_map(|layer| layer.live(self.0.number).map(|index| Entry { segment: &layer.segment, index }))
     }
 
+    /// The compiled tables, for people to read.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn listing(&self) -> String {
+        self.0.layers.iter().map(|layer| format!("{:?}", layer.segment.program)).collect()
+    }
+
     pub(crate) fn limits(&self) -> &Limits {
         &self.0.limits
     }
 
     /// How many subscriptions run as paths, as twigs and on the tree. Removed ones may still count.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn plan_counts(&self) -> [usize; 3] {
         [0, 1, 2].map(|kind| self.0.layers.iter().map(|layer| layer.segment.plan_counts[kind]).sum())
     }
@@ -121,28 +130,30 @@ impl std::fmt::Debug for Filter {
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
     pub(super) segment: &'a Segment,
-    pub(super) index: u32,
+    pub(super) index: SubscriptionIndex,
 }
 
 impl<'a> Entry<'a> {
     #[inline]
     pub fn id(self) -> &'a str {
-        self.segment.table.id(self.index)
+        self.segment.roster.id(self.index)
     }
 
     pub fn subscriber(self) -> &'a str {
-        self.segment.table.subscriber(self.index)
+        self.segment.roster.subscriber(self.index)
     }
 
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn xpath(self) -> &'a str {
-        self.segment.table.xpath(self.index)
+        self.segment.roster.xpath(self.index)
     }
 
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn is_from_file(self) -> bool {
-        self.segment.table.is_from_file(self.index)
+        self.segment.roster.is_from_file(self.index)
     }
 
     pub fn subscription(self) -> Subscription {
-        self.segment.table.subscription(self.index)
+        self.segment.roster.subscription(self.index)
     }
 }

@@ -4,28 +4,28 @@ use super::compile::Program;
 use super::live::Published;
 use super::run::Engine;
 use super::segment::Segment;
-use super::snapshot::Filter;
+use super::version::Filter;
 use crate::xml::{Handler, Refusal, StartTag};
 use std::sync::Arc;
 
-pub(super) struct Run {
+pub(super) struct LayerEngine {
     pub segment: Arc<Segment>,
     pub engine: Engine,
-    /// False only during a screened reading.
+    /// Whether it gets the events. Only screening puts a layer to sleep, and only for one document.
     pub is_awake: bool,
 }
 
-pub(super) struct Runs {
+pub(super) struct Engines {
     pub filter: Filter,
-    pub all: Vec<Run>,
+    pub all: Vec<LayerEngine>,
     pub follows: Option<Arc<Published>>,
 }
 
-impl Runs {
-    pub fn new(filter: Filter, follows: Option<Arc<Published>>) -> Runs {
-        let mut runs = Runs { filter: filter.clone(), all: Vec::new(), follows };
-        runs.switch_to(filter);
-        runs
+impl Engines {
+    pub fn new(filter: Filter, follows: Option<Arc<Published>>) -> Engines {
+        let mut engines = Engines { filter: filter.clone(), all: Vec::new(), follows };
+        engines.switch_to(filter);
+        engines
     }
 
     /// Moves on to the current version.
@@ -40,9 +40,9 @@ impl Runs {
     fn switch_to(&mut self, filter: Filter) {
         let mut old = std::mem::take(&mut self.all);
         for segment in filter.0.layers.iter().map(|layer| &layer.segment) {
-            self.all.push(match old.iter().position(|run| Arc::ptr_eq(&run.segment, segment)) {
+            self.all.push(match old.iter().position(|layer| Arc::ptr_eq(&layer.segment, segment)) {
                 Some(at) => old.swap_remove(at),
-                None => Run {
+                None => LayerEngine {
                     segment: segment.clone(),
                     engine: Engine::new(&segment.program, filter.limits()),
                     is_awake: true,
@@ -54,7 +54,7 @@ impl Runs {
 
     #[inline(always)]
     fn awake(&mut self) -> impl Iterator<Item = (&Program, &mut Engine)> {
-        self.all.iter_mut().filter(|run| run.is_awake).map(|run| (&run.segment.program, &mut run.engine))
+        self.all.iter_mut().filter(|layer| layer.is_awake).map(|layer| (&layer.segment.program, &mut layer.engine))
     }
 
     fn end_text(&mut self) -> Result<(), Refusal> {
@@ -63,7 +63,7 @@ impl Runs {
     }
 }
 
-impl Handler for Runs {
+impl Handler for Engines {
     fn begin(&mut self) {
         self.follow();
         self.awake().for_each(|(program, engine)| engine.begin_document(program));
@@ -82,7 +82,7 @@ impl Handler for Runs {
 
     #[inline]
     fn wants_text(&self) -> bool {
-        self.all.iter().any(|run| run.is_awake && run.engine.wants_text())
+        self.all.iter().any(|layer| layer.is_awake && layer.engine.wants_text())
     }
 
     #[inline]

@@ -7,23 +7,28 @@
 use super::armed::Armed;
 use super::facts::Facts;
 use super::{prefetch, with_room};
-use crate::filter::compile::{Action, Fact, Program, Then, WATCHERS_AT_ONCE, Watcher};
+use crate::filter::compile::{
+    Action, Fact, PackedAction, PostId, Program, SubscriptionIndex, WATCHERS_AT_ONCE, Watcher,
+};
 
 /// The vectors only ever grow, to the most that one frame has woken.
 #[derive(Default)]
-pub(super) struct Sifter {
+pub(super) struct Watchlist {
+    /// Where each woken fact's watchers start, and how many they are.
     lists: Vec<(u32, u32)>,
     watchers: Vec<Watcher>,
     watcher_count: usize,
-    passed: Vec<Then>,
-    accepted: Vec<u32>,
+    passed: Vec<PackedAction>,
+    accepted: Vec<SubscriptionIndex>,
 }
 
-impl Sifter {
+impl Watchlist {
     /// Starts anew with the watchers of `woken`.
     #[inline(never)]
     pub fn gather(&mut self, program: &Program, woken: &[Fact]) {
-        let (all, lists, mut total) = (program.watchers.items(), with_room(&mut self.lists, woken.len()), 0);
+        let all = program.watchers.items();
+        let lists = with_room(&mut self.lists, woken.len());
+        let mut total = 0;
         for (list, &fact) in lists.iter_mut().zip(woken) {
             let range = program.watchers.range(fact);
             prefetch(all.as_ptr().wrapping_add(range.start));
@@ -31,9 +36,11 @@ impl Sifter {
             *list = (range.start as u32, (range.end - range.start) as u32);
             total += list.1 as usize;
         }
-        let (slots, mut count) = (with_room(&mut self.watchers, total + WATCHERS_AT_ONCE), 0);
+        let slots = with_room(&mut self.watchers, total + WATCHERS_AT_ONCE);
+        let mut count = 0;
         for &(start, length) in &*lists {
-            let (from, to, length) = (&all[start as usize..], &mut slots[count..], length as usize);
+            let (from, to) = (&all[start as usize..], &mut slots[count..]);
+            let length = length as usize;
             match length <= WATCHERS_AT_ONCE {
                 true => to[..WATCHERS_AT_ONCE].copy_from_slice(&from[..WATCHERS_AT_ONCE]),
                 false => to[..length].copy_from_slice(&from[..length]),
@@ -43,10 +50,10 @@ impl Sifter {
         self.watcher_count = total;
     }
 
-    /// Adds those that are armed at any of `places`.
+    /// Adds those that are armed at any of `posts`.
     #[inline(never)]
-    pub fn gather_armed(&mut self, program: &Program, armed: &mut Armed, places: &[u32]) {
-        armed.for_each_at(program, places, |watcher| {
+    pub fn gather_armed(&mut self, program: &Program, armed: &mut Armed, posts: &[PostId]) {
+        armed.for_each_at(program, posts, |watcher| {
             with_room(&mut self.watchers, self.watcher_count + 1)[self.watcher_count] = watcher;
             self.watcher_count += 1;
         });
@@ -54,23 +61,26 @@ impl Sifter {
 
     /// Of the watchers that pass: the subscriptions that they accept outright, and what the others do.
     #[inline(never)]
-    pub fn sift(&mut self, program: &Program, facts: &Facts) -> (&[u32], &[Then]) {
-        let (passed, mut count) = (with_room(&mut self.passed, self.watcher_count), 0);
+    pub fn passing(&mut self, program: &Program, facts: &Facts) -> (&[SubscriptionIndex], &[PackedAction]) {
+        let passed = with_room(&mut self.passed, self.watcher_count);
+        let mut count = 0;
         for watcher in &self.watchers[..self.watcher_count] {
-            passed[count] = watcher.then;
+            passed[count] = watcher.action;
             count += usize::from(facts.has(watcher.also[0]) & facts.has(watcher.also[1]));
         }
-        let (passed, accepted, mut others) = (&mut passed[..count], with_room(&mut self.accepted, count), 0);
+        let passed = &mut passed[..count];
+        let accepted = with_room(&mut self.accepted, count);
+        let mut others = 0;
         for at in 0..count {
-            let then = passed[at];
-            let (is_accept, subscription) = then.as_accept();
-            (accepted[at - others], passed[others]) = (subscription, then);
+            let action = passed[at];
+            let (is_accept, subscription) = action.as_accept();
+            (accepted[at - others], passed[others]) = (subscription, action);
             others += usize::from(!is_accept);
         }
-        for then in &passed[..others] {
-            match then.action() {
-                Action::Ask(due) => prefetch(&program.dues[due as usize]),
-                Action::Fire(node) => prefetch(program.outputs.get(node).as_ptr()),
+        for action in &passed[..others] {
+            match action.unpack() {
+                Action::Ask(conditional) => prefetch(&program.conditionals[conditional]),
+                Action::Fire(clause) => prefetch(program.outputs.get(clause).as_ptr()),
                 _ => {}
             }
         }

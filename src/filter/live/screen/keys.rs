@@ -14,7 +14,8 @@ pub(super) const LONGEST_VALUE: usize = 256;
 pub(super) const LONGEST_PREFIX: usize = 16;
 pub(super) const NAME_SLOTS: usize = 256;
 
-/// Which keys to make for a node of some name: these, and bit `n - 1` for its first `n` bytes.
+/// Which keys to make for a node of some name. Bit `n - 1` asks for a key of its value's first `n`
+/// bytes, and the constants below name the other bits.
 pub(super) type Wants = u32;
 pub(super) const PREFIXES: Wants = (1 << LONGEST_PREFIX) - 1;
 pub(super) const STRING: Wants = 1 << LONGEST_PREFIX;
@@ -56,7 +57,7 @@ pub(super) fn number(name: Key, value: f64) -> Key {
     HASHER.hash_one((name, crate::xpath::number_bits(value)))
 }
 
-/// A key's place in the bitmap of those that a document holds.
+/// A key's bit in the bitmap of those that a document holds.
 #[inline]
 pub(super) fn bit(key: Key) -> u16 {
     (key >> 32) as u16 % BITS

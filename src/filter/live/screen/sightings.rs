@@ -59,7 +59,8 @@ impl Sightings {
         self.bitmap.fill(0);
         self.open.clear();
         self.text.clear();
-        (self.is_unsure, self.depth) = (false, 0);
+        self.is_unsure = false;
+        self.depth = 0;
         let key = keys::root(keys::name(root));
         self.note(key);
         key

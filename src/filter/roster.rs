@@ -1,0 +1,117 @@
+//! A segment's subscriptions as they were written, packed into one string.
+
+use super::compile::SubscriptionIndex;
+use crate::collections::{IdVec, widened_hash};
+use crate::subscription::Subscription;
+use crate::tree::Select;
+use crate::xpath::Namespaces;
+use hashbrown::{HashMap, HashTable};
+use std::hash::BuildHasher;
+
+/// From `start` on, the text holds the id, the subscriber if that is not the id, and the XPath.
+struct Row {
+    start: usize,
+    xpath_length: u32,
+    namespaces: u32,
+    id_length: u8,
+    subscriber_length: u8,
+    select: Option<Select>,
+    is_from_file: bool,
+}
+
+/// The subscriptions in the order they were added, packed.
+#[derive(Default)]
+pub(super) struct Roster {
+    text: String,
+    rows: IdVec<SubscriptionIndex, Row>,
+    namespaces: Vec<Namespaces>,
+    namespace_ids: HashMap<Namespaces, u32>,
+    /// Part of each id's hash, and its index.
+    by_id: HashTable<(u32, SubscriptionIndex)>,
+    hasher: hashbrown::DefaultHashBuilder,
+}
+
+impl Roster {
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    #[inline]
+    pub fn id(&self, index: SubscriptionIndex) -> &str {
+        let row = &self.rows[index];
+        &self.text[row.start..row.start + usize::from(row.id_length)]
+    }
+
+    pub fn subscriber(&self, index: SubscriptionIndex) -> &str {
+        let row = &self.rows[index];
+        let start = row.start + usize::from(row.id_length);
+        if row.subscriber_length == 0 {
+            self.id(index)
+        } else {
+            &self.text[start..start + usize::from(row.subscriber_length)]
+        }
+    }
+
+    pub fn xpath(&self, index: SubscriptionIndex) -> &str {
+        let row = &self.rows[index];
+        let start = row.start + usize::from(row.id_length) + usize::from(row.subscriber_length);
+        &self.text[start..start + row.xpath_length as usize]
+    }
+
+    pub fn select(&self, index: SubscriptionIndex) -> Option<Select> {
+        self.rows[index].select
+    }
+
+    pub fn is_from_file(&self, index: SubscriptionIndex) -> bool {
+        self.rows[index].is_from_file
+    }
+
+    pub fn namespaces(&self, index: SubscriptionIndex) -> &Namespaces {
+        &self.namespaces[self.rows[index].namespaces as usize]
+    }
+
+    pub fn subscription(&self, index: SubscriptionIndex) -> Subscription {
+        let subscription = Subscription::new(self.id(index), self.xpath(index)).with_subscriber(self.subscriber(index));
+        Subscription {
+            select: self.select(index),
+            is_from_file: self.is_from_file(index),
+            ..subscription.with_namespaces(self.namespaces(index).clone())
+        }
+    }
+
+    pub fn find(&self, id: &str) -> Option<SubscriptionIndex> {
+        let hash = self.hasher.hash_one(id) as u32;
+        self.by_id
+            .find(widened_hash(hash), |&(known, index)| known == hash && self.id(index) == id)
+            .map(|known| known.1)
+    }
+
+    pub fn indexes(&self) -> impl Iterator<Item = SubscriptionIndex> + use<> {
+        self.rows.ids()
+    }
+
+    /// The caller sees to it that the id is new, and that both names are valid and so short.
+    pub fn push(&mut self, subscription: &Subscription) -> SubscriptionIndex {
+        let namespaces = match self.rows.last().map(|row| row.namespaces) {
+            Some(last) if self.namespaces[last as usize] == subscription.namespaces => last,
+            _ => *self.namespace_ids.entry(subscription.namespaces.clone()).or_insert_with(|| {
+                self.namespaces.push(subscription.namespaces.clone());
+                self.namespaces.len() as u32 - 1
+            }),
+        };
+        let subscriber = subscription.subscriber.as_deref().unwrap_or_default();
+        let index = self.rows.push(Row {
+            start: self.text.len(),
+            xpath_length: subscription.xpath.len() as u32,
+            namespaces,
+            id_length: subscription.id.len() as u8,
+            subscriber_length: subscriber.len() as u8,
+            select: subscription.select,
+            is_from_file: subscription.is_from_file,
+        });
+        self.text.extend([&subscription.id, subscriber, &subscription.xpath]);
+        let hash = self.hasher.hash_one(&*subscription.id) as u32;
+        self.by_id.insert_unique(widened_hash(hash), (hash, index), |known| widened_hash(known.0));
+        index
+    }
+}

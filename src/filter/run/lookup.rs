@@ -1,0 +1,212 @@
+//! Looking a value up once, and handing the result to each probe that tests it.
+
+use super::Tables;
+use super::exact::Candidates;
+use super::ledger::Ledger;
+use crate::filter::compile::{Fact, Hit, KeywordId, Literal, ProbeId, Program, REGEX_SET_SIZE, Tests, ViewId};
+use crate::xpath::parse_number;
+use regex_automata::{Input, PatternSet};
+
+/// Which frames a probe reports to.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    /// Every anchor of the node at this depth.
+    AnchorsOf(usize),
+    Frame(usize),
+}
+
+/// What is known of the current value under the current view. Each part is worked out when an
+/// probe first asks for it.
+pub(super) struct Lookup {
+    view: ViewId,
+    known: Tests,
+    transformed: String,
+    spare: String,
+    string: Literal,
+    number: f64,
+    number_literal: Literal,
+    prefixes: Vec<Literal>,
+    suffixes: Vec<Literal>,
+    hits: Vec<Hit>,
+    keywords: Vec<KeywordId>,
+    facts: Vec<Fact>,
+    patterns: PatternSet,
+    pub exact: Candidates,
+}
+
+impl Lookup {
+    pub fn new() -> Lookup {
+        Lookup {
+            view: ViewId::IDENTITY,
+            known: Tests::NONE,
+            transformed: String::new(),
+            spare: String::new(),
+            string: Literal::NONE,
+            number: f64::NAN,
+            number_literal: Literal::NONE,
+            prefixes: Vec::new(),
+            suffixes: Vec::new(),
+            hits: Vec::new(),
+            keywords: Vec::new(),
+            facts: Vec::new(),
+            patterns: PatternSet::new(REGEX_SET_SIZE),
+            exact: Candidates::default(),
+        }
+    }
+
+    /// A new value comes.
+    #[inline]
+    pub fn begin(&mut self) {
+        self.view = ViewId::IDENTITY;
+        self.known = Tests::NONE;
+    }
+
+    /// A new value comes, whose plain keywords are known already.
+    #[inline]
+    pub fn begin_with_keywords(&mut self, keywords: impl Iterator<Item = KeywordId>) {
+        self.view = ViewId::IDENTITY;
+        self.known = Tests::KEYWORDS;
+        self.keywords.clear();
+        self.keywords.extend(keywords);
+    }
+
+    fn change_view(&mut self, program: &Program, view: ViewId, value: &str) {
+        self.view = view;
+        self.known = Tests::NONE;
+        for (index, transform) in program.values.views[view].transforms.iter().enumerate() {
+            std::mem::swap(&mut self.transformed, &mut self.spare);
+            self.transformed.clear();
+            transform.apply(if index == 0 { value } else { &self.spare }, &mut self.transformed);
+        }
+    }
+
+    fn work_out(&mut self, program: &Program, value: &str, wanted: Tests) {
+        let view = &program.values.views[self.view];
+        let value = if self.view == ViewId::IDENTITY { value } else { &self.transformed };
+        let missing = wanted.without(self.known);
+        self.known |= wanted;
+        if missing.has_any(Tests::STRINGS | Tests::STRING_SUMMARY) {
+            self.known |= Tests::STRINGS | Tests::STRING_SUMMARY;
+            self.string = view.string(value);
+        }
+        if missing.has_any(Tests::NUMBERS | Tests::NUMBER_SUMMARY) {
+            self.number = parse_number(value);
+        }
+        if missing.has_any(Tests::NUMBERS) {
+            self.known |= Tests::NUMBER_SUMMARY;
+            self.number_literal = view.number(self.number);
+        }
+        if missing.has_any(Tests::PREFIXES) {
+            self.prefixes.clear();
+            self.prefixes.extend(view.prefixes(value));
+        }
+        if missing.has_any(Tests::SUFFIXES) {
+            self.suffixes.clear();
+            self.suffixes.extend(view.suffixes(value));
+        }
+        if missing.has_any(Tests::KEYWORDS) {
+            self.keywords.clear();
+            self.hits.clear();
+            view.keywords.find(value.as_bytes(), 0, 0, &mut self.hits);
+            self.keywords.extend(self.hits.iter().map(|hit| hit.keyword));
+        }
+    }
+
+    /// The string and the number that a value is, as far as `tests` ask for them. They are
+    /// remembered for the value's other tests, so the view must still be the identity.
+    #[inline]
+    pub fn exact_literals(&mut self, program: &Program, value: &str, tests: Tests) -> [Literal; 2] {
+        let view = &program.values.views[ViewId::IDENTITY];
+        let mut literals = [Literal::NONE; 2];
+        if tests.has_any(Tests::STRINGS) {
+            self.string = view.string(value);
+            literals[0] = self.string;
+            self.known |= Tests::STRINGS | Tests::STRING_SUMMARY;
+        }
+        if tests.has_any(Tests::NUMBERS) {
+            self.number = parse_number(value);
+            self.number_literal = view.number(self.number);
+            literals[1] = self.number_literal;
+            self.known |= Tests::NUMBERS | Tests::NUMBER_SUMMARY;
+        }
+        literals
+    }
+
+    /// Runs those of one probe's tests that are among `tests`.
+    #[inline]
+    pub fn deliver(
+        &mut self,
+        tables: Tables<'_>,
+        ledger: &mut Ledger,
+        id: ProbeId,
+        tests: Tests,
+        value: &str,
+        target: Target,
+    ) {
+        let program = tables.program;
+        let probe = &program.probes[id];
+        let tests = tests & probe.tests;
+        if probe.view != self.view {
+            self.change_view(program, probe.view, value);
+        }
+        if !tests.without(self.known).is_empty() {
+            self.work_out(program, value, tests);
+        }
+        self.facts.clear();
+        let fact = |literal: Literal| program.values.facts.get(id, probe, literal);
+        if tests.has_any(Tests::STRINGS) {
+            self.facts.extend(fact(self.string));
+        }
+        if tests.has_any(Tests::NUMBERS) {
+            self.facts.extend(fact(self.number_literal));
+        }
+        if tests.has_any(Tests::PREFIXES | Tests::SUFFIXES | Tests::KEYWORDS | Tests::PATTERN_SETS) {
+            self.add_partial_matches(program, id, tests, value);
+        }
+        let has_summary = tests.has_any(Tests::NUMBER_SUMMARY | Tests::STRING_SUMMARY);
+        if self.facts.is_empty() && !has_summary {
+            return;
+        }
+        let report = |ledger: &mut Ledger, depth| {
+            ledger.facts.mark_each(depth, &self.facts);
+            if has_summary {
+                ledger.summarise(program, id, depth, self.number, self.string);
+            }
+        };
+        match target {
+            Target::Frame(depth) => report(ledger, depth),
+            Target::AnchorsOf(depth) => ledger.for_anchors(tables, probe.anchor, depth, report),
+        }
+    }
+
+    fn add_partial_matches(&mut self, program: &Program, id: ProbeId, tests: Tests, value: &str) {
+        let values = &program.values;
+        let probe = &program.probes[id];
+        let view = &values.views[self.view];
+        let value = if self.view == ViewId::IDENTITY { value } else { &self.transformed };
+        for (kind, literals) in [(Tests::PREFIXES, &self.prefixes), (Tests::SUFFIXES, &self.suffixes)] {
+            if tests.has_any(kind) {
+                self.facts.extend(literals.iter().filter_map(|&literal| values.facts.get(id, probe, literal)));
+            }
+        }
+        if tests.has_any(Tests::KEYWORDS) {
+            self.facts
+                .extend(self.keywords.iter().filter_map(|&keyword| values.facts.get(id, probe, view.keyword(keyword))));
+        }
+        if tests.has_any(Tests::KEYED_PATTERNS) {
+            self.keywords.sort_unstable();
+            self.keywords.dedup();
+            let candidates =
+                self.keywords.iter().filter_map(|&keyword| values.keyed_patterns.get(&(id, view.keyword(keyword))));
+            self.facts
+                .extend(candidates.flatten().filter(|(pattern, _)| pattern.is_match(value)).map(|(_, fact)| fact));
+        }
+        if tests.has_any(Tests::PATTERN_SETS) {
+            for set in &values.pattern_sets[&id] {
+                self.patterns.clear();
+                set.regex.which_overlapping_matches(&Input::new(value), &mut self.patterns);
+                self.facts.extend(self.patterns.iter().map(|pattern| set.patterns[pattern.as_usize()].1));
+            }
+        }
+    }
+}
