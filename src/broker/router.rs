@@ -167,9 +167,10 @@ impl Router {
         lock(&self.match_counts).get(id).copied().unwrap_or_default()
     }
 
-    /// Changes the subscriptions in this process.
+    /// Changes the subscriptions in this process. It never waits for a merge of the filter's layers, since the
+    /// embedded back end's only writer calls it. Whoever asks for a change calls `live.wait_for_merges` before.
     pub fn apply(&self, put: Option<&Filter>, delete: &[String]) {
-        self.live.apply(put, delete.iter().map(String::as_str));
+        self.live.apply_at_once(put, delete.iter().map(String::as_str));
         for id in delete {
             lock(&self.match_counts).remove(id);
         }

@@ -130,9 +130,23 @@ impl LiveFilter {
         additions: Option<&'a Filter>,
         removals: impl IntoIterator<Item = &'a str>,
     ) -> usize {
+        self.wait_for_merges();
+        self.apply_at_once(additions, removals)
+    }
+
+    /// Blocks while layers pile up faster than they are merged.
+    pub(crate) fn wait_for_merges(&self) {
         let is_crowded = |state: &mut State| state.layers.len() >= MOST_LAYERS && !state.merging.is_empty();
-        let mut state =
-            self.0.merge_done.wait_while(lock(&self.0.state), is_crowded).unwrap_or_else(PoisonError::into_inner);
+        drop(self.0.merge_done.wait_while(lock(&self.0.state), is_crowded).unwrap_or_else(PoisonError::into_inner));
+    }
+
+    /// Like `apply`, for a thread that must not wait. Whoever asks it for the change calls `wait_for_merges` first.
+    pub(crate) fn apply_at_once<'a>(
+        &self,
+        additions: Option<&'a Filter>,
+        removals: impl IntoIterator<Item = &'a str>,
+    ) -> usize {
+        let mut state = lock(&self.0.state);
         state.number += 1;
         let replaced = additions
             .filter(|_| !state.layers.is_empty())
@@ -250,5 +264,23 @@ impl Shared {
 impl std::fmt::Debug for LiveFilter {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("LiveFilter").field(&self.snapshot()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_at_once_passes_a_merge_that_never_ends() {
+        let live = LiveFilter::new(Filter::builder().build());
+        for n in 0..2 * MOST_LAYERS {
+            let mut builder = live.builder();
+            builder.add(Subscription::new(format!("s{n}"), "/a")).unwrap();
+            live.apply_at_once(Some(&builder.build()), []);
+            let mut state = lock(&live.0.state);
+            state.merging = state.layers.iter().map(|layer| layer.segment.clone()).collect();
+        }
+        assert_eq!(lock(&live.0.state).layers.len(), 2 * MOST_LAYERS);
     }
 }

@@ -160,6 +160,7 @@ fn apply(router: &Router, changes: Vec<(String, Option<Bytes>)>) {
         }
         delete.extend(added.is_none_or(|added| added.is_err()).then(|| id.clone()));
     }
+    router.live.wait_for_merges();
     router.apply(Some(&builder.build()), &delete);
 }
 

@@ -260,6 +260,8 @@ impl Records for Embedded {
 impl SubscriptionStore for Embedded {
     fn change(&self, change: Change) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
+            let router = self.0.router.clone();
+            blocking(move || router.live.wait_for_merges()).await?;
             if change.lifetime == Lifetime::Stored {
                 return self.commit(|reply| Operation::Change { change, reply }).await;
             }
