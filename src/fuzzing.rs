@@ -35,11 +35,15 @@ pub fn xpath(bytes: &[u8]) {
 pub fn plans(bytes: &[u8]) {
     let Some((seed, document)) = bytes.split_first_chunk() else { return };
     let rng = &mut Rng::with_seed(u64::from_le_bytes(*seed));
-    let xpaths: Vec<_> = [Language::Paths, Language::Twigs, Language::Rewrites, Language::General]
-        .repeat(3)
-        .into_iter()
-        .map(|language| XPaths { rng, language }.expression())
-        .collect();
+    let mut xpaths: Vec<_> =
+        [Language::Paths, Language::Twigs, Language::Rewrites, Language::Computed, Language::General]
+            .repeat(3)
+            .into_iter()
+            .map(|language| XPaths { rng, language }.expression())
+            .collect();
+    // Only a large family gets indexes and searches for its derived values.
+    let language = if rng.bool() { Language::Twigs } else { Language::General };
+    xpaths.extend(XPaths { rng, language }.family(50));
     let cache = [0, 2000, 1 << 20][rng.usize(..3)];
     if !agree(&xpaths, &format!("<a xmlns:n='urn:n'>{}</a>", String::from_utf8_lossy(document)), cache) {
         agree(&xpaths, &testing::document(rng), cache);
@@ -53,6 +57,9 @@ static OLDER_LAYER: LazyLock<Filter> = LazyLock::new(|| {
     builder.build()
 });
 
+/// So many XPaths of a set are also tried in a layer of their own.
+const MOST_SCREENED: usize = 15;
+
 /// False if the document is malformed.
 fn agree(xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
     let (limits, mut tree) = (Limits { dfa_cache_size, ..limits() }, Tree::new(1 << 24));
@@ -62,7 +69,8 @@ fn agree(xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
     let subscription = |at: usize| Subscription::new(at.to_string(), &xpaths[at]).with_namespaces(namespaces());
     let mut builder = FilterBuilder::with_limits(limits.clone());
     (0..xpaths.len()).for_each(|at| builder.add(subscription(at)).unwrap());
-    let mut matcher = builder.build().matcher();
+    let filter = builder.build();
+    let mut matcher = filter.matcher();
     let ids = |matcher: &mut Matcher| -> Vec<usize> {
         matcher.match_bytes(document.as_bytes()).unwrap().ids().map(|id| id.parse().unwrap()).collect()
     };
@@ -73,9 +81,13 @@ fn agree(xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
         let expr = xpath::parse(xpath, &namespaces(), &limits).unwrap();
         if let Ok(value) = Evaluator::new(&tree, &limits).evaluate(&expr) {
             assert_eq!(cold.contains(&at), value.is_true(), "{xpath} on {document}");
-            let live = LiveFilter::new(OLDER_LAYER.clone());
+            if at >= MOST_SCREENED && at + 1 < xpaths.len() {
+                continue;
+            }
+            // The last one replaces itself in the whole set, whose derived values its screen may then rely on.
+            let live = LiveFilter::new(if at >= MOST_SCREENED { filter.clone() } else { OLDER_LAYER.clone() });
             live.insert(subscription(at)).unwrap();
-            assert_eq!(ids(&mut live.matcher()) == [at], value.is_true(), "screened: {xpath} on {document}");
+            assert_eq!(ids(&mut live.matcher()).contains(&at), value.is_true(), "screened: {xpath} on {document}");
         }
     }
     true

@@ -36,6 +36,9 @@ pub struct Limits {
     pub max_regex_size: usize,
     /// Bytes of each lazy DFA. A full cache is no error: the NFA takes over.
     pub dfa_cache_size: usize,
+    /// Bytes of compiled regular expressions that each thread keeps. A full cache is no error:
+    /// some are dropped, and compiled again when they are needed.
+    pub pattern_cache_size: usize,
 }
 
 impl Default for Limits {
@@ -53,6 +56,7 @@ impl Default for Limits {
             max_xpath_depth: 100,
             max_regex_size: 10 * MIB,
             dfa_cache_size: 64 * MIB,
+            pattern_cache_size: 64 * MIB,
         }
     }
 }

@@ -18,6 +18,7 @@ pub(crate) fn parse(text: &str) -> Result<usize, InvalidSize> {
     bytes.ok_or(InvalidSize)
 }
 
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn format(bytes: usize) -> String {
     if bytes.is_multiple_of(1 << 20) { format!("{}M", bytes >> 20) } else { bytes.to_string() }
 }

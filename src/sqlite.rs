@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 /// Creates a folder that only its owner can read, since a data folder holds documents and webhook secrets.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn create_private_folder(folder: &Path) -> io::Result<()> {
     let mut builder = std::fs::DirBuilder::new();
     #[cfg(unix)]

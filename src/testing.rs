@@ -84,7 +84,7 @@ pub fn read_with(bytes: &[u8], limits: &Limits, lenient: bool, frame: impl Fn(In
 }
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
-const VALUES: [&str; 12] = ["1", "2", "3", " 2 ", "2.0", "-1", "x", "xy", "yxy", "X y", "é", ""];
+const VALUES: [&str; 14] = ["0.1", "0.2", "1", "2", "3", " 2 ", "2.0", "-1", "x", "xy", "yxy", "X y", "é", ""];
 
 /// A recursive document over three names, with every way of writing text.
 pub fn document(rng: &mut Rng) -> String {
@@ -126,6 +126,20 @@ fn element(rng: &mut Rng, depth: usize, is_root: bool, out: &mut String) {
     *out += &format!("</{name}{}>", pick(rng, &["", "", "", " "]));
 }
 
+/// A regular expression over the letters that generated documents use.
+pub fn pattern(rng: &mut Rng, depth: usize) -> String {
+    let atoms = [
+        "x", "y", "xy", "xy", "yx", "X y", "k", "é", "1", "2", " ", r"\b", r"\b", "^", "$", ".", r"\d", r"\w", r"\W",
+        r"\s", "[xy]", "[Xx]", "[^x]", "[1-3]", r"\p{Lu}",
+    ];
+    let part = |rng: &mut Rng| match rng.u8(..10) {
+        0 if depth > 0 => format!("({}|{})", pattern(rng, depth - 1), pattern(rng, depth - 1)),
+        1 if depth > 0 => format!("({}){}", pattern(rng, depth - 1), pick(rng, &["?", "?", "*", "+", "{2}", "{0,2}"])),
+        _ => pick(rng, &atoms).to_owned(),
+    };
+    (0..rng.usize(1..4)).map(|_| part(rng)).collect()
+}
+
 /// How much of XPath a generated expression may use.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Language {
@@ -133,6 +147,8 @@ pub enum Language {
     Twigs,
     /// Also what is rewritten into twigs.
     Rewrites,
+    /// Also counts, sums, arithmetic, string functions, patterns and `repeat`.
+    Computed,
     General,
 }
 
@@ -177,6 +193,10 @@ impl XPaths<'_> {
         if depth > 0 && self.rng.u8(..14) == 0 {
             return format!("({}|{})", self.relative(depth - 1), self.step(depth - 1));
         }
+        if self.allows(Language::Computed, 16) {
+            let path = self.pick(&["a", "*", "b", "a/b", "*/*", ".//c", "a//b", "a[@p]", "a | b/c", ".."]);
+            return format!("repeat({path}){}", self.pick(&["", "", "[@p]", "[. > 1]", "[b]", "[not(.//a)]"]));
+        }
         let name = self.pick(&["a", "b", "c", "a", "b", "c", "*", "*", "n:a", "*:b", "n:*"]);
         let mut step = if self.allows(Language::General, 7) {
             let axes = [
@@ -198,7 +218,8 @@ impl XPaths<'_> {
         while depth > 0 && self.allows(Language::Twigs, 3) {
             let position = self.pick(&["1", "1", "2", "3", "position() > 1", "position() != 2", "position() <= 2"]);
             step += &match self.rng.u8(..6) {
-                0 if self.allows(Language::General, 3) => "[last()]".into(),
+                0 if self.allows(Language::Computed, 3) => "[last()]".into(),
+                0 if self.allows(Language::General, 6) => "[position() mod 2 = last() - 2]".into(),
                 0 => format!("[{position}]"),
                 _ => format!("[{}]", self.condition(depth - 1)),
             };
@@ -231,7 +252,105 @@ impl XPaths<'_> {
         }
     }
 
+    /// A path that goes down, as most operands of computed tests do.
+    fn source(&mut self, depth: usize) -> String {
+        match self.rng.u8(..10) {
+            0..4 => self.pick(&["a", "b", "*", "@p", "@q", ".", "*/@p", ".//a", ".//*", ".//text()", "../@p"]).into(),
+            4..7 => {
+                let start = self.pick(&["a", "*", ".//b", ".//*", "*/*", "/*/*"]);
+                let filter =
+                    self.pick(&["[last()]", "[1]", "[@p]", "[@q = 'x']", "[not(b)]", "[. > 1][last()]", "[*][2]"]);
+                format!("{start}{filter}{}", self.pick(&["", "", "/@p", "/*", "//text()", "/*[last()]", "/*[@p]/@q"]))
+            }
+            _ => self.operand(depth),
+        }
+    }
+
+    fn amount(&mut self, depth: usize) -> String {
+        let operator = self.pick(&["+", "-", "*", "div", "mod"]);
+        let constant = self.pick(&["1", "2", "-1", "0.1", "0", "3"]);
+        match self.rng.u8(..16) {
+            0..3 => format!("count({})", self.source(depth)),
+            3..6 => format!("sum({})", self.source(depth)),
+            6 => format!("string-length({})", self.text(depth)),
+            7 | 8 => format!("({} {operator} {})", self.amount(depth), self.amount(depth)),
+            9 | 10 => format!("{} {operator} {constant}", self.amount(depth)),
+            11 => format!("({constant} {operator} {})", self.amount(depth)),
+            12 => format!("{}({})", self.pick(&["round", "floor", "-", "number"]), self.amount(depth)),
+            _ => self.source(depth),
+        }
+    }
+
+    fn text(&mut self, depth: usize) -> String {
+        match self.rng.u8(..12) {
+            0 | 1 => format!("concat({}, {})", self.text(depth), self.text(depth)),
+            2 => format!("concat(' ', normalize-space({}), ' ')", self.source(depth)),
+            3 => format!("substring({}, {})", self.text(depth), self.pick(&["2", "1, 1", "0, 3", "@p"])),
+            4 => format!("substring-{}({}, 'x')", self.pick(&["before", "after"]), self.text(depth)),
+            5 => format!("{}({})", self.pick(&["name", "local-name"]), self.source(depth)),
+            6 => format!("string({})", self.amount(depth)),
+            _ => self.source(depth),
+        }
+    }
+
+    /// A computed test with `#` in the place of a number, and `~` in that of a string's content.
+    pub fn template(&mut self, depth: usize) -> String {
+        let comparison = self.pick(&["=", "!=", "<", "<=", ">", ">=", ">", "<"]);
+        let function = self.pick(&["contains", "starts-with", "ends-with"]);
+        match self.rng.u8(..20) {
+            0..4 => format!("{} {comparison} #", self.amount(depth)),
+            4 => format!("# {comparison} {}", self.amount(depth)),
+            5 => format!("{} {comparison} {}", self.amount(depth), self.amount(depth)),
+            6 | 7 => {
+                let operator = self.pick(&["+", "-", "*", "div"]);
+                let other = if self.rng.bool() {
+                    format!("{} {operator} #", self.amount(depth))
+                } else {
+                    format!("# {operator} {}", self.source(depth))
+                };
+                format!("{} {comparison} {other}", self.amount(depth))
+            }
+            8 => format!("{} {} '~'", self.text(depth), self.pick(&["=", "!="])),
+            9 => format!("{function}({}, '~')", self.text(depth)),
+            10 => format!("{function}('{}~', {})", self.pick(&["", " x 2 ", "y"]), self.text(depth)),
+            11 => format!("matches({}, '~{}'{})", self.text(depth), pattern(self.rng, 1), self.pick(&["", ", 'i'"])),
+            12 => format!("{} {comparison} #", self.source(depth)),
+            13 => format!("count(*[@p = '~']) + {} {comparison} #", self.amount(depth)),
+            14 | 15 => format!("not({})", self.template(depth)),
+            16..19 => format!("{} and {}", self.template(depth), self.template(depth)),
+            _ => format!("({} or {})", self.template(depth), self.template(depth)),
+        }
+    }
+
+    /// The template with constants in its gaps.
+    pub fn filled(&mut self, template: &str) -> String {
+        let numbers = ["0", "1", "2", "3", "4", "5", "-1", "-2", "1.5", "0.3", "0.1", "6", "12", "22"];
+        let texts = ["x", "y", "xy", "yx", "2", "1", "x y", "X", "é", "", "yxy", "a", " 2 ", "12"];
+        let fill = |c| match c {
+            '#' => self.pick(&numbers).to_owned(),
+            '~' => self.pick(&texts).to_owned(),
+            _ => c.to_string(),
+        };
+        template.chars().map(fill).collect()
+    }
+
+    /// XPaths that differ only in their constants, as those of subscribers who fill in a form do.
+    pub fn family(&mut self, size: usize) -> Vec<String> {
+        let context = self.pick(&["//a", "//*", "/*", "/*/*", "//*[@p = '~']", "//b[*]", "//@p", "/self::node()"]);
+        let test = self.template(0);
+        let template = match self.rng.u8(..8) {
+            0 => format!("{context}[{}[{test}]]", self.step(0)),
+            1 => format!("{context}[not(*[{test}])]"),
+            _ => format!("{context}[{test}]"),
+        };
+        (0..size).map(|_| self.filled(&template)).collect()
+    }
+
     fn condition(&mut self, depth: usize) -> String {
+        if self.allows(Language::Computed, 4) {
+            let template = self.template(depth.saturating_sub(1));
+            return self.filled(&template);
+        }
         let comparison = self.pick(&["=", "=", "!=", "<", "<=", ">", ">="]);
         let text = format!("'{}'", self.pick(&["x", "x", "y", "xy", "2", "1", "x y", "X", "é", ""]));
         let number = self.pick(&["0", "1", "2", "2", "3", "-1", "1.5"]);

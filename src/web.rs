@@ -6,6 +6,7 @@ use std::fmt;
 use std::time::Duration;
 
 pub(crate) const USER_AGENT: &str = concat!("twigcast/", env!("CARGO_PKG_VERSION"));
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Chooses the cryptography for all TLS. It must run before any client or server is made.
@@ -62,11 +63,13 @@ impl fmt::Display for RequestError {
 impl std::error::Error for RequestError {}
 
 /// A client for the command line. The time limit holds for each read, not for the whole answer.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn blocking_client(timeout: Option<Duration>) -> reqwest::blocking::ClientBuilder {
     prepare_tls();
     reqwest::blocking::Client::builder().user_agent(USER_AGENT).connect_timeout(TIMEOUT).timeout(timeout)
 }
 
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn get(url: &str) -> Result<reqwest::blocking::Response, RequestError> {
     let response = blocking_client(Some(TIMEOUT)).build().and_then(|client| client.get(url).send());
     response.and_then(reqwest::blocking::Response::error_for_status).map_err(RequestError::from)

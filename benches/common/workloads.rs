@@ -6,7 +6,7 @@ const REGIONS: [&str; 6] = ["north", "south", "east", "west", "inland", "coast"]
 const CUSTOMERS: usize = 1_000_000;
 const PRODUCTS: usize = 5_000_000;
 
-fn word(number: usize) -> String {
+pub fn word(number: usize) -> String {
     const SYLLABLES: [&str; 16] =
         ["ka", "lo", "mi", "ne", "ru", "sa", "ti", "vo", "bel", "dor", "fin", "gar", "hul", "jen", "pom", "wex"];
     [0, 4, 8, 12, 16].map(|shift| SYLLABLES[number >> shift & 15]).concat()
@@ -54,9 +54,9 @@ pub fn by_word(random: &mut Rng) -> String {
     format!("//line[contains(note, '{}')]", word(random.usize(..1 << 20)))
 }
 
-/// Arithmetic over a whole document, which only the general evaluator can answer.
+/// A test that needs the tree.
 pub fn general(guard: &str) -> String {
-    format!("/order[{guard}][sum(line/price) div count(line) > total div 2]")
+    format!("/order[{guard}][line[price > following-sibling::line[1]/price]]")
 }
 
 pub fn guard(random: &mut Rng) -> String {

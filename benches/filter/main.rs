@@ -7,6 +7,8 @@
 mod common;
 mod peers;
 mod plot;
+mod rules;
+mod sweep;
 
 use common::workloads::{self, orders, xpaths};
 use common::{best_of, median};
@@ -24,6 +26,8 @@ fn main() {
         _ => common::run_sections(&[
             ("scaling", true, scaling),
             ("general", true, general),
+            ("sweep", true, sweep::sweep),
+            ("rules", true, rules::rules),
             ("blow-up", true, blow_up),
             ("changes", true, changes),
         ]),
@@ -128,14 +132,34 @@ fn blow_up() {
 }
 
 fn changes() {
-    for (name, one) in [("values", workloads::by_value as fn(&mut _) -> _), ("words", workloads::by_word)] {
-        print!("{name}: ");
-        rate_under_changes(one);
-    }
+    print!("values: ");
+    rate_under_changes(workloads::by_value);
+    print!("keywords: ");
+    rate_under_changes(workloads::by_word);
+    let band = |random: &mut fastrand::Rng| {
+        let low = f64::from(random.u32(..100_000_000)) / 10.0;
+        format!("//line[price >= {low} and price < {}]", low + 9.5)
+    };
+    print!("ranges: ");
+    rate_under_changes(band);
+    let derived = [
+        "/order[sum(line/price) > {700000..900000000}]",
+        "//line[price * @quantity = {0..9000000}]",
+        "//line[substring-after(@sku, 'P') = '{0..5000000}']",
+    ];
+    print!("derived values: ");
+    rate_under_changes(|random| sweep::filled(random.choice(derived).unwrap(), random));
+    let patterns = [
+        r"//line[matches(note, '\b{word} {word}', 'i')]",
+        r"//line[matches(@sku, '^P{0..9000000}\d?$')]",
+        r"/order[matches(customer/name, '\b{word}\b')]",
+    ];
+    print!("patterns: ");
+    rate_under_changes(|random| sweep::filled(random.choice(patterns).unwrap(), random));
 }
 
 /// The changing set takes turns with the one that it began as, so that both meet the same noise.
-fn rate_under_changes(one: fn(&mut fastrand::Rng) -> String) {
+fn rate_under_changes(one: impl Fn(&mut fastrand::Rng) -> String + Copy + Sync) {
     const TURN: Duration = Duration::from_millis(500);
     const TURNS: usize = 21;
     let (documents, filter) = (orders(10_000), build(&xpaths(1_000_000, one), Limits::default()));

@@ -28,6 +28,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let filter = args.subscriptions.load(matches, args.limits.limits(), &mut report)?;
     let [path, twig, general] = filter.plan_counts();
     let valid = format!("{} valid ({path} path, {twig} twig, {general} general)", filter.len());
-    writeln!(io::stdout(), "{valid}{}", if errors > 0 { format!(", {errors} refused") } else { String::new() })?;
+    let counted = |count, what| if count > 0 { format!(", {count} {what}") } else { String::new() };
+    writeln!(io::stdout(), "{valid}{}{}", counted(filter.alone_count(), "left alone"), counted(errors, "refused"))?;
     Ok(Status::of(true, errors > 0))
 }

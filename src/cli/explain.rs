@@ -40,6 +40,8 @@ pub(super) fn run(args: &Args) -> Outcome {
     writeln!(out, "plan: {}\n      {}", plan.plan, plan.cost)?;
     writeln!(out, "{}: {}", if plan.obstacle.is_some() { "guard" } else { "runs as" }, plan.streamed)?;
     plan.obstacle.map_or(Ok(()), |obstacle| writeln!(out, "needs the tree for: {obstacle}"))?;
+    plan.shared.iter().try_for_each(|work| writeln!(out, "shared: {work}"))?;
+    plan.alone.iter().try_for_each(|work| writeln!(out, "alone: {work}"))?;
     if args.tables {
         let mut builder = FilterBuilder::with_limits(limits.clone());
         for (index, xpath) in [&args.xpath].into_iter().chain(&args.with).enumerate() {

@@ -94,8 +94,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
         say(format!("nothing matched. Hint: {hint}"));
     }
     if args.stats {
-        let caches: Vec<_> = pool.matchers.iter().map(Matcher::cache_stats).collect();
-        writeln!(io::stderr(), "{}", totals.line(filter.len(), load_time, filter_time, &caches))?;
+        writeln!(io::stderr(), "{}", totals.line(&filter, load_time, filter_time, &pool.matchers))?;
     }
     // The process is about to end, and freeing a million subscriptions takes time.
     std::mem::forget((pool, filter));

@@ -199,6 +199,9 @@ pub(super) struct LimitArgs {
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().dfa_cache_size))]
     #[serde(deserialize_with = "values::size")]
     dfa_cache_size: usize,
+    /// Each thread's compiled regular expressions; when it is full, some are compiled again later
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().pattern_cache_size))]
+    pattern_cache_size: usize,
 }
 
 impl LimitArgs {
@@ -216,6 +219,7 @@ impl LimitArgs {
             max_xpath_depth: self.max_xpath_depth,
             max_regex_size: self.max_regex_size,
             dfa_cache_size: self.dfa_cache_size,
+            pattern_cache_size: self.pattern_cache_size,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The totals of a run, and the line that `--stats` prints.
 
-use crate::filter::CacheStats;
+use crate::{Filter, Matcher};
 use hdrhistogram::Histogram;
 use serde_json::json;
 use std::time::Duration;
@@ -28,18 +28,22 @@ impl Totals {
 
     pub fn line(
         &self,
-        subscriptions: usize,
+        subscriptions: &Filter,
         load: Duration,
         filter: Duration,
-        caches: &[CacheStats],
+        matchers: &[Matcher],
     ) -> serde_json::Value {
         let micros = |quantile| self.latencies.value_at_quantile(quantile) as f64 / 1e3;
+        let caches: Vec<_> = matchers.iter().map(Matcher::cache_stats).collect();
         json!({
             "documents": self.documents,
             "bytes": self.bytes,
             "matches": self.matches,
             "errors": self.errors,
-            "subscriptions": subscriptions,
+            "subscriptions": subscriptions.len(),
+            "derived_values": subscriptions.derived_count(),
+            "left_alone": subscriptions.alone_count(),
+            "evaluations_alone": matchers.iter().map(Matcher::evaluated_alone).sum::<u64>(),
             "load_seconds": load.as_secs_f64(),
             "filter_seconds": filter.as_secs_f64(),
             "latency_microseconds": {"p50": micros(0.5), "p90": micros(0.9), "p99": micros(0.99), "p999": micros(0.999), "max": micros(1.0)},

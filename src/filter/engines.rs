@@ -11,6 +11,8 @@ use std::sync::Arc;
 pub(super) struct LayerEngine {
     pub segment: Arc<Segment>,
     pub engine: Engine,
+    /// For the segment's tree program. It is made when a document first needs it.
+    pub tree_engine: Option<Box<Engine>>,
     /// Whether it gets the events. Only screening puts a layer to sleep, and only for one document.
     pub is_awake: bool,
 }
@@ -45,6 +47,7 @@ impl Engines {
                 None => LayerEngine {
                     segment: segment.clone(),
                     engine: Engine::new(&segment.program, filter.limits()),
+                    tree_engine: None,
                     is_awake: true,
                 },
             });

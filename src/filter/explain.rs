@@ -1,9 +1,9 @@
 //! What users are told about an XPath: its plan, and how it fares on a document.
 
 use crate::Limits;
-use crate::plan::{Condition, Plan, PlanKind};
+use crate::plan::{Check, Condition, Plan, PlanKind, Unshared};
 use crate::tree::{EvaluationError, Evaluator, Tree, trace};
-use crate::xpath::Expr;
+use crate::xpath::{Expr, quoted};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -13,6 +13,10 @@ pub(crate) struct Explanation {
     /// What the shared automaton decides: the XPath as rewritten, or its guard.
     pub streamed: String,
     pub obstacle: Option<String>,
+    /// What is computed once for all subscriptions that have it on the same path.
+    pub shared: Vec<String>,
+    /// What is done for this subscription alone.
+    pub alone: Vec<String>,
 }
 
 impl Explanation {
@@ -28,8 +32,56 @@ impl Explanation {
             }
             PlanKind::General => "It runs on the tree of each document that matches its guard.",
         };
-        Explanation { plan: plan.kind().name(), cost, streamed: plan.condition.to_string(), obstacle: plan.obstacle }
+        let mut explanation = Explanation {
+            plan: plan.kind().name(),
+            cost,
+            streamed: plan.condition.to_string(),
+            obstacle: plan.obstacle,
+            shared: Vec::new(),
+            alone: Vec::new(),
+        };
+        match &plan.on_tree {
+            None => explanation.note_work(&plan.condition),
+            Some(Ok(on_tree)) => explanation.note_work(on_tree),
+            Some(Err(Unshared(cause))) => explanation.alone.push(format!("the whole XPath, because of {cause}")),
+        }
+        explanation
     }
+
+    fn note_work(&mut self, condition: &Condition<'_>) {
+        /// An XPath with more parts than this is not explained any better by listing them.
+        const MOST_NOTES: usize = 40;
+        let note = |notes: &mut Vec<String>, note: String| {
+            if notes.len() < MOST_NOTES && !notes.contains(&note) {
+                notes.push(note);
+            }
+        };
+        match condition {
+            Condition::Jump(jump, _) => note(&mut self.shared, format!("the nodes of {}, found on the tree", jump.0)),
+            Condition::Computed(derived, check) => {
+                let place = if derived.inputs.is_some() { "in the pass" } else { "on the tree" };
+                note(&mut self.shared, format!("{}, computed {place}", derived.text));
+                if let Check::Matches(pattern) = check {
+                    match &pattern.needs()[..] {
+                        [] => note(
+                            &mut self.shared,
+                            format!("a set of patterns without literals, for {}", quoted(pattern.source())),
+                        ),
+                        needs => note(&mut self.alone, pattern_note(pattern.source(), needs)),
+                    }
+                }
+            }
+            _ => {}
+        }
+        condition.inner().for_each(|inner| self.note_work(inner));
+    }
+}
+
+fn pattern_note(source: &str, needs: &[Vec<String>]) -> String {
+    let literal = |literal: &String| quoted(literal.trim_matches(char::is_control));
+    let choices: Vec<_> =
+        needs.iter().map(|choice| choice.iter().map(literal).collect::<Vec<_>>().join(" or ")).collect();
+    format!("the pattern {}, on values that hold {}", quoted(source), choices.join(", and "))
 }
 
 #[derive(Serialize)]

@@ -2,12 +2,14 @@
 
 use super::CacheStats;
 use super::compile::SubscriptionIndex;
-use super::engines::{Engines, LayerEngine};
+use super::conclusion::Conclusion;
+use super::engines::Engines;
 use super::live::Published;
 use super::live::screen::Screening;
 use super::matches::{Matches, Outcome};
+use super::tree_on_demand::{Document, TreeOnDemand};
 use super::version::Filter;
-use crate::tree::{EvaluationError, Evaluator, Select, Tree};
+use crate::tree::Select;
 use crate::xml::{Charset, DocumentError, Input, Parser};
 use std::io::Read;
 use std::sync::Arc;
@@ -20,7 +22,7 @@ pub struct Matcher {
     engines: Engines,
     pub(super) screening: Box<Screening>,
     parser: Parser,
-    tree: Tree,
+    tree: TreeOnDemand,
     select_all: Option<Select>,
     outcome: Outcome,
     candidates: Vec<SubscriptionIndex>,
@@ -31,7 +33,7 @@ impl Matcher {
         let limits = filter.limits();
         Matcher {
             parser: Parser::new(limits, false),
-            tree: Tree::new(limits.max_tree_memory),
+            tree: TreeOnDemand::new(limits.max_tree_memory),
             engines: Engines::new(filter, follows),
             screening: Box::default(),
             select_all: None,
@@ -59,12 +61,20 @@ impl Matcher {
 
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn cache_stats(&self) -> CacheStats {
-        let all = self.engines.all.iter().map(|layer| layer.engine.cache_stats());
+        let all =
+            self.engines.all.iter().flat_map(|layer| layer.tree_engine.as_deref().into_iter().chain([&layer.engine]));
+        let all = all.map(|engine| engine.cache_stats());
         all.fold(CacheStats::default(), |sum, stats| CacheStats {
             bytes: sum.bytes + stats.bytes,
             states: sum.states + stats.states,
             fallback_steps: sum.fallback_steps + stats.fallback_steps,
         })
+    }
+
+    /// How many times a subscription has been evaluated by itself on a tree, but for its selection.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn evaluated_alone(&self) -> u64 {
+        self.outcome.evaluated_alone
     }
 
     /// Advice, if an XPath asked for an element in no namespace where a document had it in one.
@@ -79,6 +89,7 @@ impl Matcher {
         let mut input = Input::from_bytes(document);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
+            self.tree.forget();
             self.screening.read(&mut self.engines, &mut self.parser, &mut input, document)?;
             self.conclude(&input);
         } else {
@@ -105,13 +116,16 @@ impl Matcher {
     }
 
     fn read_only(&mut self, mut input: Input<'_>) -> Result<(), DocumentError> {
-        let may_need_tree = self.may_need_tree();
-        input.only(&mut self.parser, may_need_tree, &mut self.engines).map(|()| self.conclude(&input))
+        self.read_next(&mut input).expect("an input that is one document yields it or an error")
     }
 
     fn read_next(&mut self, input: &mut Input<'_>) -> Option<Result<(), DocumentError>> {
         let may_need_tree = self.may_need_tree();
-        Some(input.next(&mut self.parser, may_need_tree, &mut self.engines)?.map(|()| self.conclude(input)))
+        let read = match self.tree.beside(&mut self.engines) {
+            Ok(mut both) => input.next(&mut self.parser, may_need_tree, &mut both),
+            Err(engines) => input.next(&mut self.parser, may_need_tree, engines),
+        };
+        Some(read?.map(|()| self.conclude(input)))
     }
 
     fn may_need_tree(&self) -> bool {
@@ -120,61 +134,21 @@ impl Matcher {
             || self.engines.all.iter().any(|layer| layer.segment.has_general() || layer.segment.has_selections)
     }
 
-    /// Takes removed subscriptions out of the matches, and runs those that need the tree.
     fn conclude(&mut self, input: &Input<'_>) {
-        let Matcher { engines: Engines { filter, all, .. }, parser, tree, outcome, candidates, .. } = self;
-        outcome.clear();
-        outcome.repairs = input.repairs();
-        let limits = filter.limits();
-        let mut built = None;
-        let mut selected_bytes = 0;
-        for (at, (layer, LayerEngine { segment, engine, .. })) in filter.0.layers.iter().zip(all).enumerate() {
-            engine.end_document(&segment.program);
-            candidates.clear();
-            if layer.removed_count > 0 || self.select_all.is_some() || segment.has_general() || segment.has_selections {
-                candidates.extend(engine.accepted().iter());
-            }
-            for &index in &*candidates {
-                let select =
-                    self.select_all.or_else(|| segment.has_selections.then(|| segment.roster.select(index)).flatten());
-                let is_live = layer.is_live(index, filter.0.number);
-                if is_live && select.is_none() && !segment.is_general(index) {
-                    continue;
-                }
-                let mut evaluate = || {
-                    built.get_or_insert_with(|| build_tree(tree, parser, input)).clone()?;
-                    let mut evaluator = Evaluator::new(tree, limits);
-                    let value = evaluator.evaluate(segment.expr(index, limits))?;
-                    let is_match = value.is_true();
-                    if let Some(select) = select.filter(|_| is_match) {
-                        let selected = evaluator.selected(value, select)?;
-                        selected_bytes += selected.iter().map(|text| size_of::<String>() + text.len()).sum::<usize>();
-                        if selected_bytes > limits.max_tree_memory {
-                            return Err(EvaluationError::limit(
-                                "the size of all that is selected",
-                                limits.max_tree_memory,
-                                "max-tree-memory",
-                            ));
-                        }
-                        outcome.selected.push(((at, index), selected));
-                    }
-                    Ok(is_match)
-                };
-                let verdict = if is_live { evaluate() } else { Ok(false) };
-                if verdict != Ok(true) {
-                    engine.accepted_mut().remove(index);
-                }
-                outcome.failures.extend(verdict.err().map(|error| ((at, index), error.to_string())));
-            }
-            outcome.count += engine.accepted().len();
+        self.outcome.clear();
+        self.outcome.repairs = input.repairs();
+        let mut conclusion = Conclusion {
+            version: &self.engines.filter.0,
+            document: Document { tree: &mut self.tree, parser: &mut self.parser, input },
+            select_all: self.select_all,
+            outcome: &mut self.outcome,
+            selected_bytes: 0,
+        };
+        for (at, layer) in self.engines.all.iter_mut().enumerate() {
+            conclusion.settle_layer(at, layer, &mut self.candidates);
         }
+        self.tree.end_document();
     }
-}
-
-fn build_tree(tree: &mut Tree, parser: &mut Parser, input: &Input<'_>) -> Result<(), EvaluationError> {
-    let document = input.document().ok_or_else(|| EvaluationError::Limit(parser.too_large_to_keep()))?;
-    let built = if input.is_split() { parser.read_utf8(document, tree) } else { parser.read(document, tree) };
-    built.map_err(|error| EvaluationError::Limit(error.message))
 }
 
 impl std::fmt::Debug for Matcher {

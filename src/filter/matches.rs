@@ -16,6 +16,8 @@ pub(super) struct Outcome {
     pub selected: Vec<(MatchKey, Vec<String>)>,
     pub failures: Vec<(MatchKey, String)>,
     pub repairs: Repairs,
+    /// Over all documents so far.
+    pub evaluated_alone: u64,
 }
 
 impl Outcome {

@@ -14,6 +14,7 @@
 
 mod builder;
 mod compile;
+mod conclusion;
 mod engines;
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) mod explain;
@@ -23,6 +24,7 @@ mod matches;
 mod roster;
 mod run;
 mod segment;
+mod tree_on_demand;
 mod version;
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Subscriptions that were compiled together: their program, and their text.
 
 use super::compile::{Compiler, Program, SubscriptionIndex};
-use super::live::screen::{Screen, ScreenBuilder};
+use super::live::screen::{Screen, ScreenBuilder, Standing};
 use super::roster::Roster;
 use crate::Limits;
 use crate::collections::{BitSet, IdVec};
@@ -15,10 +15,16 @@ pub(super) struct Segment {
     pub roster: Roster,
     /// The subscriptions whose condition in the program is only its guard.
     general: BitSet<SubscriptionIndex>,
+    /// The program that decides general subscriptions on the tree, and the ones that it has. The
+    /// others are evaluated alone.
+    pub tree_program: Option<Program>,
+    pub shared_on_tree: BitSet<SubscriptionIndex>,
+    pub alone_count: usize,
     /// How many have each [`PlanKind`].
     pub plan_counts: [usize; 3],
     pub has_selections: bool,
     pub screen: Option<Screen>,
+    pub standing: Standing,
     /// Syntax trees, made when a subscription first needs the tree of a document.
     parsed: OnceLock<IdVec<SubscriptionIndex, OnceLock<Box<Expr>>>>,
 }
@@ -46,6 +52,8 @@ impl Segment {
 #[derive(Default)]
 pub(super) struct SegmentBuilder {
     compiler: Compiler,
+    tree_compiler: Option<Box<Compiler>>,
+    shared_on_tree: Vec<SubscriptionIndex>,
     screen: Option<ScreenBuilder>,
     pub roster: Roster,
     general: BitSet<SubscriptionIndex>,
@@ -77,9 +85,13 @@ impl SegmentBuilder {
         }
         let expr = parse_checked(subscription, limits)?;
         let plan = Plan::of(&expr);
-        self.compiler.add(&plan.condition);
         self.screen = self.screen.take().and_then(|screen| screen.with(&plan.condition));
         let index = self.roster.push(subscription);
+        self.compiler.add(index, &plan.condition);
+        if let Some(Ok(condition)) = &plan.on_tree {
+            self.tree_compiler.get_or_insert_default().add(index, condition);
+            self.shared_on_tree.push(index);
+        }
         if plan.kind() == PlanKind::General {
             self.general.insert(index);
         }
@@ -88,8 +100,14 @@ impl SegmentBuilder {
     }
 
     pub fn finish(self) -> Segment {
+        let count = self.roster.len();
+        let program = self.compiler.finish(count);
         Segment {
-            program: self.compiler.finish(),
+            standing: Standing::of(&program),
+            program,
+            tree_program: self.tree_compiler.map(|compiler| compiler.finish(count)),
+            alone_count: self.plan_counts[PlanKind::General as usize] - self.shared_on_tree.len(),
+            shared_on_tree: BitSet::new(count, self.shared_on_tree.into_iter()),
             has_selections: self.roster.indexes().any(|index| self.roster.select(index).is_some()),
             screen: self.screen.map(ScreenBuilder::finish),
             roster: self.roster,

@@ -24,13 +24,19 @@ pub(super) fn xpaths(rng: &mut Rng, language: Language, count: usize) -> Vec<Str
 
 /// Holds the filter against the general evaluator, and returns how many XPaths had each plan.
 fn agrees_with_the_evaluator(language: Language) -> [usize; 3] {
+    sets_agree_with_the_evaluator(40, |rng| xpaths(rng, language, 150))
+}
+
+fn sets_agree_with_the_evaluator(seeds: u64, mut set: impl FnMut(&mut Rng) -> Vec<String>) -> [usize; 3] {
     let (mut plans, mut verdicts) = ([0; 3], [0; 2]);
-    for_seeds(40, |rng| {
-        let xpaths = xpaths(rng, language, 150);
+    const DOCUMENTS: usize = 25;
+    let mut alone = 0;
+    for_seeds(seeds, |rng| {
+        let xpaths = set(rng);
         let exprs: Vec<_> = xpaths.iter().map(|xpath| parsed(xpath)).collect();
         exprs.iter().for_each(|expr| plans[Plan::of(expr).kind() as usize] += 1);
         let mut matcher = compiled(&xpaths, Limits::default()).matcher();
-        for _ in 0..25 {
+        for _ in 0..DOCUMENTS {
             let document = testing::document(rng);
             let (found, tree) = (matched(&mut matcher, &document), tree(&document));
             for (index, expr) in exprs.iter().enumerate() {
@@ -45,7 +51,10 @@ fn agrees_with_the_evaluator(language: Language) -> [usize; 3] {
                 );
             }
         }
+        alone += matcher.evaluated_alone() as usize;
     });
+    // Otherwise the evaluator would only have been held against itself.
+    assert!(alone * 5 <= plans[2] * DOCUMENTS, "{alone} evaluations alone, of {plans:?}");
     assert!(verdicts[0] < 12 * verdicts[1] && verdicts[1] < 12 * verdicts[0], "lopsided cases: {verdicts:?}");
     plans
 }
@@ -66,6 +75,22 @@ fn twigs_agree_with_the_evaluator() {
 fn rewrites_agree_with_the_evaluator() {
     let [_, twigs, general] = agrees_with_the_evaluator(Language::Rewrites);
     assert!(twigs > general, "{twigs} twigs, {general} general");
+}
+
+#[test]
+fn computed_tests_agree_with_the_evaluator() {
+    let [_, twigs, general] = agrees_with_the_evaluator(Language::Computed);
+    assert!(twigs > 1000 && general > 1000, "{twigs} twigs, {general} general");
+}
+
+/// Only many subscriptions of one shape get indexes and searches.
+#[test]
+fn families_agree_with_the_evaluator() {
+    let [_, twigs, general] = sets_agree_with_the_evaluator(120, |rng| {
+        let languages = [Language::Twigs, Language::Twigs, Language::General];
+        languages.into_iter().flat_map(|language| XPaths { rng, language }.family(60)).collect()
+    });
+    assert!(twigs > 2 * general && general > 1000, "{twigs} twigs, {general} general");
 }
 
 #[test]
@@ -137,11 +162,17 @@ fn each_construct_gets_its_plan() {
         ("/a/b[../@k = 1]", Twig, "/a[@k[. = 1] and b]"),
         ("//a[@x][2]", Twig, "//a[@x][position() = 2]"),
         ("//a[contains(translate(., 'AB', 'ab'), 'b')]", Twig, "//a[contains(translate(., 'AB', 'ab'), 'b')]"),
-        ("//o[@s='open'][sum(l/@p) > @max]", General, "//o[@s[. = 'open'] and @max]"),
-        ("//a[count(b[@k='v']) > 2]", General, "//a/b/@k[. = 'v']"),
+        ("/p/repeat(ps/p)/@id", Path, "/p[repeat(ps/p)[@id]]"),
+        ("//o[@s='open'][sum(l/@p) > @max]", Twig, "//o[@s[. = 'open'] and (sum(l/@p) > @max)]"),
+        ("//a[2 < count(b[@k='v'])]", Twig, "//a[b/@k[. = 'v'] and count(b[@k = 'v']) > 2]"),
+        ("//a[count(b) < 3]", Twig, "//a[not(b) or count(b) < 3]"),
+        ("//a[(@n + 1) * 2 <= 4 + 4]", Twig, "//a/@n[. <= 3.0000000000000004]"),
+        ("//a[b > c + 5]", Twig, "//a[b > number(c) + 5]"),
+        ("//a/b[../@n * ../@m > 1]", Twig, "//a[(@n * @m) > 1 and b]"),
+        ("//a[b[last()]/@k = 'v']", Twig, "//a[string(b[last()]/@k) = 'v']"),
         ("/r/a/following-sibling::b[@k='v']", General, "/r[b/@k[. = 'v'] and a]"),
         ("//a[last()][@k='v']", General, "//a/@k[. = 'v']"),
-        ("//a[not(b = c)]", General, "//a"),
+        ("//a[not(b = ../c)]", General, "//a"),
     ] {
         let expr = parsed(xpath);
         let plan = Plan::of(&expr);
@@ -239,9 +270,9 @@ fn a_subscription_out_of_steps_fails_alone() {
 
 #[test]
 fn no_tree_is_built_until_a_guard_matches() {
-    let filter = compiled(&["//a[@k = 'v'][count(b) > 1]"], Limits { max_tree_memory: 1, ..Limits::default() });
+    let filter = compiled(&["//a[@k = 'v'][b[last()]/c]"], Limits { max_tree_memory: 1, ..Limits::default() });
     let failures = |document: &str| filter.matcher().match_bytes(document.as_bytes()).unwrap().failures().count();
-    assert_eq!((failures("<a k='w'><b/></a>"), failures("<a k='v'><b/></a>")), (0, 1));
+    assert_eq!((failures("<a k='w'><b/></a>"), failures("<a k='v'><b><c/></b></a>")), (0, 1));
 }
 
 #[test]

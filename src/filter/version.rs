@@ -106,11 +106,29 @@ impl Filter {
     /// The compiled tables, for people to read.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn listing(&self) -> String {
-        self.0.layers.iter().map(|layer| format!("{:?}", layer.segment.program)).collect()
+        let listed = |segment: &Segment| match &segment.tree_program {
+            Some(on_tree) => format!("{:?}\non the tree:\n{on_tree:?}", segment.program),
+            None => format!("{:?}", segment.program),
+        };
+        self.0.layers.iter().map(|layer| listed(&layer.segment)).collect()
     }
 
     pub(crate) fn limits(&self) -> &Limits {
         &self.0.limits
+    }
+
+    /// How many general subscriptions share no work on the tree. Removed ones may still count.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn alone_count(&self) -> usize {
+        self.0.layers.iter().map(|layer| layer.segment.alone_count).sum()
+    }
+
+    /// How many distinct values are derived in the pass or on the tree.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn derived_count(&self) -> usize {
+        let programs =
+            self.0.layers.iter().flat_map(|layer| layer.segment.tree_program.iter().chain([&layer.segment.program]));
+        programs.map(|program| program.derived.len()).sum()
     }
 
     /// How many subscriptions run as paths, as twigs and on the tree. Removed ones may still count.

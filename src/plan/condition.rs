@@ -1,8 +1,11 @@
 //! Twig conditions: what may be asked of a node and of what is below it.
 
+use super::derived::{Derived, Stage};
+use super::jumps::Jump;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, Pattern, parse_number};
 use std::borrow::Cow;
+use std::rc::Rc;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Condition<'e> {
@@ -12,6 +15,12 @@ pub(crate) enum Condition<'e> {
     Not(Box<Condition<'e>>),
     /// Some node at the end of these hops, of which there is at least one, satisfies the condition.
     Reach(Vec<Hop<'e>>, Box<Condition<'e>>),
+    /// The same for the hops taken one or more times. They lead to elements.
+    Repeat(Vec<Hop<'e>>, Box<Condition<'e>>),
+    /// The same for nodes that only the tree can find.
+    Jump(Jump, Box<Condition<'e>>),
+    /// The value that is derived at this node passes. A boolean counts as 1 or 0.
+    Computed(Rc<Derived<'e>>, Check<'e>),
     /// There is a node at the end of these hops, and the first one's value passes.
     First(Vec<Hop<'e>>, Test<'e>),
     Has(Property, Test<'e>),
@@ -81,6 +90,23 @@ pub(crate) enum Check<'e> {
     Matches(&'e Pattern),
 }
 
+impl Check<'_> {
+    /// What a boolean passes if it is true.
+    pub const IS_TRUE: Check<'static> = Check::Number(Comparison::Equal, 1.0);
+
+    pub fn passes(self, value: &str) -> bool {
+        match self {
+            Check::Equals(text) => value == text,
+            Check::Differs(text) => value != text,
+            Check::Number(comparison, bound) => comparison.holds(parse_number(value), bound),
+            Check::Contains(text) => value.contains(text),
+            Check::StartsWith(text) => value.starts_with(text),
+            Check::EndsWith(text) => value.ends_with(text),
+            Check::Matches(pattern) => pattern.is_match(value),
+        }
+    }
+}
+
 impl<'e> Test<'e> {
     pub fn plain(check: Check<'e>) -> Test<'e> {
         Test { view: Vec::new(), check }
@@ -89,15 +115,7 @@ impl<'e> Test<'e> {
     /// The test on one value, without any index.
     pub fn passes(&self, value: &str) -> bool {
         let value = self.view.iter().fold(Cow::Borrowed(value), |value, transform| transform.applied(&value).into());
-        match self.check {
-            Check::Equals(text) => value == text,
-            Check::Differs(text) => value != text,
-            Check::Number(comparison, bound) => comparison.holds(parse_number(&value), bound),
-            Check::Contains(text) => value.contains(text),
-            Check::StartsWith(text) => value.starts_with(text),
-            Check::EndsWith(text) => value.ends_with(text),
-            Check::Matches(pattern) => pattern.is_match(&value),
-        }
+        self.check.passes(&value)
     }
 
     pub fn passes_empty(&self) -> bool {
@@ -195,19 +213,40 @@ impl<'e> Condition<'e> {
             Condition::All(parts) | Condition::Any(parts) => parts,
             Condition::Not(inner)
             | Condition::Reach(_, inner)
+            | Condition::Repeat(_, inner)
+            | Condition::Jump(_, inner)
             | Condition::Position(inner, ..)
             | Condition::Above(_, inner) => std::slice::from_ref(inner),
             _ => &[],
         }
     }
 
+    /// The stages of a derived value's inputs.
+    fn stages(&self) -> impl Iterator<Item = &Stage<'e>> {
+        let inputs = if let Condition::Computed(derived, _) = self { derived.inputs.as_deref() } else { None };
+        inputs.into_iter().flatten().flat_map(|input| &input.stages)
+    }
+
+    /// All conditions directly inside it.
+    pub fn inner(&self) -> impl Iterator<Item = &Condition<'e>> {
+        self.parts().iter().chain(self.stages().map(|stage| &stage.filter))
+    }
+
     pub fn size(&self) -> usize {
-        let hops = if let Condition::Reach(hops, _) = self { hops.len() } else { 0 };
-        1 + hops + self.parts().iter().map(Condition::size).sum::<usize>()
+        let hops = if let Condition::Reach(hops, _) | Condition::Repeat(hops, _) = self { hops.len() } else { 0 };
+        1 + hops + self.inner().map(Condition::size).sum::<usize>()
     }
 
     pub fn depth(&self) -> usize {
-        1 + self.parts().iter().map(Condition::depth).max().unwrap_or(0)
+        1 + self.inner().map(Condition::depth).max().unwrap_or(0)
+    }
+
+    /// Whether it has a leaf that only the hop above it can resolve, or resolves best.
+    pub fn is_open(&self) -> bool {
+        self.has_leaf(&|leaf| match leaf {
+            Condition::Has(property, _) => *property != Property::Value,
+            other => matches!(other, Condition::IsElement | Condition::Above(..)),
+        })
     }
 
     /// Whether it asks only that one of some linear paths exists, which the DFA alone decides.
@@ -215,7 +254,7 @@ impl<'e> Condition<'e> {
         match self {
             Condition::Constant(_) => true,
             Condition::Any(parts) => parts.iter().all(Condition::is_paths),
-            Condition::Reach(_, inner) => inner.is_paths(),
+            Condition::Reach(_, inner) | Condition::Repeat(_, inner) => inner.is_paths(),
             _ => false,
         }
     }

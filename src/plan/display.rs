@@ -1,8 +1,9 @@
 //! A condition, written as the XPath that means the same.
 
 use super::condition::{Check, Condition, Hop, HopKind, Property, Test};
-use crate::xpath::format_number;
+use super::derived::{Derived, Spelling};
 use crate::xpath::strings::Transform;
+use crate::xpath::{quoted, written_name, written_number};
 use std::fmt;
 
 impl fmt::Display for Condition<'_> {
@@ -27,6 +28,12 @@ impl Condition<'_> {
             Condition::Any(parts) => joined(parts, " or "),
             Condition::Not(inner) => format!("not({})", inner.written(origin)),
             Condition::Reach(hops, inner) => written_path(origin, hops) + &inner.as_predicates(),
+            Condition::Repeat(hops, inner) => {
+                let slash = if origin.is_empty() { "/" } else { "" };
+                format!("{slash}repeat({}){}", written_path(".", hops), inner.as_predicates())
+            }
+            Condition::Jump(jump, inner) => format!("({}){}", jump.0, inner.as_predicates()),
+            Condition::Computed(derived, check) => derived.written(*check),
             Condition::First(hops, test) => {
                 let path = written_path(origin, hops);
                 let passes = test.written(format!("string({path})"));
@@ -42,7 +49,7 @@ impl Condition<'_> {
                 .into(),
             ),
             Condition::Position(_, comparison, number) => {
-                format!("position() {} {}", comparison.symbol(), format_number(*number))
+                format!("position() {} {}", comparison.symbol(), written_number(*number))
             }
             Condition::Selected => ".".into(),
             Condition::IsElement | Condition::Above(..) => unreachable!("resolved while the plan was made"),
@@ -70,10 +77,7 @@ pub(crate) fn written_path(origin: &str, hops: &[Hop<'_>]) -> String {
     let step = |hop: &Hop<'_>| {
         let name = match (hop.kind, hop.namespace, hop.local) {
             (HopKind::Text, ..) => "text()".into(),
-            (_, None, None) => "*".into(),
-            (_, None, Some(local)) => format!("*:{local}"),
-            (_, Some(""), Some(local)) => local.into(),
-            (_, Some(namespace), local) => format!("Q{{{namespace}}}{}", local.unwrap_or("*")),
+            (_, namespace, local) => written_name(namespace, local),
         };
         format!(
             "{}{}{name}",
@@ -85,8 +89,16 @@ pub(crate) fn written_path(origin: &str, hops: &[Hop<'_>]) -> String {
     if origin.is_empty() || hops[0].descends { format!("{origin}{steps}") } else { steps[1..].into() }
 }
 
-fn quoted(text: &str) -> String {
-    if text.contains('\'') { format!("\"{text}\"") } else { format!("'{text}'") }
+impl Derived<'_> {
+    /// The check of this value, as an XPath.
+    fn written(&self, check: Check<'_>) -> String {
+        match (&self.spelling, check) {
+            (Spelling::Around(ends), Check::Number(_, constant)) => ends.join(&written_number(constant)),
+            (Spelling::Test(test), _) => test.clone(),
+            (Spelling::Operand(operand), _) => Test::plain(check).written(operand.clone()),
+            (Spelling::Around(_), _) => unreachable!("a margin is a number"),
+        }
+    }
 }
 
 impl Test<'_> {
@@ -96,6 +108,7 @@ impl Test<'_> {
             Transform::NormalizeSpace => format!("normalize-space({inner})"),
             Transform::LowerCase => format!("lower-case({inner})"),
             Transform::UpperCase => format!("upper-case({inner})"),
+            Transform::Caseless => format!("caseless({inner})"),
             Transform::Translate(pairs) => {
                 let (kept, removed): (Vec<_>, Vec<_>) = pairs.iter().partition(|pair| pair.1.is_some());
                 let from: String = kept.iter().chain(&removed).map(|pair: &&(char, Option<char>)| pair.0).collect();
@@ -109,7 +122,9 @@ impl Test<'_> {
         match self.check {
             Check::Equals(text) => format!("{subject} = {}", quoted(text)),
             Check::Differs(text) => format!("{subject} != {}", quoted(text)),
-            Check::Number(comparison, number) => format!("{subject} {} {}", comparison.symbol(), format_number(number)),
+            Check::Number(comparison, number) => {
+                format!("{subject} {} {}", comparison.symbol(), written_number(number))
+            }
             Check::Contains(text) => format!("contains({subject}, {})", quoted(text)),
             Check::StartsWith(text) => format!("starts-with({subject}, {})", quoted(text)),
             Check::EndsWith(text) => format!("ends-with({subject}, {})", quoted(text)),

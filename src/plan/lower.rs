@@ -3,13 +3,18 @@
 //! A path is folded from its last step to its first, each step wrapping the condition that the
 //! rest puts on its node.
 
-use super::Plan;
 use super::condition::{Check, Condition, Hop, HopKind, Property, Relative, Test};
+use super::jumps::{relative, split_after_positions};
+use super::values::plain_hops;
 use crate::xml::NameTest;
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type};
 
 /// How much alternatives and rewrites may copy, in nodes of conditions.
 const COPY_BUDGET: usize = 4096;
+/// A part can be lowered several times, as alternatives are tried, and parts nest. So the work is
+/// capped: at this many parts, and then at a multiple of the XPath's length.
+const LEAST_EFFORT: usize = 2048;
+const EFFORT_FOR_A_BYTE: usize = 4;
 /// Everything that walks a condition recurses.
 const DEEPEST: usize = 128;
 
@@ -22,28 +27,94 @@ pub(super) struct Context {
 }
 
 impl Context {
+    pub const OUTERMOST: Context = Context { is_positive: true, has_position: false };
+
     pub fn negated(self) -> Context {
         Context { is_positive: !self.is_positive, ..self }
     }
 }
 
+/// What a condition may make use of. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Means {
+    /// Tests of paths against literals.
+    Literals,
+    /// Values that are derived in the pass.
+    Pass,
+    /// Values that are derived on the tree, and jumps.
+    Tree,
+    /// Reverse axes and absolute paths are jumps too. Moving their tests up is cheaper, but not always possible.
+    Jumps,
+}
+
 pub(super) struct Lowering {
+    means: Means,
     obstacle: Option<String>,
     guesses: usize,
     copy_budget: usize,
     steps: usize,
+    effort_left: usize,
 }
 
 impl<'e> Lowering {
+    /// The condition on the document node, and the first obstacle if it is only a guard.
     /// With `then`, some node of the node-set `expr` must satisfy that.
-    pub fn plan(expr: &'e Expr, then: Option<Condition<'e>>) -> Plan<'e> {
-        let mut lowering = Lowering { obstacle: None, guesses: 0, copy_budget: COPY_BUDGET, steps: 0 };
-        let context = Context { is_positive: true, has_position: false };
-        let condition = match then {
-            Some(then) => lowering.some(expr, then, context),
-            None => lowering.truth(expr, context),
+    pub fn lower(expr: &'e Expr, means: Means, then: Option<Condition<'e>>) -> (Condition<'e>, Option<String>) {
+        let attempt = |effort_left| {
+            let mut lowering =
+                Lowering { means, obstacle: None, guesses: 0, copy_budget: COPY_BUDGET, steps: 0, effort_left };
+            let condition = match &then {
+                Some(then) => lowering.some(expr, then.clone(), Context::OUTERMOST),
+                None => lowering.truth(expr, Context::OUTERMOST),
+            };
+            (condition, lowering)
         };
-        Plan { condition: super::upward::on_document(condition), obstacle: lowering.obstacle }
+        let (condition, lowering) = match attempt(LEAST_EFFORT) {
+            (_, Lowering { effort_left: 0, .. }) => attempt(LEAST_EFFORT + EFFORT_FOR_A_BYTE * expr.to_string().len()),
+            done => done,
+        };
+        (super::upward::on_document(condition), lowering.obstacle)
+    }
+
+    pub fn could_derive_values(&self) -> bool {
+        self.means >= Means::Pass
+    }
+
+    pub fn derives_values(&self) -> bool {
+        self.could_derive_values() && self.effort_left > 0
+    }
+
+    pub fn has_tree(&self) -> bool {
+        self.means >= Means::Tree
+    }
+
+    pub fn moves_tests_up(&self) -> bool {
+        self.means < Means::Jumps
+    }
+
+    /// Counts one more part against the effort, and says whether it may still be lowered.
+    pub fn has_effort_left(&mut self) -> bool {
+        self.effort_left = self.effort_left.saturating_sub(1);
+        self.effort_left > 0
+    }
+
+    /// What `lower` gives, if it needed no guess for that. Otherwise its guesses are forgotten.
+    pub fn exactly(&mut self, lower: impl FnOnce(&mut Lowering) -> Option<Condition<'e>>) -> Option<Condition<'e>> {
+        let guesses = self.guesses;
+        let condition = lower(self).filter(|_| self.guesses == guesses);
+        self.guesses = guesses;
+        if guesses == 0 {
+            self.obstacle = None;
+        }
+        condition
+    }
+
+    /// The document node satisfies `then`.
+    pub fn on_root(&mut self, then: Condition<'e>, context: Context) -> Condition<'e> {
+        match self.moves_tests_up() {
+            true => Condition::above(Relative::Document, then),
+            false => self.jump(Expr::Path(Path { start: Start::Root, steps: Vec::new() }), then, context),
+        }
     }
 
     /// Stands in for something that cannot be streamed, of which only `implied` is known to follow.
@@ -51,11 +122,6 @@ impl<'e> Lowering {
         self.guesses += 1;
         self.obstacle.get_or_insert_with(|| obstacle.to_owned());
         if context.is_positive { implied } else { Condition::NEVER }
-    }
-
-    /// How many guesses were made so far. A part is exact if lowering it adds none.
-    pub fn guesses(&self) -> usize {
-        self.guesses
     }
 
     pub fn copy(&mut self, condition: &Condition<'e>) -> Option<Condition<'e>> {
@@ -67,6 +133,7 @@ impl<'e> Lowering {
     /// `boolean(expr)`.
     pub fn truth(&mut self, expr: &'e Expr, context: Context) -> Condition<'e> {
         match expr {
+            _ if !self.has_effort_left() => self.guess("so many tests inside one another", context, Condition::ALWAYS),
             Expr::Or(parts) => Condition::any(parts.iter().map(|part| self.truth(part, context))),
             Expr::And(parts) => Condition::all(parts.iter().map(|part| self.truth(part, context))),
             Expr::Literal(text) => Condition::Constant(!text.is_empty()),
@@ -92,6 +159,7 @@ impl<'e> Lowering {
                     self.copy(&then).unwrap_or_else(|| self.guess("so many alternatives", context, Condition::ALWAYS));
                 self.some(part, then, context)
             })),
+            _ if self.has_tree() => self.jump(expr.clone(), then, context),
             _ => {
                 let found = self.hop(Hop::ANY_DESCENDANT, then, context);
                 self.guess("id()", context, Condition::above(Relative::Document, found))
@@ -103,7 +171,13 @@ impl<'e> Lowering {
         let condition = self.steps(&path.steps, then, context);
         match &path.start {
             Start::Context => condition,
-            Start::Root => Condition::above(Relative::Document, condition),
+            Start::Root => self.on_root(condition, context),
+            Start::Filtered(nodes, predicates) if self.has_tree() && predicates.iter().any(Expr::is_positional) => {
+                let (own, later) = split_after_positions(predicates);
+                let then = Condition::all([self.predicates(later, false, context), condition]);
+                let start = Start::Filtered(nodes.clone(), own.to_vec());
+                self.jump(Expr::Path(Path { start, steps: Vec::new() }), then, context)
+            }
             Start::Filtered(nodes, predicates) => {
                 let filtered = self.predicates(predicates, false, context);
                 self.some(nodes, Condition::all([filtered, condition]), context)
@@ -117,8 +191,12 @@ impl<'e> Lowering {
             if self.steps > DEEPEST / 8 && then.depth() > DEEPEST {
                 then = self.guess("so many predicates inside one another", context, Condition::ALWAYS);
             }
-            let descends = Hop::of(step).is_some() && before.last().is_some_and(Step::is_double_slash);
-            then = self.step(step, descends, then, context);
+            let jumps = self.needs_jump(step);
+            let descends = (jumps || Hop::of(step).is_some()) && before.last().is_some_and(Step::is_double_slash);
+            then = match jumps {
+                true => self.jump_step(step, descends, then, context),
+                false => self.step(step, descends, then, context),
+            };
             steps = &before[..before.len() - usize::from(descends)];
         }
         then
@@ -126,7 +204,8 @@ impl<'e> Lowering {
 
     /// What the predicates ask of a node. `counts_siblings` says whether positions can be streamed.
     pub fn predicates(&mut self, predicates: &'e [Expr], counts_siblings: bool, context: Context) -> Condition<'e> {
-        let (guesses, mut so_far) = (self.guesses, Condition::ALWAYS);
+        let guesses = self.guesses;
+        let mut so_far = Condition::ALWAYS;
         for predicate in predicates {
             let has_position = counts_siblings && self.guesses == guesses;
             so_far = match position_test(predicate) {
@@ -159,14 +238,13 @@ impl<'e> Lowering {
     }
 
     fn step(&mut self, step: &'e Step, descends: bool, then: Condition<'e>, context: Context) -> Condition<'e> {
-        let counts_siblings =
-            matches!(step.to, Move::Axis(Axis::Child | Axis::Attribute, _)) && Hop::of(step).is_some();
-        let then = Condition::all([self.predicates(&step.predicates, counts_siblings, context), then]);
+        let then = Condition::all([self.predicates(&step.predicates, step.counts_siblings(), context), then]);
         if let Some(hop) = Hop::of(step) {
             return self.hop(Hop { descends: hop.descends || descends, ..hop }, then, context);
         }
         let (axis, test) = match &step.to {
             Move::Alternatives(nodes) => return self.some(nodes, then, context),
+            Move::Repeat(path) => return self.repeat(step, path, then, context),
             Move::Axis(axis, test) => (*axis, test),
         };
         let named = |then| match test {
@@ -195,6 +273,18 @@ impl<'e> Lowering {
         }
     }
 
+    /// A linear path becomes a loop in the NFA.
+    fn repeat(&mut self, step: &'e Step, path: &'e Expr, then: Condition<'e>, context: Context) -> Condition<'e> {
+        let hops = if let Expr::Path(Path { start: Start::Context, steps }) = path { plain_hops(steps) } else { None };
+        let hops = hops.filter(|hops| !hops.is_empty() && hops.iter().all(|hop| hop.kind == HopKind::Element));
+        match hops {
+            _ if then == Condition::NEVER => then,
+            Some(hops) if !then.is_open() => Condition::Repeat(hops, Box::new(then)),
+            _ if self.has_tree() => self.jump(relative([step.with_predicates(&[])]), then, context),
+            _ => self.guess("this use of repeat()", context, Condition::ALWAYS),
+        }
+    }
+
     /// What a sideways step implies: that its node exists, wherever it stands.
     fn somewhere(&mut self, axis: Axis, test: &'e NodeTest, then: Condition<'e>, context: Context) -> Condition<'e> {
         match (axis, Hop::to_child(test)) {
@@ -210,8 +300,9 @@ impl<'e> Lowering {
 
     /// `descendant-or-self::node()[then]`.
     fn here_or_below(&mut self, then: Condition<'e>, context: Context) -> Condition<'e> {
-        let needs_element =
-            |part: &Condition<'_>| matches!(part, Condition::IsElement | Condition::Reach(..) | Condition::First(..));
+        let needs_element = |part: &Condition<'_>| {
+            matches!(part, Condition::IsElement | Condition::Reach(..) | Condition::Repeat(..) | Condition::First(..))
+        };
         match then {
             Condition::Constant(_) => then,
             Condition::Any(parts) => Condition::any(parts.into_iter().map(|part| self.here_or_below(part, context))),

@@ -15,15 +15,11 @@ impl Condition<'_> {
 
 impl<'e> Lowering {
     /// Some node on `hop` satisfies `then`.
-    pub fn hop(&mut self, hop: Hop<'e>, then: Condition<'e>, context: Context) -> Condition<'e> {
-        let is_open = |leaf: &Condition<'_>| match leaf {
-            Condition::Has(property, _) => *property != Property::Value,
-            other => matches!(other, Condition::IsElement | Condition::Above(..)),
-        };
-        if !then.has_leaf(&is_open) {
+    pub fn hop(&mut self, mut hop: Hop<'e>, then: Condition<'e>, context: Context) -> Condition<'e> {
+        if !then.is_open() {
             return reach(hop, then);
         }
-        let (mut hop, mut below, mut above) = (hop, Vec::new(), Vec::new());
+        let (mut below, mut above) = (Vec::new(), Vec::new());
         let mut pending = on_kind(then, hop.kind).conjuncts();
         // Narrowing the hop would change what positions count.
         let has_position = pending.iter().any(|part| part.has_leaf(&|leaf| matches!(leaf, Condition::Position(..))));
@@ -155,7 +151,7 @@ fn reach<'e>(hop: Hop<'e>, then: Condition<'e>) -> Condition<'e> {
     }
 }
 
-fn on_kind(condition: Condition<'_>, kind: HopKind) -> Condition<'_> {
+pub(super) fn on_kind(condition: Condition<'_>, kind: HopKind) -> Condition<'_> {
     condition.map_leaves(true, &mut |leaf, _| match leaf {
         Condition::IsElement => Condition::Constant(kind == HopKind::Element),
         Condition::Has(property, test) if kind == HopKind::Text && property != Property::Value => {

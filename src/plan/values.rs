@@ -1,9 +1,16 @@
 //! Lowering comparisons and string functions to tests against literals.
 
-use super::condition::{Check, Condition, Hop, Property, Relative, Test};
+use super::computed::{Terms, Wanted};
+use super::condition::{Check, Condition, Hop, Property, Test};
+use super::derived::Aggregate;
+use super::inputs::ends_in_last;
 use super::lower::{Context, Lowering, position_test};
+use super::numbers::constant_number;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type, parse_number};
+
+/// In `contains('literal', value)`, the parts of the literal are listed if there are no more than this.
+const MOST_PARTS: usize = 300;
 
 impl<'e> Lowering {
     /// `boolean(expr)` for what is neither a node-set nor a boolean operator.
@@ -13,8 +20,8 @@ impl<'e> Lowering {
                 (Some((comparison, number)), _) if context.has_position => {
                     self.position(Condition::ALWAYS, comparison, number, context)
                 }
-                (_, true) => self.comparison(right, comparison.flipped(), left, context),
-                (_, false) => self.comparison(left, comparison, right, context),
+                (_, true) => self.comparison(expr, right, comparison.flipped(), left, context),
+                (_, false) => self.comparison(expr, left, comparison, right, context),
             };
         }
         match expr {
@@ -25,12 +32,10 @@ impl<'e> Lowering {
                     (Function::Contains, Expr::Literal(text)) => Check::Contains(text),
                     (Function::StartsWith, Expr::Literal(text)) => Check::StartsWith(text),
                     (_, Expr::Literal(text)) => Check::EndsWith(text),
-                    _ => {
-                        return self.guess(
-                            &format!("{}() with no literal to look for", function.name()),
-                            context,
-                            Condition::ALWAYS,
-                        );
+                    (_, part) => {
+                        let obstacle = format!("{}() with no literal to look for", function.name());
+                        return (self.part_of_literal(*function, &arguments[0], part, context))
+                            .unwrap_or_else(|| self.whole(expr, &obstacle, context));
                     }
                 };
                 self.string_test(&arguments[0], check, context)
@@ -39,77 +44,140 @@ impl<'e> Lowering {
                 self.amount(expr, Comparison::NotEqual, 0.0, context)
             }
             _ if expr.result() == Type::String => self.string_test(expr, Check::Differs(""), context),
-            _ => self.guess(&described(expr), context, Condition::ALWAYS),
+            _ => self.whole(expr, &described(expr), context),
         }
     }
 
+    /// A test with no constant to lift is a derived value as a whole.
+    fn whole(&mut self, test: &'e Expr, obstacle: &str, context: Context) -> Condition<'e> {
+        let computed = self.computed(Wanted::Truth(test), Check::IS_TRUE);
+        computed.unwrap_or_else(|| self.guess(obstacle, context, Condition::ALWAYS))
+    }
+
+    /// `test` compares `subject` with `other`, which is the constant if either is one.
     fn comparison(
         &mut self,
+        test: &'e Expr,
         subject: &'e Expr,
         comparison: Comparison,
         other: &'e Expr,
         context: Context,
     ) -> Condition<'e> {
         let wants_equal = comparison == Comparison::Equal;
-        let check = match (other, subject.result()) {
-            (Expr::Call(function @ (Function::True | Function::False), _), _) if comparison.is_equality() => {
+        let check = match (other, subject.result(), constant_number(other)) {
+            (Expr::Call(function @ (Function::True | Function::False), _), ..) if comparison.is_equality() => {
                 return match wants_equal == (*function == Function::True) {
                     true => self.truth(subject, context),
                     false => self.truth(subject, context.negated()).negated(),
                 };
             }
-            (_, Type::Boolean) => return self.guess("a comparison of booleans", context, Condition::ALWAYS),
-            (Expr::Literal(text), Type::Nodes | Type::String) if wants_equal => Check::Equals(text),
-            (Expr::Literal(text), Type::Nodes | Type::String) if comparison.is_equality() => Check::Differs(text),
-            (Expr::Literal(text), _) if !parse_number(text).is_nan() => Check::Number(comparison, parse_number(text)),
-            (Expr::Number(number), _) => Check::Number(comparison, *number),
-            _ => {
-                let needs_nodes = other.result() != Type::Boolean;
-                let sides = [subject, other].into_iter().filter(|side| needs_nodes && side.result() == Type::Nodes);
-                let implied = Condition::all(sides.map(|side| self.some(side, Condition::ALWAYS, context)));
-                return self.guess("a comparison with no literal on either side", context, implied);
-            }
+            (_, Type::Boolean, _) => return self.whole(test, "a comparison of booleans", context),
+            (Expr::Literal(text), Type::Nodes | Type::String, _) if wants_equal => Check::Equals(text),
+            (Expr::Literal(text), Type::Nodes | Type::String, _) if comparison.is_equality() => Check::Differs(text),
+            (Expr::Literal(text), ..) if !parse_number(text).is_nan() => Check::Number(comparison, parse_number(text)),
+            (.., Some(number)) => Check::Number(comparison, number),
+            _ => return self.two_sided(test, subject, comparison, other, context),
         };
-        match (subject, subject.result(), check) {
-            (_, Type::Nodes, _) => self.some(subject, Condition::Has(Property::Value, Test::plain(check)), context),
-            (_, Type::String, _) => self.string_test(subject, check, context),
-            (Expr::Call(Function::Number, arguments), ..) => match arguments[0].result() {
-                Type::Nodes | Type::String => self.string_test(&arguments[0], check, context),
-                _ => self.guess("arithmetic", context, Condition::ALWAYS),
-            },
-            (_, _, Check::Number(comparison, bound)) => self.amount(subject, comparison, bound, context),
-            _ => self.guess(&described(subject), context, Condition::ALWAYS),
+        match (subject.result(), check) {
+            (Type::Nodes, _) => self
+                .last_value_test(subject, check)
+                .unwrap_or_else(|| self.some(subject, Condition::Has(Property::Value, Test::plain(check)), context)),
+            (Type::Number, Check::Number(comparison, bound)) => {
+                self.number_test(Terms::of(subject), comparison, bound, context)
+            }
+            _ => self.string_test(subject, check, context),
         }
     }
 
-    /// `count`, `sum` and `string-length` are 0 for nothing, and often that is all that is asked.
-    fn amount(&mut self, subject: &'e Expr, comparison: Comparison, bound: f64, context: Context) -> Condition<'e> {
-        let Expr::Call(function @ (Function::Count | Function::Sum | Function::StringLength), arguments) = subject
-        else {
-            return self.guess(&described(subject), context, Condition::ALWAYS);
+    /// A comparison of which neither side is a constant.
+    fn two_sided(
+        &mut self,
+        test: &'e Expr,
+        left: &'e Expr,
+        comparison: Comparison,
+        right: &'e Expr,
+        context: Context,
+    ) -> Condition<'e> {
+        let mut margin = |comparison: Comparison| {
+            self.margin_test(left, comparison, right).or_else(|| self.margin_test(right, comparison.flipped(), left))
         };
-        let mut is_something = |context| match function {
-            Function::StringLength => self.string_test(&arguments[0], Check::Differs(""), context),
-            _ => self.some(&arguments[0], Condition::ALWAYS, context),
-        };
-        let (for_none, for_one) = (comparison.holds(0.0, bound), comparison.holds(1.0, bound));
-        let is_same_for_more =
-            for_one == comparison.holds(f64::MAX, bound) && (bound < 1.0 || !comparison.is_equality());
-        match (is_same_for_more && *function != Function::Sum, for_none, for_one) {
-            (true, false, true) => is_something(context),
-            (true, true, false) => is_something(context.negated()).negated(),
-            (true, ..) => Condition::Constant(for_none),
-            (false, ..) => {
-                let implied = if for_none { Condition::ALWAYS } else { is_something(context) };
-                self.guess(&described(subject), context, implied)
+        let implied = match comparison {
+            Comparison::NotEqual => Vec::new(),
+            Comparison::Equal => {
+                [Comparison::LessOrEqual, Comparison::GreaterOrEqual].into_iter().filter_map(margin).collect()
             }
+            _ => match margin(comparison) {
+                Some(exact) => return exact,
+                None => Vec::new(),
+            },
+        };
+        if let Some(whole) = self.computed(Wanted::Truth(test), Check::IS_TRUE) {
+            return Condition::all(implied.into_iter().chain([whole]));
         }
+        let needs_nodes = right.result() != Type::Boolean;
+        let sides = [left, right].into_iter().filter(|side| needs_nodes && side.result() == Type::Nodes);
+        let implied = Condition::all(sides.map(|side| self.some(side, Condition::ALWAYS, context)));
+        self.guess("a comparison with no literal on either side", context, implied)
+    }
+
+    /// Some node on a path with `[last()]` passes, if a tally can tell that.
+    fn last_value_test(&mut self, nodes: &'e Expr, check: Check<'e>) -> Option<Condition<'e>> {
+        let Expr::Path(Path { steps, .. }) = nodes else { return None };
+        if !steps.iter().any(ends_in_last) {
+            return None;
+        }
+        let wanted = match check {
+            Check::Number(comparison, _) if comparison.is_less() => Wanted::Extreme(nodes, Aggregate::Least),
+            Check::Number(comparison, _) if !comparison.is_equality() => Wanted::Extreme(nodes, Aggregate::Greatest),
+            _ if check.passes("") || !steps.iter().all(|step| ends_in_last(step) || is_single(step, false)) => {
+                return None;
+            }
+            _ => Wanted::Text(nodes),
+        };
+        self.computed(wanted, check)
+    }
+
+    /// `contains('literal', part)` and its kin, as a choice among the strings that `part` could be.
+    fn part_of_literal(
+        &mut self,
+        function: Function,
+        whole: &'e Expr,
+        part: &'e Expr,
+        context: Context,
+    ) -> Option<Condition<'e>> {
+        let Expr::Literal(text) = whole else { return None };
+        // A list such as `contains(' a b c ', concat(' ', x, ' '))` can only be cut at its separators.
+        let [opening, closing] = match part {
+            Expr::Call(Function::Concat, parts) => [parts.first(), parts.last()].map(|end| match end {
+                Some(Expr::Literal(separator)) => &**separator,
+                _ => "",
+            }),
+            _ => ["", ""],
+        };
+        let cuts = || (0..=text.len()).filter(|&at| text.is_char_boundary(at));
+        let starts =
+            cuts().filter(|&at| text[at..].starts_with(opening) && (function != Function::StartsWith || at == 0));
+        let ends =
+            cuts().filter(|&at| text[..at].ends_with(closing) && (function != Function::EndsWith || at == text.len()));
+        let ends: Vec<_> = ends.take(MOST_PARTS + 1).collect();
+        let parts =
+            starts.flat_map(|start| ends.iter().filter(move |&&end| end >= start).map(move |&end| &text[start..end]));
+        let mut parts: Vec<_> = parts.take(MOST_PARTS + 1).collect();
+        if parts.len().max(ends.len()) > MOST_PARTS || !context.is_positive || !self.derives_values() {
+            return None;
+        }
+        parts.sort_unstable();
+        parts.dedup();
+        let derived = self.derived_here(Wanted::Text(part))?;
+        Some(Condition::any(parts.into_iter().map(|part| Condition::Computed(derived.clone(), Check::Equals(part)))))
     }
 
     /// `string(subject)` passes the check.
-    fn string_test(&mut self, mut subject: &'e Expr, check: Check<'e>, context: Context) -> Condition<'e> {
-        let (mut view, mut property) = (Vec::new(), Property::Value);
-        while let Expr::Call(function, arguments) = subject {
+    pub fn string_test(&mut self, subject: &'e Expr, check: Check<'e>, context: Context) -> Condition<'e> {
+        let mut view = Vec::new();
+        let mut property = Property::Value;
+        let mut nodes = subject;
+        while let Expr::Call(function, arguments) = nodes {
             match (function, &arguments[..]) {
                 (Function::String, _) => {}
                 (Function::NormalizeSpace, _) => view.insert(0, Transform::NormalizeSpace),
@@ -123,17 +191,33 @@ impl<'e> Lowering {
                 (Function::Name, _) => property = Property::QualifiedName,
                 _ => break,
             }
-            subject = &arguments[0];
+            nodes = &arguments[0];
         }
-        if subject.result() != Type::Nodes {
-            return self.guess(&described(subject), context, Condition::ALWAYS);
+        if nodes.result() != Type::Nodes {
+            let computed = self.computed(Wanted::Text(subject), check);
+            return computed.unwrap_or_else(|| self.guess(&described(nodes), context, Condition::ALWAYS));
         }
         let test = Test { view, check };
-        let absent = match test.passes_empty() {
-            true => self.some(subject, Condition::ALWAYS, context.negated()).negated(),
-            false => Condition::NEVER,
+        let passes_empty = test.passes_empty();
+        let by_probes = |lowering: &mut Lowering| {
+            let absent = match passes_empty {
+                true => lowering.some(nodes, Condition::ALWAYS, context.negated()).negated(),
+                false => Condition::NEVER,
+            };
+            Condition::any([lowering.first(nodes, property, test.clone(), context), absent])
         };
-        Condition::any([self.first(subject, property, test, context), absent])
+        // A pattern runs only once its context has closed, so it needs the value to be kept until then.
+        let is_pattern = matches!(check, Check::Matches(_));
+        let exact = if is_pattern { None } else { self.exactly(|lowering| Some(by_probes(lowering))) };
+        exact.or_else(|| self.computed(Wanted::Text(subject), check)).unwrap_or_else(|| {
+            if is_pattern && self.could_derive_values() {
+                // This guard tests no value, since a probe has no place for a pattern.
+                let implied =
+                    if passes_empty { Condition::ALWAYS } else { self.some(nodes, Condition::ALWAYS, context) };
+                return self.guess("a pattern on such a path", context, implied);
+            }
+            by_probes(self)
+        })
     }
 
     /// There is a node in `nodes`, and the first one passes.
@@ -151,7 +235,7 @@ impl<'e> Lowering {
             };
             if let Some(first) = first {
                 let condition = self.steps(single, first, context);
-                return if is_absolute { Condition::above(Relative::Document, condition) } else { condition };
+                return if is_absolute { self.on_root(condition, context) } else { condition };
             }
         }
         let implied = self.some(nodes, Condition::Has(property, test), context);
@@ -161,19 +245,15 @@ impl<'e> Lowering {
     /// `step[1][then]`, for a step to children.
     fn first_child(&mut self, step: &'e Step, then: Condition<'e>, context: Context) -> Option<Condition<'e>> {
         let hop = Hop::of(step).filter(|hop| !hop.descends)?;
-        let guesses = self.guesses();
-        let among = self.predicates(&step.predicates, true, context);
-        let first = if self.guesses() == guesses {
-            self.position(among, Comparison::Equal, 1.0, context)
-        } else {
-            return None;
-        };
+        let among = self.exactly(|lowering| Some(lowering.predicates(&step.predicates, true, context)))?;
+        let first = self.position(among, Comparison::Equal, 1.0, context);
         Some(self.hop(hop, Condition::all([first, then]), context))
     }
 }
 
 fn is_constant(expr: &Expr) -> bool {
-    matches!(expr, Expr::Literal(_) | Expr::Number(_) | Expr::Call(Function::True | Function::False, _))
+    matches!(expr, Expr::Literal(_) | Expr::Call(Function::True | Function::False, _))
+        || constant_number(expr).is_some()
 }
 
 /// Whether the step leads from one node to at most one.
@@ -186,8 +266,9 @@ fn is_single(step: &Step, is_from_document: bool) -> bool {
     }
 }
 
-fn plain_hops(steps: &[Step]) -> Option<Vec<Hop<'_>>> {
-    let (mut hops, mut descends) = (Vec::new(), false);
+pub(super) fn plain_hops(steps: &[Step]) -> Option<Vec<Hop<'_>>> {
+    let mut hops = Vec::new();
+    let mut descends = false;
     for step in steps {
         if !step.is_double_slash() {
             let hop = Hop::of(step).filter(|_| step.predicates.is_empty())?;
@@ -198,7 +279,7 @@ fn plain_hops(steps: &[Step]) -> Option<Vec<Hop<'_>>> {
     (!descends).then_some(hops)
 }
 
-fn described(expr: &Expr) -> String {
+pub(super) fn described(expr: &Expr) -> String {
     match expr {
         Expr::Call(function, _) => format!("{}()", function.name()),
         Expr::Literal(_) | Expr::Number(_) => "a test on constants alone".into(),

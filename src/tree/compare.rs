@@ -59,11 +59,14 @@ impl<'t> Evaluator<'t> {
     /// The strings of a node-set that will be compared again and again.
     fn remembered_strings(&mut self, nodes: &Rc<Vec<Node>>) -> Evaluated<Option<Rc<HashSet<&'t str>>>> {
         let key = Rc::as_ptr(nodes);
-        if let Some(None) = self.string_sets.get(&key) {
-            let strings = self.strings(nodes)?;
-            self.string_sets.insert(key, Some(strings));
+        if nodes.len() < 2 {
+            return Ok(None);
         }
-        Ok(self.string_sets.get(&key).cloned().flatten())
+        if let Some(None) = self.memory().string_sets.get(&key) {
+            let strings = self.strings(nodes)?;
+            self.memory().string_sets.insert(key, Some(strings));
+        }
+        Ok(self.memory().string_sets.get(&key).cloned().flatten())
     }
 
     fn compare_sets(&mut self, left: &Rc<Vec<Node>>, comparison: Comparison, right: &Rc<Vec<Node>>) -> Evaluated<bool> {

@@ -19,7 +19,7 @@ pub(crate) enum Kind {
 }
 
 /// A node of one tree. The order is document order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Node {
     pub(super) index: u32,
     /// For a namespace node, `index` is its element and this is its declaration. Else 0.
@@ -149,6 +149,30 @@ impl Tree {
         let is = |kind| move |&index: &u32| self.entry(index).kind == kind;
         let element = (0..self.entries.len() as u32).filter(is(Kind::Element)).nth(elements_before)?;
         [element].into_iter().chain(self.furniture(element).filter(is(Kind::Attribute))).nth(attribute).map(Node::at)
+    }
+
+    /// The number of nodes, not counting namespace nodes.
+    pub fn size(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The first of the node's attributes and children. A declaration may come before them.
+    #[inline]
+    pub fn first_inside(&self, node: Node) -> Option<Node> {
+        (node.index + 1 < self.end_of(node)).then(|| Node::at(node.index + 1))
+    }
+
+    /// The declaration, attribute or child of the same parent that comes after `node`.
+    #[inline]
+    pub fn next_beside(&self, node: Node) -> Option<Node> {
+        let entry = self.entry(node.index);
+        (entry.end < self.entry(entry.parent).end).then(|| Node::at(entry.end))
+    }
+
+    /// Adds a text node that stands alone, for a caller that has values but no document.
+    pub fn push_value(&mut self, value: &str) -> Node {
+        self.push(Kind::Text, 0, value);
+        Node::at(self.entries.len() as u32 - 1)
     }
 
     /// The declarations and attributes of the node at `index`.

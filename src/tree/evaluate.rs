@@ -12,9 +12,12 @@ use hashbrown::{HashMap, HashSet};
 use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// More results than this are computed again instead of remembered.
 const MOST_REMEMBERED: usize = 1 << 22;
+/// What one remembered value takes by itself, in nodes.
+const ENTRY_SIZE: usize = 8;
 /// Bytes of string work that count as one step.
 const BYTES_PER_STEP: usize = 8;
 
@@ -51,41 +54,55 @@ impl Context {
     }
 }
 
-pub(super) type Evaluated<T> = Result<T, EvaluationError>;
+pub(crate) type Evaluated<T> = Result<T, EvaluationError>;
 
-/// Evaluates one XPath on one tree. Both live as long as it does, so addresses identify parts.
+/// Evaluates XPaths on one tree. They all live as long as it does, so addresses identify parts.
 pub(crate) struct Evaluator<'t> {
     pub(super) tree: &'t Tree,
     pub(super) limits: &'t Limits,
-    steps: u64,
+    /// Counted against `max_steps`. A caller that evaluates many XPaths keeps a count for each.
+    pub steps: u64,
+    pub variables: &'t [Value<'t>],
     /// How many predicates are being evaluated, one inside another.
     nesting: usize,
+    /// Made when it is first needed, since a simple expression takes less time than that.
+    memory: Option<Box<Memory<'t>>>,
+}
+
+/// Results that may be asked for again.
+#[derive(Default)]
+pub(super) struct Memory<'t> {
     verdicts: HashMap<(*const Expr, Context), bool>,
-    constants: HashMap<*const Expr, Value<'t>>,
-    alternatives: HashMap<(*const Expr, Node), Rc<Vec<Node>>>,
-    remembered_nodes: usize,
+    /// The values of shared parts and of alternatives; and those of context-free parts, under the root.
+    values: HashMap<(*const Expr, Node), Value<'t>>,
+    /// The size of `values`, in nodes.
+    size: usize,
     /// The strings of the remembered node-sets that have been compared, which makes joins linear.
-    pub(super) string_sets: HashMap<*const Vec<Node>, Option<Rc<HashSet<&'t str>>>>,
+    pub string_sets: HashMap<*const Vec<Node>, Option<Rc<HashSet<&'t str>>>>,
 }
 
 impl<'t> Evaluator<'t> {
     pub fn new(tree: &'t Tree, limits: &'t Limits) -> Evaluator<'t> {
-        Evaluator {
-            tree,
-            limits,
-            steps: 0,
-            nesting: 0,
-            verdicts: HashMap::new(),
-            constants: HashMap::new(),
-            alternatives: HashMap::new(),
-            remembered_nodes: 0,
-            string_sets: HashMap::new(),
-        }
+        Evaluator { tree, limits, steps: 0, variables: &[], nesting: 0, memory: None }
+    }
+
+    pub(super) fn memory(&mut self) -> &mut Memory<'t> {
+        self.memory.get_or_insert_default()
+    }
+
+    pub fn tree(&self) -> &'t Tree {
+        self.tree
+    }
+
+    /// The value of `expr` with `node` as context.
+    pub fn evaluate_at(&mut self, expr: &'t Expr, node: Node) -> Evaluated<Value<'t>> {
+        self.nesting = 0;
+        self.value(expr, Context::at(node))
     }
 
     /// The value of `expr` with the document node as context.
     pub fn evaluate(&mut self, expr: &'t Expr) -> Evaluated<Value<'t>> {
-        self.value(expr, Context::at(Node::ROOT))
+        self.evaluate_at(expr, Node::ROOT)
     }
 
     /// `string(expr)` with the root element as context.
@@ -110,34 +127,40 @@ impl<'t> Evaluator<'t> {
 
     pub(super) fn value(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Value<'t>> {
         self.spend(1)?;
-        let is_constant = self.nesting > 0
-            && matches!(expr, Expr::Path(_) | Expr::Call(..) | Expr::Union(_))
-            && expr.is_context_free();
-        if !is_constant {
-            return self.compute(expr, context);
-        }
-        if let Some(value) = self.constants.get(&std::ptr::from_ref(expr)) {
-            return Ok(value.clone());
-        }
-        let value = self.compute(expr, context)?;
-        let size = match &value {
-            Value::Nodes(nodes) => nodes.len(),
-            Value::String(text) => text.len() / size_of::<Node>(),
-            _ => 0,
-        };
-        if self.has_room_for(size) {
-            if let Value::Nodes(nodes) = &value {
-                self.string_sets.insert(Rc::as_ptr(nodes), None);
+        match expr {
+            // The count says how many expressions hold it.
+            Expr::Shared(shared) if Arc::strong_count(shared) > 1 || expr.is_context_free() => {
+                self.remembered(&shared.expr, if expr.is_context_free() { Node::ROOT } else { context.node })
             }
-            self.constants.insert(expr, value.clone());
+            Expr::Path(_) | Expr::Call(..) | Expr::Union(_) if self.nesting > 0 && expr.is_context_free() => {
+                self.remembered(expr, Node::ROOT)
+            }
+            _ => self.compute(expr, context),
         }
-        Ok(value)
     }
 
-    fn has_room_for(&mut self, nodes: usize) -> bool {
-        let has_room = self.remembered_nodes + nodes < MOST_REMEMBERED;
-        self.remembered_nodes += if has_room { 1 + nodes } else { 0 };
-        has_room
+    /// The value of `expr` at `node`, computed only once while there is room.
+    fn remembered(&mut self, expr: &'t Expr, node: Node) -> Evaluated<Value<'t>> {
+        let key = (std::ptr::from_ref(expr), node);
+        if let Some(value) = self.memory().values.get(&key) {
+            return Ok(value.clone());
+        }
+        let value = self.compute(expr, Context::at(node))?;
+        let size = ENTRY_SIZE
+            + match &value {
+                Value::Nodes(nodes) => nodes.capacity(),
+                Value::String(Cow::Owned(text)) => text.len() / size_of::<Node>(),
+                _ => 0,
+            };
+        let memory = self.memory();
+        if memory.size + size < MOST_REMEMBERED {
+            memory.size += size;
+            if let (Value::Nodes(nodes), Node::ROOT) = (&value, node) {
+                memory.string_sets.insert(Rc::as_ptr(nodes), None);
+            }
+            memory.values.insert(key, value.clone());
+        }
+        Ok(value)
     }
 
     fn compute(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Value<'t>> {
@@ -171,27 +194,25 @@ impl<'t> Evaluator<'t> {
             Expr::Path(path) => Value::Nodes(Rc::new(self.path(path, context, usize::MAX)?)),
             Expr::Literal(text) => Value::String(Cow::Borrowed(text)),
             Expr::Number(number) => Value::Number(*number),
+            Expr::Variable(slot) => self.variables[*slot].clone(),
+            Expr::Shared(shared) => self.value(&shared.expr, context)?,
             Expr::Call(function, arguments) => self.call(*function, arguments, context)?,
             Expr::Matches(subject, pattern) => Value::Boolean(pattern.is_match(&self.string(subject, context)?)),
         })
     }
 
     fn apply(&mut self, left: Value<'t>, operator: Operator, right: Value<'t>) -> Evaluated<Value<'t>> {
-        let arithmetic: fn(f64, f64) -> f64 = match operator {
-            Operator::Compare(comparison) => return self.compare(left, comparison, right).map(Value::Boolean),
-            Operator::Add => |a, b| a + b,
-            Operator::Subtract => |a, b| a - b,
-            Operator::Multiply => |a, b| a * b,
-            Operator::Divide => |a, b| a / b,
-            Operator::Modulo => |a, b| a % b,
-        };
-        Ok(Value::Number(arithmetic(self.number_of(left)?, self.number_of(right)?)))
+        match operator {
+            Operator::Compare(comparison) => self.compare(left, comparison, right).map(Value::Boolean),
+            _ => Ok(Value::Number(operator.on_numbers(self.number_of(left)?, self.number_of(right)?))),
+        }
     }
 
     /// `boolean(expr)`. A path stops at the first node that its last step finds.
     pub(super) fn truth(&mut self, expr: &'t Expr, context: Context) -> Evaluated<bool> {
         match expr {
             Expr::Path(path) if !expr.is_context_free() => Ok(!self.path(path, context, 1)?.is_empty()),
+            Expr::Shared(shared) if Arc::strong_count(shared) == 1 => self.truth(&shared.expr, context),
             _ => Ok(self.value(expr, context)?.is_true()),
         }
     }
@@ -223,7 +244,7 @@ impl<'t> Evaluator<'t> {
         self.spend_on(&text).map(|()| text)
     }
 
-    pub(super) fn number_of(&mut self, value: Value<'t>) -> Evaluated<f64> {
+    pub fn number_of(&mut self, value: Value<'t>) -> Evaluated<f64> {
         Ok(match value {
             Value::Number(number) => number,
             Value::Boolean(value) => f64::from(u8::from(value)),
@@ -298,23 +319,39 @@ impl<'t> Evaluator<'t> {
     ) -> Evaluated<Vec<Node>> {
         let expr = match to {
             Move::Axis(axis, test) => return self.axis_step(from, *axis, test, predicates, enough),
-            Move::Alternatives(expr) => &**expr,
+            Move::Repeat(path) if !predicates.iter().any(Expr::is_positional) => {
+                let reached = self.repeated(from, path)?;
+                return self.filter(reached, predicates);
+            }
+            Move::Alternatives(expr) | Move::Repeat(expr) => &**expr,
         };
         let mut all = Vec::new();
         for node in from {
-            let key = (std::ptr::from_ref(expr), node);
-            let found = match self.alternatives.get(&key) {
-                Some(found) => found.clone(),
-                None => self.nodes(expr, Context::at(node))?,
+            let found = match to {
+                Move::Repeat(_) => self.repeated(vec![node], expr)?,
+                _ => Rc::unwrap_or_clone(self.nodes_from(node, expr)?),
             };
-            if expr.has_predicates() && !self.alternatives.contains_key(&key) && self.has_room_for(found.len()) {
-                self.alternatives.insert(key, found.clone());
-            }
-            self.spend(found.len() as u64)?;
-            all.extend(self.filter(Rc::unwrap_or_clone(found), predicates)?);
+            all.extend(self.filter(found, predicates)?);
             self.compact(&mut all)?;
         }
         self.in_order(all)
+    }
+
+    /// The nodes of an expression that stands as a step.
+    fn nodes_from(&mut self, node: Node, expr: &'t Expr) -> Evaluated<Rc<Vec<Node>>> {
+        let value =
+            if expr.has_predicates() { self.remembered(expr, node)? } else { self.value(expr, Context::at(node))? };
+        let Value::Nodes(nodes) = value else { return Err(EvaluationError::NotNodes) };
+        self.spend(1 + nodes.len() as u64).map(|()| nodes)
+    }
+
+    /// The nodes that `path` leads to when it is taken one or more times. It may lead in circles.
+    fn repeated(&mut self, mut pending: Vec<Node>, path: &'t Expr) -> Evaluated<Vec<Node>> {
+        let mut reached = HashSet::new();
+        while let Some(node) = pending.pop() {
+            pending.extend(self.nodes_from(node, path)?.iter().filter(|&&next| reached.insert(next)));
+        }
+        self.in_order(reached.into_iter().collect())
     }
 
     fn axis_step(
@@ -397,13 +434,13 @@ impl<'t> Evaluator<'t> {
                     Context::at(nodes[at])
                 };
                 let key = (std::ptr::from_ref(predicate), context);
-                let holds = match is_remembered.then(|| self.verdicts.get(&key)).flatten() {
-                    Some(&holds) => holds,
+                let holds = match is_remembered.then(|| self.memory().verdicts.get(&key).copied()).flatten() {
+                    Some(holds) => holds,
                     None if is_number => self.number(predicate, context)? == context.position as f64,
                     None => self.truth(predicate, context)?,
                 };
-                if is_remembered && self.verdicts.len() < MOST_REMEMBERED {
-                    self.verdicts.insert(key, holds);
+                if is_remembered && self.memory().verdicts.len() < MOST_REMEMBERED {
+                    self.memory().verdicts.insert(key, holds);
                 }
                 nodes[kept] = nodes[at];
                 kept += usize::from(holds);

@@ -12,6 +12,14 @@ use std::rc::Rc;
 /// What compiling a pattern that comes from the document counts as.
 const STEPS_PER_PATTERN: u64 = 20_000;
 
+/// A part of `text`, which stays borrowed if `text` is.
+fn part_of<'t>(text: &Cow<'t, str>, part: impl Fn(&str) -> &str) -> Cow<'t, str> {
+    match text {
+        Cow::Borrowed(text) => Cow::Borrowed(part(text)),
+        Cow::Owned(text) => Cow::Owned(part(text).to_owned()),
+    }
+}
+
 impl<'t> Evaluator<'t> {
     /// The parser has checked the number of arguments, and filled in the default ones.
     pub(super) fn call(&mut self, function: Function, arguments: &'t [Expr], context: Context) -> Evaluated<Value<'t>> {
@@ -47,7 +55,7 @@ impl<'t> Evaluator<'t> {
             F::Substring => {
                 let (text, start) = (self.string(&arguments[0], context)?, self.number(&arguments[1], context)?);
                 let length = arguments.get(2).map(|length| self.number(length, context)).transpose()?;
-                Value::String(substring(&text, start, length).into())
+                Value::String(part_of(&text, |text| substring(text, start, length)))
             }
             F::Concat => {
                 let mut joined = String::new();
@@ -89,10 +97,12 @@ impl<'t> Evaluator<'t> {
             F::Contains => Value::Boolean(found().is_some()),
             F::Matches => {
                 self.spend(STEPS_PER_PATTERN)?;
-                Value::Boolean(Pattern::new(&second, &third, self.limits.max_regex_size)?.is_match(&text))
+                Value::Boolean(Pattern::new(&second, &third, self.limits)?.is_match(&text))
             }
-            F::SubstringBefore => Value::String(text[..found().unwrap_or(0)].to_owned().into()),
-            F::SubstringAfter => Value::String(found().map_or("", |at| &text[at + second.len()..]).to_owned().into()),
+            F::SubstringBefore => Value::String(part_of(&text, |text| &text[..found().unwrap_or(0)])),
+            F::SubstringAfter => {
+                Value::String(part_of(&text, |text| found().map_or("", |at| &text[at + second.len()..])))
+            }
             F::StringLength => Value::Number(text.chars().count() as f64),
             F::NormalizeSpace => transformed(Transform::NormalizeSpace),
             F::LowerCase => transformed(Transform::LowerCase),

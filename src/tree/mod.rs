@@ -16,10 +16,10 @@ mod trace;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use document::Tree;
+pub(crate) use document::{Kind, Node, Tree};
 pub(crate) use error::EvaluationError;
-pub(crate) use evaluate::Evaluator;
+pub(crate) use evaluate::{Evaluated, Evaluator, Value};
 pub use serialize::Select;
 pub(crate) use trace::namespace_hint;
 #[cfg_attr(not(feature = "cli"), allow(unused_imports))]
-pub(crate) use {document::Node, evaluate::Value, trace::trace};
+pub(crate) use trace::trace;

@@ -31,6 +31,10 @@ fn axes() {
         ("/processing-instruction('p')", "q"),
         ("/r/(n:d|a/b)[2]", "C"),
         ("(//b | //a)[last()]", "E"),
+        ("/repeat(*)[last()]", "E"),
+        ("/r/repeat(a | b)[. != 'B']", "ABC,C,E"),
+        ("//b[1]/repeat(.. | following-sibling::*)[self::b or self::n:d]", "C,D"),
+        ("/r/repeat(.)", "ABCDE"),
         ("//*:d | //Q{urn:n}*", "D"),
     ] {
         assert_eq!(selected(LETTERS, xpath), expected, "{xpath}");

@@ -42,7 +42,7 @@ impl Trace {
             }
             Expr::Negate(part) | Expr::Matches(part, _) => follow(part),
             Expr::Path(path) => self.follow_path(evaluator, path, from, is_outermost),
-            Expr::Literal(_) | Expr::Number(_) => Ok(()),
+            Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Ok(()),
         }
     }
 
@@ -77,7 +77,9 @@ impl Trace {
                 match (&step.to, applied) {
                     _ if !next.is_empty() => {}
                     (Move::Axis(axis, test), 0) => self.explain_name(evaluator, &before, *axis, test)?,
-                    (Move::Alternatives(inner), 0) => self.follow(evaluator, inner, &before, false)?,
+                    (Move::Alternatives(inner) | Move::Repeat(inner), 0) => {
+                        self.follow(evaluator, inner, &before, false)?
+                    }
                     _ => self.follow(evaluator, &step.predicates[applied - 1], &nodes, false)?,
                 }
                 nodes = next;

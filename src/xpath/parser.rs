@@ -142,7 +142,7 @@ impl<'a> Parser<'a> {
 
     fn require_nodes(&self, expr: Expr, at: usize, user: &str) -> Parsed<Expr> {
         let found = match expr.result() {
-            Type::Nodes => return Ok(expr),
+            Type::Nodes | Type::Any => return Ok(expr),
             Type::Boolean => "a boolean",
             Type::Number => "a number",
             Type::String => "a string",
@@ -165,8 +165,8 @@ impl<'a> Parser<'a> {
     }
 
     fn is_at_call(&self) -> bool {
-        let is_node_type = |name| matches!(name, "node" | "text" | "comment" | "processing-instruction");
-        matches!(self.token, Token::Name(_, Some(name)) if self.is_followed_by("(") && !is_node_type(name))
+        let is_step = |name| matches!(name, "node" | "text" | "comment" | "processing-instruction" | "repeat");
+        matches!(self.token, Token::Name(_, Some(name)) if self.is_followed_by("(") && !is_step(name))
     }
 
     fn path(&mut self) -> Parsed<Expr> {
@@ -224,6 +224,7 @@ impl<'a> Parser<'a> {
                 let alternatives = self.primary()?;
                 Move::Alternatives(Box::new(self.require_nodes(alternatives, at, "a step")?))
             }
+            Token::Name(Qualifier::None, Some("repeat")) if self.is_followed_by("(") => self.repeat()?,
             _ => {
                 let axis = self.axis()?;
                 Move::Axis(axis, self.node_test(axis)?)
@@ -235,6 +236,18 @@ impl<'a> Parser<'a> {
             steps.push(Step { to, predicates, ends });
         }
         Ok(())
+    }
+
+    fn repeat(&mut self) -> Parsed<Move> {
+        self.advance()?;
+        self.expect(b'(')?;
+        let at = self.start;
+        let path = self.nested()?;
+        let path = self.require_nodes(path, at, "repeat()")?;
+        if path.is_context_free() {
+            return Err(self.error(at, "repeat() takes a relative path, as in repeat(parts/part)"));
+        }
+        self.expect(b')').map(|()| Move::Repeat(Box::new(path)))
     }
 
     fn axis(&mut self) -> Parsed<Axis> {
@@ -285,6 +298,7 @@ impl<'a> Parser<'a> {
             ("node", _) => NodeTest::Node,
             ("text", _) => NodeTest::Text,
             ("comment", _) => NodeTest::Comment,
+            ("repeat", _) => return Err(self.error(self.start, "repeat() is a step of its own, and takes no axis")),
             (_, Token::Literal(target)) => self.advance().map(|()| NodeTest::Instruction(Some(target.into())))?,
             _ => NodeTest::Instruction(None),
         };
@@ -341,8 +355,7 @@ impl<'a> Parser<'a> {
             (Function::Matches, [_, Expr::Literal(source), Expr::Literal(flags)]) => (source, &**flags),
             _ => return Ok(Expr::Call(function, arguments)),
         };
-        let pattern = Pattern::new(source, flags, self.limits.max_regex_size)
-            .map_err(|why| self.error(second_at, why.to_string()))?;
+        let pattern = Pattern::new(source, flags, self.limits).map_err(|why| self.error(second_at, why.to_string()))?;
         Ok(Expr::Matches(Box::new(arguments.swap_remove(0)), pattern))
     }
 }

@@ -15,10 +15,15 @@ pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// Counts characters from 1, with XPath's rounding and its NaNs and infinities.
-pub(crate) fn substring(text: &str, start: f64, length: Option<f64>) -> String {
+pub(crate) fn substring(text: &str, start: f64, length: Option<f64>) -> &str {
     let first = round(start);
     let end = length.map_or(f64::INFINITY, |length| first + round(length));
-    text.chars().zip(1u64..).filter(|&(_, at)| at as f64 >= first && (at as f64) < end).map(|(c, _)| c).collect()
+    if first.is_nan() || end.is_nan() || end <= first.max(1.0) {
+        return "";
+    }
+    let after = |text: &'_ str, count: f64| text.char_indices().nth(count as usize).map_or(text.len(), |(at, _)| at);
+    let rest = &text[after(text, first - 1.0)..];
+    if end.is_finite() { &rest[..after(rest, end - first.max(1.0))] } else { rest }
 }
 
 /// A function from a string to a string that takes nothing else from the document.
@@ -27,6 +32,8 @@ pub(crate) enum Transform {
     NormalizeSpace,
     LowerCase,
     UpperCase,
+    /// The form in which the literals that patterns need are looked for.
+    Caseless,
     /// Sorted by the character to replace. `None` removes it.
     Translate(Box<[(char, Option<char>)]>),
 }
@@ -58,6 +65,7 @@ impl Transform {
                 out[start..].make_ascii_lowercase();
             }
             Transform::LowerCase => out.push_str(&text.to_lowercase()),
+            Transform::Caseless => super::pattern::push_caseless(text, out),
             Transform::UpperCase => out.push_str(&text.to_uppercase()),
             Transform::Translate(pairs) => out.extend(
                 text.chars()

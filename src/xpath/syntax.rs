@@ -4,6 +4,7 @@ use super::function::Function;
 use super::pattern::Pattern;
 use super::value::Comparison;
 use crate::xml::NameTest;
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Type {
@@ -11,6 +12,8 @@ pub(crate) enum Type {
     Boolean,
     Number,
     String,
+    /// It is known only when the expression is evaluated.
+    Any,
 }
 
 #[derive(Clone, Debug)]
@@ -28,9 +31,27 @@ pub(crate) enum Expr {
     Call(Function, Vec<Expr>),
     /// `matches` with a pattern that is known in advance.
     Matches(Box<Expr>, Pattern),
+    /// A value that the evaluator was given. Only the planner puts these in.
+    Variable(usize),
+    /// A part that many expressions have in common. Its value is remembered for each context node.
+    Shared(Arc<Shared>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// An expression that does not depend on the context's position, with what is often asked of it.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub expr: Expr,
+    is_context_free: bool,
+    has_predicates: bool,
+}
+
+impl Shared {
+    pub fn new(expr: Expr) -> Shared {
+        Shared { is_context_free: expr.is_context_free(), has_predicates: expr.has_predicates(), expr }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Operator {
     Compare(Comparison),
     Add,
@@ -38,6 +59,21 @@ pub(crate) enum Operator {
     Multiply,
     Divide,
     Modulo,
+}
+
+impl Operator {
+    /// A comparison gives 1 or 0.
+    #[inline]
+    pub fn on_numbers(self, left: f64, right: f64) -> f64 {
+        match self {
+            Operator::Compare(comparison) => f64::from(u8::from(comparison.holds(left, right))),
+            Operator::Add => left + right,
+            Operator::Subtract => left - right,
+            Operator::Multiply => left * right,
+            Operator::Divide => left / right,
+            Operator::Modulo => left % right,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -73,6 +109,8 @@ pub(crate) enum Move {
     Axis(Axis, NodeTest),
     /// `(b|c/d)` as a step.
     Alternatives(Box<Expr>),
+    /// `repeat(b/c)`: the path, taken one or more times.
+    Repeat(Box<Expr>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,6 +170,19 @@ impl Step {
         Step { to: Move::Axis(axis, test), predicates: Vec::new(), ends: StepEnds::default() }
     }
 
+    pub fn with_predicates(&self, predicates: &[Expr]) -> Step {
+        Step { to: self.to.clone(), predicates: predicates.to_vec(), ends: StepEnds::default() }
+    }
+
+    /// Whether its positions count elements, attributes or text nodes of one parent, in document order.
+    pub fn counts_siblings(&self) -> bool {
+        matches!(
+            self.to,
+            Move::Axis(Axis::Child, NodeTest::Name(_) | NodeTest::Text)
+                | Move::Axis(Axis::Attribute, NodeTest::Name(_) | NodeTest::Node)
+        )
+    }
+
     /// Whether this is what `//` stands for.
     pub fn is_double_slash(&self) -> bool {
         matches!(self.to, Move::Axis(Axis::DescendantOrSelf, NodeTest::Node)) && self.predicates.is_empty()
@@ -148,6 +199,11 @@ impl Expr {
         Expr::Path(Path { start: Start::Context, steps: Vec::new() })
     }
 
+    /// `/..`
+    pub fn no_nodes() -> Expr {
+        Expr::Path(Path { start: Start::Root, steps: vec![Step::new(Axis::Parent, NodeTest::Node)] })
+    }
+
     pub fn result(&self) -> Type {
         match self {
             Expr::Or(_) | Expr::And(_) | Expr::Matches(..) => Type::Boolean,
@@ -156,6 +212,8 @@ impl Expr {
             Expr::Union(_) | Expr::Path(_) => Type::Nodes,
             Expr::Literal(_) => Type::String,
             Expr::Call(function, _) => function.result(),
+            Expr::Variable(_) => Type::Any,
+            Expr::Shared(shared) => shared.expr.result(),
         }
     }
 
@@ -170,7 +228,45 @@ impl Expr {
         }
     }
 
+    /// Its operands and arguments. A path has none.
+    pub fn operands(&self) -> Vec<&Expr> {
+        match self {
+            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => parts.iter().collect(),
+            Expr::Chain(first, rest) => [&**first].into_iter().chain(rest.iter().map(|part| &part.1)).collect(),
+            Expr::Negate(part) | Expr::Matches(part, _) => vec![part],
+            Expr::Path(_) | Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Vec::new(),
+        }
+    }
+
+    /// Its operands and arguments, and for a path its predicates and the like.
+    pub fn parts_mut(&mut self) -> Vec<&mut Expr> {
+        match self {
+            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => {
+                parts.iter_mut().collect()
+            }
+            Expr::Chain(first, rest) => {
+                [&mut **first].into_iter().chain(rest.iter_mut().map(|part| &mut part.1)).collect()
+            }
+            Expr::Negate(part) | Expr::Matches(part, _) => vec![part],
+            Expr::Path(Path { start, steps }) => {
+                let mut parts = Vec::new();
+                if let Start::Filtered(nodes, predicates) = start {
+                    parts.extend([&mut **nodes].into_iter().chain(predicates));
+                }
+                for step in steps {
+                    if let Move::Alternatives(nodes) | Move::Repeat(nodes) = &mut step.to {
+                        parts.push(nodes);
+                    }
+                    parts.extend(&mut step.predicates);
+                }
+                parts
+            }
+            Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Vec::new(),
+        }
+    }
+
     /// Whether `holds` is true of this or of any part that is evaluated in the same context.
+    /// It does not look into shared parts.
     fn in_context(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
         holds(self)
             || match self {
@@ -183,7 +279,7 @@ impl Expr {
                 Expr::Negate(part)
                 | Expr::Matches(part, _)
                 | Expr::Path(Path { start: Start::Filtered(part, _), .. }) => part.in_context(holds),
-                Expr::Path(_) | Expr::Literal(_) | Expr::Number(_) => false,
+                Expr::Path(_) | Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => false,
             }
     }
 
@@ -198,12 +294,11 @@ impl Expr {
 
     /// Whether its value is the same wherever in a document it is evaluated.
     pub fn is_context_free(&self) -> bool {
-        !self.in_context(&|part| {
-            matches!(
-                part,
-                Expr::Call(Function::Position | Function::Last | Function::Lang, _)
-                    | Expr::Path(Path { start: Start::Context, .. })
-            )
+        !self.in_context(&|part| match part {
+            Expr::Call(function, _) => matches!(function, Function::Position | Function::Last | Function::Lang),
+            Expr::Path(path) => matches!(path.start, Start::Context),
+            Expr::Shared(shared) => !shared.is_context_free,
+            _ => false,
         })
     }
 
@@ -212,11 +307,9 @@ impl Expr {
         self.in_context(&|part| match part {
             Expr::Path(path) => {
                 matches!(&path.start, Start::Filtered(_, predicates) if !predicates.is_empty())
-                    || path
-                        .steps
-                        .iter()
-                        .any(|step| !step.predicates.is_empty() || matches!(step.to, Move::Alternatives(_)))
+                    || path.steps.iter().any(|step| !step.predicates.is_empty() || !matches!(step.to, Move::Axis(..)))
             }
+            Expr::Shared(shared) => shared.has_predicates,
             _ => false,
         })
     }

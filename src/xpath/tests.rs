@@ -25,6 +25,8 @@ fn mistakes_are_named_and_placed() {
         ("count('a')", 7, "needs nodes"),
         ("'a' | b", 1, "needs nodes"),
         ("contains(a)", 1, "takes 2 arguments"),
+        ("/a/repeat(/b)", 11, "relative path"),
+        ("/a/repeat(1)", 11, "needs nodes"),
         ("/sibling::a", 2, "no axis"),
         ("matches(a, '(')", 12, "bad regular expression"),
         ("matches(a, '[+--]')", 12, "hyphen"),
@@ -105,7 +107,7 @@ fn patterns_follow_xpath() {
         ("\\s", "", "\u{A0}", false),
     ] {
         assert_eq!(
-            Pattern::new(pattern, flags, 1 << 20).unwrap().is_match(text),
+            Pattern::new(pattern, flags, &Limits::default()).unwrap().is_match(text),
             expected,
             "{pattern} {flags} on {text:?}"
         );

@@ -39,6 +39,10 @@ impl Comparison {
         matches!(self, Comparison::Equal | Comparison::NotEqual)
     }
 
+    pub fn is_less(self) -> bool {
+        matches!(self, Comparison::Less | Comparison::LessOrEqual)
+    }
+
     pub fn symbol(self) -> &'static str {
         match self {
             Comparison::Equal => "=",

@@ -4,7 +4,7 @@ import { Problem, byId, call, element, on, onTyping, request, table } from "./pa
 
 /**
  * @typedef {{matches: boolean, nodes: number, value?: string, hint: ?string, pieces: string[], stages: {path: string, nodes: number}[]}} Run
- * @typedef {{plan: string, cost: string, streamed: string, obstacle: ?string, run?: Run}} Explanation
+ * @typedef {{plan: string, cost: string, streamed: string, obstacle: ?string, shared: string[], alone: string[], run?: Run}} Explanation
  */
 
 const MOST_PIECES = 4000;
@@ -28,10 +28,12 @@ function verdict(text, isGood) {
 }
 
 /** @param {Explanation} explanation */
-function render({ plan, cost, streamed, obstacle, run }) {
+function render({ plan, cost, streamed, obstacle, shared, alone, run }) {
   const found = run?.value === undefined ? `${run?.nodes} selected` : `the result is ${run.value}`;
   verdict(run ? (run.matches ? `Matches: ${found}` : "Does not match") : "The XPath is valid", run?.matches ?? true);
   byId("play-plan").append(`Plan: ${plan}. ${cost} `, ...(obstacle ? [`It needs the tree for ${obstacle}. Guard: `, element("code", {}, streamed)] : []));
+  if (shared.length) byId("play-plan").append(` Shared: ${shared.join("; ")}.`);
+  if (alone.length) byId("play-plan").append(` Alone: ${alone.join("; ")}.`);
   if (!run) return;
   const pieces = [...run.pieces.slice(0, MOST_PIECES), run.pieces.slice(MOST_PIECES).join("")];
   byId("play-result").append(...pieces.map((piece, at) => (at % 2 && at < run.pieces.length ? element("mark", {}, piece) : piece)));

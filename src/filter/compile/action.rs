@@ -1,8 +1,8 @@
 //! What is done when a clause is woken, and when it holds.
 
-use super::ids::{ClauseId, ConditionalId, Fact, ProbeId, QuestionId, SubscriptionIndex};
+use super::ids::{ClauseId, ConditionalId, DerivedId, Fact, ProbeId, QuestionId, SearchId, SubscriptionIndex, TallyId};
 use super::nfa::Anchor;
-use crate::collections::Id;
+use crate::collections::{Bits, Id};
 
 /// An order to mark a fact on the frames that an anchor names.
 #[derive(Clone, Copy)]
@@ -14,10 +14,12 @@ pub(crate) struct Mark {
 /// One of the things that follow when a clause holds.
 #[derive(Clone, Copy)]
 pub(crate) enum Output {
-    Accept(SubscriptionIndex),
+    Accept(Bits<SubscriptionIndex>),
     Mark(Mark),
     /// Gives the element its position among the siblings at which the clause holds.
     Number(ProbeId),
+    /// Adds the node to the tallies of its anchors.
+    Feed(TallyId),
 }
 
 /// A clause that waits for a fact. It carries two more facts that the clause needs, so that most
@@ -47,6 +49,12 @@ pub(crate) enum Action {
     /// Does all of the clause's outputs. The two actions above spare the commonest clauses that lookup.
     Fire(ClauseId),
     Ask(ConditionalId),
+    /// Takes the actions of the clauses whose thresholds are met.
+    Search(SearchId),
+    /// Computes a derived value and looks it up. A frame does these before any other action.
+    Derive(ProbeId),
+    /// Only computes it, so that it is among the values which the screens of newer layers are shown.
+    Compute(DerivedId),
 }
 
 /// An [`Action`] in 32 bits, since there is one for each watcher: its kind below, its operand above.
@@ -54,11 +62,14 @@ pub(crate) enum Action {
 pub(crate) struct PackedAction(u32);
 
 impl PackedAction {
-    const KIND_BITS: u32 = 2;
+    const KIND_BITS: u32 = 3;
     const ACCEPT: u32 = 0;
     const MARK_AT: u32 = 1;
     const FIRE: u32 = 2;
     const ASK: u32 = 3;
+    const SEARCH: u32 = 4;
+    const DERIVE: u32 = 5;
+    const COMPUTE: u32 = 6;
     /// The operand of `MARK_AT` has the depth in its lowest bits, and the fact above.
     const DEPTH_BITS: u32 = 4;
 
@@ -70,19 +81,24 @@ impl PackedAction {
             Action::MarkAt(fact, depth) => (Self::MARK_AT, fact.number().checked_mul(1 << Self::DEPTH_BITS)? | depth),
             Action::Fire(clause) => (Self::FIRE, clause.number()),
             Action::Ask(conditional) => (Self::ASK, conditional.number()),
+            Action::Search(search) => (Self::SEARCH, search.number()),
+            Action::Derive(probe) => (Self::DERIVE, probe.number()),
+            Action::Compute(value) => (Self::COMPUTE, value.number()),
         };
         Some(PackedAction(operand.checked_mul(1 << Self::KIND_BITS)? | kind))
     }
 
     /// For an action whose operand is an id.
     pub fn of(action: Action) -> PackedAction {
-        PackedAction::new(action).expect("memory runs out long before a table has 2^30 entries")
+        PackedAction::new(action).expect("memory runs out long before a table has 2^29 entries")
     }
 
     /// The quickest action that does all of a clause's outputs.
     pub fn for_outputs(clause: ClauseId, outputs: &[Output]) -> PackedAction {
         let shortcut = match *outputs {
-            [Output::Accept(subscription)] => PackedAction::new(Action::Accept(subscription)),
+            [Output::Accept(bits)] if bits.mask.is_power_of_two() => {
+                bits.iter().next().map(Action::Accept).and_then(PackedAction::new)
+            }
             [Output::Mark(Mark { fact, anchor: Anchor::AtDepth(depth) })] => {
                 PackedAction::new(Action::MarkAt(fact, depth))
             }
@@ -116,7 +132,10 @@ impl PackedAction {
                 Action::MarkAt(Id::from_number(operand >> Self::DEPTH_BITS), operand % (1 << Self::DEPTH_BITS))
             }
             Self::FIRE => Action::Fire(Id::from_number(operand)),
-            _ => Action::Ask(Id::from_number(operand)),
+            Self::ASK => Action::Ask(Id::from_number(operand)),
+            Self::SEARCH => Action::Search(Id::from_number(operand)),
+            Self::DERIVE => Action::Derive(Id::from_number(operand)),
+            _ => Action::Compute(Id::from_number(operand)),
         }
     }
 }
@@ -129,10 +148,10 @@ mod tests {
     #[test]
     fn an_action_is_packed_whole_or_not_at_all() {
         let mark_at = |fact, depth| Action::MarkAt(Id::from_number(fact), depth);
-        for action in [Action::Accept(Id::at((1 << 28) - 1)), mark_at((1 << 26) - 1, 15), Action::Ask(Id::at(7))] {
+        for action in [Action::Accept(Id::at((1 << 28) - 1)), mark_at((1 << 25) - 1, 15), Action::Ask(Id::at(7))] {
             assert_eq!(PackedAction::new(action).map(PackedAction::unpack), Some(action));
         }
-        for action in [mark_at(1 << 26, 0), mark_at(1, 16), Action::Fire(Id::at(1 << 30))] {
+        for action in [mark_at(1 << 25, 0), mark_at(1, 16), Action::Fire(Id::at(1 << 29))] {
             assert!(PackedAction::new(action).is_none(), "{action:?}");
         }
     }

@@ -1,68 +1,87 @@
 //! Merging conditions into shared clauses, facts and probes.
 
-use super::action::{Mark, Output, WATCHERS_AT_ONCE, Watcher};
+use super::action::{Mark, Output};
+use super::derived::Derivations;
 use super::formula::{Bound, Formulas, Op};
-use super::ids::{ClauseId, Fact, LoosePathId, NfaId, PostId, ProbeId, SubscriptionIndex, ViewId};
-use super::intervals::Intervals;
-use super::literals::{Literal, LiteralFacts, LiteralTest, Ranks};
-use super::nfa::{Anchor, Nfa};
+use super::ids::{ClauseId, Fact, NfaId, ProbeId, SubscriptionIndex, TallyId, ViewId};
+use super::literals::{Literal, Ranks};
+use super::nfa::Nfa;
 use super::probe::{Probe, Source, Tests};
-use super::program::Program;
+use super::sieve::SHORT_GRAM;
 use super::values::Values;
-use super::waking::{Clauses, Evidence, Waking};
-use crate::collections::{BitSet, Bits, Groups, Id, IdVec};
+use super::waking::Evidence;
+use crate::collections::{Bits, IdVec};
 use crate::plan::{Check, Condition, Property, Test};
 use crate::xpath::Comparison;
 use hashbrown::HashMap;
 
 #[derive(Default)]
 pub(crate) struct Compiler {
-    nfa: Nfa,
-    values: Values,
-    subscription_count: usize,
-    accepts: Vec<(NfaId, Bits<SubscriptionIndex>)>,
-    marks: Vec<(NfaId, Mark)>,
-    probes_at: Vec<(NfaId, ProbeId)>,
-    probes: IdVec<ProbeId, Probe>,
+    pub(super) nfa: Nfa,
+    pub(super) values: Values,
+    pub(super) derivations: Derivations,
+    /// The subscription that is being added, or was added last.
+    pub(super) subscription: SubscriptionIndex,
+    pub(super) accepts: Vec<(NfaId, Bits<SubscriptionIndex>)>,
+    pub(super) marks: Vec<(NfaId, Mark)>,
+    pub(super) probes_at: Vec<(NfaId, ProbeId)>,
+    pub(super) probes: IdVec<ProbeId, Probe>,
     /// Each clause's formula, tagged with its state.
-    clauses: Formulas<ClauseId, NfaId>,
-    outputs: Vec<(ClauseId, Output)>,
-    evidence: IdVec<Fact, Evidence>,
-    probe_ids: HashMap<(NfaId, NfaId, Source, ViewId), ProbeId>,
+    pub(super) clauses: Formulas<ClauseId, NfaId>,
+    pub(super) outputs: Vec<(ClauseId, Output)>,
+    pub(super) evidence: IdVec<Fact, Evidence>,
+    pub(super) literal_facts: HashMap<(ProbeId, Literal), Fact>,
+    pub(super) known: Known,
+    /// The formulas being written, one inside another.
+    pub(super) ops: Vec<Op>,
+}
+
+/// The ids of what has been made so far. Nothing needs them once all subscriptions are added.
+#[derive(Default)]
+pub(super) struct Known {
+    probes: HashMap<(NfaId, NfaId, Source, ViewId), ProbeId>,
     path_facts: HashMap<(NfaId, NfaId), Fact>,
     clause_facts: HashMap<(NfaId, ClauseId), Fact>,
-    literal_facts: HashMap<(ProbeId, Literal), Fact>,
-    pattern_facts: HashMap<(ProbeId, Box<str>), Fact>,
-    /// The formulas being written, one inside another.
-    ops: Vec<Op>,
 }
 
 impl Compiler {
-    /// Adds the next subscription, whose condition is on the document node.
-    pub fn add(&mut self, condition: &Condition<'_>) {
-        let subscription = SubscriptionIndex::at(self.subscription_count);
-        self.subscription_count += 1;
-        self.accept(NfaId::DOCUMENT, condition, subscription);
+    /// Adds a subscription, whose condition is on the document node. Indexes must not go down.
+    pub fn add(&mut self, subscription: SubscriptionIndex, condition: &Condition<'_>) {
+        self.subscription = subscription;
+        self.accept(NfaId::DOCUMENT, condition);
     }
 
     /// Lets the subscription match wherever a node on `state` satisfies the condition.
-    fn accept(&mut self, state: NfaId, condition: &Condition<'_>, subscription: SubscriptionIndex) {
+    fn accept(&mut self, state: NfaId, condition: &Condition<'_>) {
+        let bits = Bits::of(self.subscription);
         match condition {
             Condition::Constant(false) => {}
-            Condition::Constant(true) => self.accepts.push((state, Bits::of(subscription))),
-            Condition::Any(parts) => parts.iter().for_each(|part| self.accept(state, part, subscription)),
-            Condition::Reach(hops, inner) if !matches!(**inner, Condition::Has(..)) => {
-                let end = self.nfa.walk(state, hops);
-                self.accept(end, inner, subscription);
+            Condition::Constant(true) => self.accepts.push((state, bits)),
+            Condition::Any(parts) => parts.iter().for_each(|part| self.accept(state, part)),
+            Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner)
+                if !matches!(**inner, Condition::Has(..)) =>
+            {
+                let end = self.end_of(state, condition);
+                self.accept(end, inner);
             }
             _ => {
                 let clause = self.clause(state, condition);
-                self.outputs.push((clause, Output::Accept(subscription)));
+                self.outputs.push((clause, Output::Accept(bits)));
             }
         }
     }
 
-    fn clause(&mut self, state: NfaId, condition: &Condition<'_>) -> ClauseId {
+    /// The state at the end of the condition's own path.
+    fn end_of(&mut self, state: NfaId, condition: &Condition<'_>) -> NfaId {
+        match condition {
+            Condition::Reach(hops, _) | Condition::First(hops, _) => self.nfa.walk(state, hops),
+            Condition::Repeat(hops, _) => self.nfa.walk_repeated(state, hops),
+            Condition::Jump(jump, _) => self.jump(state, &jump.0),
+            _ => state,
+        }
+    }
+
+    pub(super) fn clause(&mut self, state: NfaId, condition: &Condition<'_>) -> ClauseId {
         let start = self.ops.len();
         self.write(state, condition);
         let clause = self.clauses.intern(state, &self.ops[start..]);
@@ -72,56 +91,63 @@ impl Compiler {
 
     /// Appends the formula for `condition` at a node on `state`.
     fn write(&mut self, state: NfaId, condition: &Condition<'_>) {
+        let end = self.end_of(state, condition);
         let op = match condition {
-            Condition::All(parts) | Condition::Any(parts) => {
-                let at = self.ops.len();
-                self.ops.push(Op::Not);
-                parts.iter().for_each(|part| self.write(state, part));
-                let operands = &mut self.ops[at + 1..];
-                let length = operands.len() as u32;
-                // In a fixed order, `[a][b]` and `[b][a]` are one clause.
-                if operands.len() == parts.len() {
-                    operands.sort_unstable();
-                }
-                self.ops[at] = if matches!(condition, Condition::All(_)) { Op::All(length) } else { Op::Any(length) };
-                return;
-            }
+            Condition::All(parts) => return self.write_junction(state, parts, Op::All),
+            Condition::Any(parts) => return self.write_junction(state, parts, Op::Any),
             Condition::Not(inner) => {
                 self.ops.push(Op::Not);
                 return self.write(state, inner);
             }
+            Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
             Condition::Constant(true) | Condition::Selected => Op::All(0),
             Condition::Constant(false) => Op::Any(0),
-            Condition::Has(property, test) => self.test(state, state, Source::Every(*property), test),
-            Condition::First(hops, test) => {
-                let end = self.nfa.walk(state, hops);
-                self.test(state, end, Source::FirstValue, test)
-            }
+            Condition::Has(property, test) => self.test(state, end, Source::Every(*property), test),
+            Condition::First(_, test) => self.test(state, end, Source::FirstValue, test),
             Condition::Position(among, comparison, number) => {
                 let source = if **among == Condition::ALWAYS {
                     Source::Position
                 } else {
                     Source::PositionAmong(self.clause(state, among))
                 };
-                self.test(state, state, source, &Test::plain(Check::Number(*comparison, *number)))
+                self.test(state, end, source, &Test::plain(Check::Number(*comparison, *number)))
             }
-            Condition::Reach(hops, inner) => {
-                let end = self.nfa.walk(state, hops);
-                match &**inner {
-                    Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
-                    Condition::Has(Property::Value, test) => {
-                        self.test(state, end, Source::Every(Property::Value), test)
-                    }
-                    inner => Op::Fact(self.clause_fact(state, end, inner)),
-                }
-            }
+            Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner) => match &**inner {
+                Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
+                Condition::Has(Property::Value, test) => self.test(state, end, Source::Every(Property::Value), test),
+                inner => Op::Fact(self.clause_fact(state, end, inner)),
+            },
             Condition::IsElement | Condition::Above(..) => unreachable!("resolved while the plan was made"),
         };
         self.ops.push(op);
     }
 
+    fn write_junction(&mut self, state: NfaId, parts: &[Condition<'_>], junction: fn(u32) -> Op) {
+        let start = self.ops.len();
+        self.ops.push(junction(0));
+        for part in parts {
+            let at = self.ops.len();
+            self.write(state, part);
+            // A pattern is a conjunction of its own, whose operands join those of one around it.
+            if matches!((junction(0), self.ops[at]), (Op::All(_), Op::All(_))) {
+                self.ops.remove(at);
+            }
+        }
+        self.ops[start] = junction((self.ops.len() - start - 1) as u32);
+        // In a fixed order, `[a][b]` and `[b][a]` are one clause. The order also puts what is costly last.
+        let formula = &mut self.ops[start..];
+        if Op::operands(formula).all(|operand| operand.len() == 1) {
+            formula[1..].sort_unstable();
+        } else if formula.iter().any(|op| op.is_costly()) {
+            let mut operands: Vec<_> = Op::operands(formula).collect();
+            operands.sort_by_key(|operand| operand.iter().any(|op| op.is_costly()));
+            let sorted = operands.concat();
+            formula[1..].copy_from_slice(&sorted);
+        }
+    }
+
     fn path_fact(&mut self, start: NfaId, end: NfaId) -> Fact {
-        *self.path_facts.entry((start, end)).or_insert_with(|| {
+        *self.known.path_facts.entry((start, end)).or_insert_with(|| {
             let fact = self.evidence.push(Evidence::Path);
             self.marks.push((end, Mark { fact, anchor: self.nfa.anchor(start, end) }));
             fact
@@ -130,160 +156,70 @@ impl Compiler {
 
     fn clause_fact(&mut self, start: NfaId, end: NfaId, condition: &Condition<'_>) -> Fact {
         let clause = self.clause(end, condition);
-        *self.clause_facts.entry((start, clause)).or_insert_with(|| {
+        *self.known.clause_facts.entry((start, clause)).or_insert_with(|| {
             let fact = self.evidence.push(Evidence::Clause(clause));
             self.outputs.push((clause, Output::Mark(Mark { fact, anchor: self.nfa.anchor(start, end) })));
             fact
         })
     }
 
-    fn probe(&mut self, start: NfaId, end: NfaId, source: Source, view: ViewId) -> ProbeId {
-        *self.probe_ids.entry((start, end, source, view)).or_insert_with(|| {
-            let id = self.probes.next_id();
-            match source {
-                Source::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
-                _ => self.probes_at.push((end, id)),
-            }
-            self.probes.push(Probe {
-                anchor: self.nfa.anchor(start, end),
-                source,
-                view,
-                is_own_attribute: self.nfa.owner_of_attribute(end) == Some(start),
-                is_on_itself: start == end,
-                literal_bits: 0,
-                ranks: Ranks::default(),
-                tests: Tests::NONE,
-            })
+    pub(super) fn new_probe(&mut self, start: NfaId, end: NfaId, source: Source, view: ViewId) -> ProbeId {
+        let id = self.probes.next_id();
+        match source {
+            Source::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
+            Source::Derived(_) => {}
+            _ => self.probes_at.push((end, id)),
+        }
+        self.probes.push(Probe {
+            anchor: self.nfa.anchor(start, end),
+            source,
+            view,
+            is_own_attribute: self.nfa.owner_of_attribute(end) == Some(start),
+            is_on_itself: start == end,
+            literal_bits: 0,
+            ranks: Ranks::default(),
+            tests: Tests::NONE,
+            has_value: Fact::ALWAYS,
+            tally: TallyId::default(),
         })
     }
 
     fn test(&mut self, start: NfaId, end: NfaId, source: Source, test: &Test<'_>) -> Op {
         let view = self.values.view_id(&test.view);
-        let id = self.probe(start, end, source, view);
-        let probe = &mut self.probes[id];
-        let view = &mut self.values.views[view];
-        if let Check::Equals(text)
-        | Check::Differs(text)
-        | Check::Contains(text)
-        | Check::StartsWith(text)
-        | Check::EndsWith(text) = test.check
-        {
-            self.values.longest_literal = self.values.longest_literal.max(text.len());
-        }
-        let (kind, literal) = match test.check {
-            Check::Equals(text) => (Tests::STRINGS, view.add_string(text)),
-            Check::Number(Comparison::Equal, number) => (Tests::NUMBERS, view.add_number(number)),
-            Check::StartsWith(text) => (Tests::PREFIXES, view.add_prefix(text)),
-            Check::EndsWith(text) => (Tests::SUFFIXES, view.add_suffix(text)),
-            Check::Contains(text) => (Tests::KEYWORDS, view.add_keyword(text.as_bytes())),
-            Check::Differs(text) => {
-                probe.tests |= Tests::STRING_SUMMARY;
-                return Op::Differs(id, view.add_string(text));
-            }
-            Check::Number(comparison, number) => {
-                probe.tests |= Tests::NUMBER_SUMMARY;
-                return Op::Compares(id, comparison, Bound::new(number));
-            }
-            Check::Matches(pattern) => {
-                return Op::Fact(*self.pattern_facts.entry((id, pattern.source().into())).or_insert_with(|| {
-                    let fact = self.evidence.push(Evidence::Keyword(id));
-                    self.values.add_pattern(id, probe, pattern, fact);
-                    fact
-                }));
-            }
-        };
-        probe.tests |= kind;
-        probe.literal_bits |= literal.bit();
-        let evidence = if kind == Tests::KEYWORDS { Evidence::Keyword(id) } else { Evidence::Value(id) };
-        Op::Fact(*self.literal_facts.entry((id, literal)).or_insert_with(|| self.evidence.push(evidence)))
-    }
-
-    /// Numbers the facts anew, so that the path facts which one element establishes tend to share
-    /// words of the bitmap: those whose paths end alike become neighbours. So do each probe's literals.
-    fn cluster_facts(&mut self, formulas: &mut Groups<ClauseId, Op>) {
-        self.marks.sort_by_cached_key(|&(end, mark)| {
-            let [last, before @ ..] = self.nfa.last_labels(end);
-            (last, mark.anchor.min(Anchor::Loose(LoosePathId::default())), before)
+        let key = (start, end, source, view);
+        let id = self.known.probes.get(&key).copied().unwrap_or_else(|| {
+            let id = self.new_probe(start, end, source, view);
+            self.known.probes.insert(key, id);
+            id
         });
-        let literals = std::mem::take(&mut self.literal_facts).into_iter();
-        let mut literals: Vec<_> =
-            literals.map(|((probe, literal), fact)| LiteralTest { probe, literal, fact }).collect();
-        literals.sort_unstable();
-        let of_paths = self.marks.iter().map(|(_, mark)| mark.fact);
-        let of_clauses = self.evidence.ids().filter(|&fact| matches!(self.evidence[fact], Evidence::Clause(_)));
-        let of_literals = literals.iter().map(|test| test.fact);
-
-        let mut renumbered = IdVec::filled(self.evidence.len(), Fact::ALWAYS);
-        // The first number is left for `Fact::ALWAYS`.
-        let mut evidence = IdVec::filled(1, Evidence::Path);
-        for fact in of_paths.chain(of_clauses).chain(of_literals).chain(self.pattern_facts.values().copied()) {
-            renumbered[fact] = evidence.push(self.evidence[fact]);
-        }
-        self.evidence = evidence;
-
-        let in_outputs = (self.outputs.iter_mut())
-            .filter_map(|(_, output)| if let Output::Mark(mark) = output { Some(mark) } else { None });
-        let in_marks = self.marks.iter_mut().map(|(_, mark)| mark).chain(in_outputs).map(|mark| &mut mark.fact);
-        let in_formulas =
-            formulas.items_mut().iter_mut().filter_map(|op| if let Op::Fact(fact) = op { Some(fact) } else { None });
-        let in_values = self.values.facts_mut().chain(literals.iter_mut().map(|test| &mut test.fact));
-        in_marks.chain(in_formulas).chain(in_values).for_each(|fact| *fact = renumbered[*fact]);
-        self.values.facts = LiteralFacts::new(&literals, &mut self.probes);
-    }
-
-    pub fn finish(mut self) -> Program {
-        let (mut formulas, clause_states) = std::mem::take(&mut self.clauses).finish();
-        self.cluster_facts(&mut formulas);
-        let Compiler { nfa, mut values, probes, evidence, .. } = self;
-        // Freeing what is no longer needed keeps the peak of memory down.
-        drop((self.probe_ids, self.path_facts, self.clause_facts));
-        values.finish();
-        let outputs = Groups::new(formulas.len(), self.outputs);
-        let clauses = Clauses { formulas: &formulas, outputs: &outputs, evidence: &evidence, probes: &probes };
-        let waking = Waking::choose(&clauses, |clause| nfa.owner_of_attribute(clause_states[clause]).is_some());
-        drop(formulas);
-        let polled = waking.polled.iter().map(|&(clause, conditional)| (clause_states[clause], conditional)).collect();
-        let mut posts = HashMap::new();
-        let mut post_of = |clause: ClauseId| {
-            let fresh = PostId::at(posts.len());
-            *posts.entry(clause_states[clause]).or_insert(fresh)
+        let (summary, op) = match test.check {
+            Check::Differs(text) => {
+                (Tests::STRING_SUMMARY, Op::Differs(id, self.values.add_literal(view, Check::Equals(text)).1))
+            }
+            Check::Number(comparison, number) if comparison != Comparison::Equal => {
+                (Tests::NUMBER_SUMMARY, Op::Compares(id, comparison, Bound::new(number)))
+            }
+            check => return Op::Fact(self.literal_fact(id, check)),
         };
-        let arm_posts =
-            Groups::new(evidence.len(), waking.arms.iter().map(|&(gate, clause, _)| (gate, post_of(clause))).collect());
-        Program {
-            subscription_count: self.subscription_count,
-            accepts: merged(nfa.len(), self.accepts),
-            marks: Groups::new(nfa.len(), self.marks),
-            probes_at: Groups::new(nfa.len(), self.probes_at),
-            polled: Groups::new(nfa.len(), polled),
-            exact_probes: probes.iter().map(|probe| values.facts.exact_probe(probe)).collect(),
-            conditionals: waking.conditionals,
-            questions: waking.questions.finish().0,
-            watched: BitSet::new(evidence.len(), waking.watchers.iter().map(|watcher| watcher.0)),
-            gates: BitSet::new(evidence.len(), waking.arms.iter().map(|arm| arm.0)),
-            arms: Groups::new(evidence.len(), waking.arms.iter().map(|&(gate, _, watcher)| (gate, watcher)).collect()),
-            arm_posts: arm_posts.items().to_vec(),
-            posts: Groups::new(nfa.len(), posts.into_iter().collect()),
-            watchers: Groups::new(evidence.len(), waking.watchers).followed_by(&[Watcher::default(); WATCHERS_AT_ONCE]),
-            intervals: Intervals::new(probes.len(), waking.intervals),
-            nfa,
-            probes,
-            values,
-            outputs,
+        let probe = &mut self.probes[id];
+        if !probe.tests.has_any(Tests::SUMMARIES) {
+            probe.has_value = self.evidence.push(Evidence::AnyValue);
         }
+        probe.tests |= summary;
+        op
     }
-}
 
-/// Joins each state's subscriptions that share a word.
-fn merged(
-    state_count: usize,
-    mut accepts: Vec<(NfaId, Bits<SubscriptionIndex>)>,
-) -> Groups<NfaId, Bits<SubscriptionIndex>> {
-    accepts.sort_unstable_by_key(|(state, bits)| (*state, bits.word));
-    accepts.dedup_by(|later, earlier| {
-        let is_same = (later.0, later.1.word) == (earlier.0, earlier.1.word);
-        earlier.1.mask |= if is_same { later.1.mask } else { 0 };
-        is_same
-    });
-    Groups::new(state_count, accepts)
+    /// The fact that a value on the probe passes a check that an index can answer.
+    pub(super) fn literal_fact(&mut self, id: ProbeId, check: Check<'_>) -> Fact {
+        let probe = &mut self.probes[id];
+        let (tests, literal) = self.values.add_literal(probe.view, check);
+        probe.tests |= tests;
+        probe.literal_bits |= literal.bit();
+        let evidence = match check {
+            Check::Contains(keyword) if keyword.len() < SHORT_GRAM => Evidence::ShortKeyword(id),
+            Check::Contains(_) => Evidence::Keyword(id),
+            _ => Evidence::Value(id),
+        };
+        *self.literal_facts.entry((id, literal)).or_insert_with(|| self.evidence.push(evidence))
+    }
 }

@@ -1,6 +1,6 @@
 //! Boolean formulas over what is known of a frame, and a table that stores each once.
 
-use super::ids::{Fact, ProbeId};
+use super::ids::{CheckId, DerivedId, Fact, ProbeId};
 use super::literals::Literal;
 use crate::collections::{Groups, Id, IdVec, widened_hash};
 use crate::xpath::Comparison;
@@ -15,6 +15,9 @@ pub(crate) enum Op {
     Compares(ProbeId, Comparison, Bound),
     /// Some value on the probe is not this literal.
     Differs(ProbeId, Literal),
+    /// The derived value, as a number, compares so with the bound. The comparison is none of equality.
+    Computes(DerivedId, Comparison, Bound),
+    Passes(CheckId),
     Not,
     /// The number counts the ops that follow and belong to the operands.
     All(u32),
@@ -39,6 +42,11 @@ impl Bound {
 impl Op {
     pub fn fact(self) -> Option<Fact> {
         if let Op::Fact(fact) = self { Some(fact) } else { None }
+    }
+
+    /// Whether asking it may compute a value or run a pattern.
+    pub fn is_costly(self) -> bool {
+        matches!(self, Op::Computes(..) | Op::Passes(_))
     }
 
     /// The length of the formula that `ops` start with.

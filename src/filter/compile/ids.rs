@@ -23,6 +23,14 @@ define_ids! {
     pub(crate) QuestionId = "q";
     /// A question, with the action that follows if it holds.
     pub(crate) ConditionalId = "if";
+    /// Clauses that wait for thresholds on the same readings.
+    pub(crate) SearchId = "search";
+    /// A value that is computed at a node, or the nodes that a jump leads to.
+    pub(crate) DerivedId = "d";
+    /// An input of derived values.
+    pub(crate) TallyId = "t";
+    /// A test of a derived value that is run without an index.
+    pub(crate) CheckId = "check";
     /// An NFA state at which armed clauses wait.
     pub(crate) PostId = "post";
 }

@@ -5,17 +5,22 @@ use super::formula::Op;
 use super::ids::{Fact, NfaId, ProbeId, SubscriptionIndex};
 use super::literals::Literal;
 use super::nfa::Anchor;
-use super::probe::Source;
+use super::probe::{Source, Tests};
 use super::program::Program;
+use super::thresholds::{Measure, Reading};
 use crate::collections::Id;
-use crate::plan::{Check, Property, Test, written_path};
+use crate::plan::{Aggregate, Check, Property, Recipe, Test};
 use crate::xpath::format_number;
 use std::fmt;
 
 impl fmt::Debug for Program {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let sections =
-            [("states", self.state_lines()), ("probes", self.probe_lines()), ("waking", self.waking_lines())];
+        let sections = [
+            ("states", self.state_lines()),
+            ("probes", self.probe_lines()),
+            ("derived values", self.derived_lines()),
+            ("waking", self.waking_lines()),
+        ];
         for (title, lines) in sections.iter().filter(|section| !section.1.is_empty()) {
             writeln!(f, "{title}")?;
             lines.iter().try_for_each(|line| writeln!(f, "  {line}"))?;
@@ -33,12 +38,12 @@ impl Program {
     fn state_lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for state in NfaId::below(self.nfa.len()) {
-            let Some(hops) = self.nfa.hops_to(state) else { continue };
-            lines.push(format!("{state:?} {}", if hops.is_empty() { "/".into() } else { written_path("", &hops) }));
+            let Some(path) = self.nfa.path_to(state) else { continue };
+            lines.push(format!("{state:?} {path}"));
             let accepts = self.accepts.get(state).iter().flat_map(|bits| bits.iter()).map(accept);
             let marks = self.marks.get(state).iter().copied().map(mark);
             let probes = self.probes_at.get(state).iter().map(|probe| format!("feed {probe:?}"));
-            let polled = self.polled.get(state).iter().map(|&polled| format!("poll: {}", self.conditional(polled)));
+            let polled = self.polled.get(state).iter().map(|&polled| format!("poll: {}", self.action(polled)));
             let posts = self.posts.get(state).iter().map(|post| format!("look at {post:?}"));
             lines.extend(accepts.chain(marks).chain(probes).chain(polled).chain(posts).map(indented));
         }
@@ -55,22 +60,53 @@ impl Program {
                 Source::Every(Property::Namespace) => "the namespace".into(),
                 Source::Every(Property::QualifiedName) => "the name".into(),
                 Source::FirstValue => "the first value".into(),
+                Source::Derived(value) => format!("{value:?}"),
                 Source::Position => "the position".into(),
                 Source::PositionAmong(_) => "the position among those that pass".to_owned(),
             };
             lines.push(format!("{id:?} {source}, for {}", anchor(probe.anchor)));
+            if probe.tests.has_any(Tests::TALLIES) {
+                lines.push(indented(format!("feed {:?}", probe.tally)));
+            }
             let mut tests = Vec::new();
             self.values.views[probe.view].for_each_literal(|literal, check| {
                 tests.extend(self.values.facts.get(id, probe, literal).map(|fact| (fact, self.test(id, check))));
             });
-            tests.extend(
-                self.values.patterns_on(id).map(|(pattern, fact)| (fact, self.test(id, Check::Matches(pattern)))),
-            );
+            for (set, facts) in self.values.pattern_sets.get(&id).into_iter().flatten() {
+                let written = set.patterns().iter().map(|pattern| self.test(id, Check::Matches(pattern)));
+                tests.extend(facts.iter().copied().zip(written));
+            }
+            tests.extend((probe.has_value != Fact::ALWAYS).then(|| (probe.has_value, "any value".into())));
             tests.sort();
             tests.dedup();
             lines.extend(tests.into_iter().map(|(fact, test)| indented(format!("{test}: mark {fact:?}"))));
         }
         lines
+    }
+
+    fn derived_lines(&self) -> Vec<String> {
+        let tallies = self.tallies.with_ids().map(|(id, tally)| {
+            let kept = match tally.aggregate {
+                Aggregate::Count => "the count",
+                Aggregate::Sum => "the sum",
+                Aggregate::Least => "the least number",
+                Aggregate::Greatest => "the greatest number",
+                Aggregate::First(Property::Value) => "the first value",
+                Aggregate::First(_) => "the first name",
+                Aggregate::FirstNumber => "the first number",
+                Aggregate::FirstLength => "the first length",
+                Aggregate::Values => "all values",
+            };
+            let inner = tally.inner.map(|inner| format!(" from {inner:?}")).unwrap_or_default();
+            let last = if tally.is_last_only { " of the last node" } else { "" };
+            format!("{id:?} {kept}{inner}{last}, for {}", anchor(tally.anchor))
+        });
+        let values = self.derived.with_ids().map(|(id, value)| match (&value.inputs, &value.recipe) {
+            (None, _) => format!("{id:?} {}, on the tree", value.text),
+            (Some(inputs), Recipe::Value(expr)) => format!("{id:?} {}, as {expr} of {inputs:?}", value.text),
+            (Some(inputs), Recipe::Margin(_)) => format!("{id:?} {}, of {inputs:?}", value.text),
+        });
+        tallies.chain(values).collect()
     }
 
     fn waking_lines(&self) -> Vec<String> {
@@ -82,10 +118,18 @@ impl Program {
                 lines.push(format!("under {fact:?}, at {post:?}: {}", self.watcher(watcher, Fact::ALWAYS)));
             }
         }
-        for probe in self.probes.ids() {
-            for (low, high, clause) in self.intervals.of(probe) {
-                let [low, high] = [low, high].map(format_number);
-                lines.push(format!("on {probe:?} from {low} to {high}: {}", self.conditional(clause)));
+        for (search, &(first, second)) in self.searches.readings.with_ids() {
+            for entry in self.searches.entries.get(search) {
+                let tests = [Some(first), second]
+                    .into_iter()
+                    .flatten()
+                    .zip(entry.keys)
+                    .map(|(reading, key)| threshold(reading, key));
+                lines.push(format!(
+                    "in {search:?}: if {}, {}",
+                    tests.collect::<Vec<_>>().join(" and "),
+                    self.action(entry.action)
+                ));
             }
         }
         lines
@@ -120,7 +164,8 @@ impl Program {
 
     fn action(&self, action: PackedAction) -> String {
         let output = |output: &Output| match *output {
-            Output::Accept(subscription) => accept(subscription),
+            Output::Accept(bits) => bits.iter().map(accept).collect::<Vec<_>>().join(" and "),
+            Output::Feed(tally) => format!("feed {tally:?}"),
             Output::Mark(order) => mark(order),
             Output::Number(probe) => format!("feed {probe:?}"),
         };
@@ -129,6 +174,9 @@ impl Program {
             Action::MarkAt(fact, depth) => mark(Mark { fact, anchor: Anchor::AtDepth(depth) }),
             Action::Fire(clause) => self.outputs.get(clause).iter().map(output).collect::<Vec<_>>().join(" and "),
             Action::Ask(conditional) => self.conditional(self.conditionals[conditional]),
+            Action::Search(search) => format!("{search:?}"),
+            Action::Compute(value) => format!("compute {value:?}"),
+            Action::Derive(probe) => format!("feed {probe:?}"),
         }
     }
 
@@ -138,6 +186,10 @@ impl Program {
             Op::Fact(fact) => format!("{fact:?}"),
             Op::Compares(probe, comparison, bound) => self.test(probe, Check::Number(comparison, bound.get())),
             Op::Differs(probe, literal) => self.differs(probe, literal),
+            Op::Computes(value, comparison, bound) => {
+                Test::plain(Check::Number(comparison, bound.get())).written(format!("{value:?}"))
+            }
+            Op::Passes(check) => Test::plain(self.checks[check].1.get()).written(format!("{:?}", self.checks[check].0)),
             Op::Not => format!("not({})", self.formula(&formula[1..])),
             Op::All(0) => "true()".into(),
             Op::Any(0) => "false()".into(),
@@ -162,4 +214,26 @@ fn anchor(anchor: Anchor) -> String {
         Anchor::Up(distance) => format!("the frame {distance} up"),
         Anchor::Loose(_) => "each frame that its path starts from".into(),
     }
+}
+
+fn threshold(reading: Reading, key: f64) -> String {
+    let (measure, is_below, is_negated) = match reading {
+        Reading::Lacks(fact) => return format!("not({fact:?})"),
+        Reading::Range { measure: Measure::Probe(id), is_below, is_negated } => {
+            (format!("{id:?}"), is_below, is_negated)
+        }
+        Reading::Range { measure: Measure::Derived(id), is_below, is_negated } => {
+            (format!("{id:?}"), is_below, is_negated)
+        }
+    };
+    // A strict bound is kept as the next number, which would be hard to read.
+    let is_next = format_number(key.next_down()).len() < format_number(key).len();
+    let key = if is_next { key.next_down() } else { key };
+    let bound = format_number(if is_below == is_negated { key } else { -key });
+    let test = format!(
+        "{measure} {}{} {bound}",
+        if is_below { "<" } else { ">" },
+        if is_next == is_negated { "=" } else { "" }
+    );
+    if is_negated { format!("not({test})") } else { test }
 }

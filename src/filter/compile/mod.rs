@@ -12,28 +12,37 @@
 
 mod action;
 mod compiler;
+mod derived;
+mod finish;
 mod formula;
 mod gates;
 mod ids;
-mod intervals;
 mod keywords;
 mod listing;
 mod literals;
+mod memo;
 mod names;
 mod nfa;
 mod probe;
 mod program;
+mod sieve;
+mod thresholds;
+mod triggers;
 mod values;
 mod waking;
 
-pub(super) use action::{Action, Conditional, Output, PackedAction, WATCHERS_AT_ONCE, Watcher};
+pub(super) use action::{Action, Output, PackedAction, WATCHERS_AT_ONCE, Watcher};
 pub(super) use compiler::Compiler;
+pub(super) use derived::Tally;
 pub(super) use formula::Op;
-pub(super) use ids::{Fact, KeywordId, NfaId, PostId, ProbeId, SubscriptionIndex, ViewId};
-pub(super) use keywords::Hit;
+pub(super) use ids::{
+    DerivedId, Fact, KeywordId, NfaId, PostId, ProbeId, SearchId, SubscriptionIndex, TallyId, ViewId,
+};
+pub(super) use keywords::{Hit, Keywords};
 pub(super) use literals::Literal;
+pub(super) use memo::WordMemo;
 pub(super) use names::Symbol;
-pub(super) use nfa::Anchor;
+pub(super) use nfa::{Anchor, Arrival, LoosePath};
 pub(super) use probe::{Source, Tests};
 pub(super) use program::Program;
-pub(super) use values::REGEX_SET_SIZE;
+pub(super) use thresholds::{Measure, Reading, visit_passing};

@@ -1,11 +1,12 @@
 //! Names as small numbers. A name that no subscription uses is "other", so documents add none.
 
-use crate::collections::Interner;
+use super::ids::DerivedId;
+use crate::collections::{Id, Interner};
 use crate::plan::{Hop, HopKind};
 
 /// A node's kind and name, as far as any subscription can tell. As the label of an NFA
 /// transition, its "other" parts admit anything.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Symbol {
     /// The local name's number, and the kind in the two lowest bits.
     local: u32,
@@ -15,6 +16,8 @@ pub(crate) struct Symbol {
 const OTHER: u32 = 0;
 const NO_NAMESPACE: u32 = 1;
 const KIND_BITS: u32 = 2;
+/// The kind after those of hops. Its "local name" is the jump.
+const JUMP: u32 = 3;
 /// The numbers of the names that subscriptions use start here.
 const FIRST_LOCAL: u32 = OTHER + 1;
 const FIRST_NAMESPACE: u32 = NO_NAMESPACE + 1;
@@ -24,6 +27,20 @@ impl Symbol {
 
     const fn new(kind: HopKind, local: u32, namespace: u32) -> Symbol {
         Symbol { local: local << KIND_BITS | kind as u32, namespace }
+    }
+
+    pub fn jump(jump: DerivedId) -> Symbol {
+        Symbol { local: (jump.number() + FIRST_LOCAL) << KIND_BITS | JUMP, namespace: OTHER }
+    }
+
+    pub fn as_jump(self) -> Option<DerivedId> {
+        (self.kind_index() == JUMP).then(|| DerivedId::from_number((self.local >> KIND_BITS) - FIRST_LOCAL))
+    }
+
+    /// Whether a node with this symbol can have frames above its own on the stack.
+    #[inline]
+    pub fn has_children(self) -> bool {
+        self.is_element() || self.kind_index() == JUMP
     }
 
     pub fn is_element(self) -> bool {
@@ -76,7 +93,7 @@ impl Names {
         Symbol::new(kind, local.map_or(OTHER, |local| self.locals.intern(local.as_bytes()) + FIRST_LOCAL), namespace)
     }
 
-    /// The step that a label stands for.
+    /// The step that a label stands for, unless it is a jump.
     pub(super) fn hop(&self, label: Symbol, descends: bool) -> Hop<'_> {
         fn text(names: &Interner, number: Option<u32>) -> Option<&str> {
             str::from_utf8(names.text(number?)).ok()

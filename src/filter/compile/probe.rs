@@ -1,6 +1,6 @@
 //! Probes: the paths on which values are tested.
 
-use super::ids::{ClauseId, ViewId};
+use super::ids::{ClauseId, DerivedId, Fact, TallyId, ViewId};
 use super::literals::Ranks;
 use super::nfa::Anchor;
 use crate::plan::Property;
@@ -16,6 +16,7 @@ pub(crate) enum Source {
     Position,
     /// The position among those at which the clause holds.
     PositionAmong(ClauseId),
+    Derived(DerivedId),
 }
 
 /// A linear path on which values are tested. However many tests it has, a value costs one lookup
@@ -29,6 +30,10 @@ pub(crate) struct Probe {
     pub literal_bits: u32,
     pub ranks: Ranks,
     pub tests: Tests,
+    /// If it has a summary: the fact that the summary has a value, or `ALWAYS` if no clause waits for that.
+    pub has_value: Fact,
+    /// If its one test is one of [`Tests::TALLIES`]: the tally that it feeds.
+    pub tally: TallyId,
     /// Whether it leads from an element to one of its own attributes.
     pub is_own_attribute: bool,
     /// Whether it starts and ends at one node.
@@ -55,12 +60,19 @@ impl Tests {
     pub const PREFIXES: Tests = Tests(1 << 2);
     pub const SUFFIXES: Tests = Tests(1 << 3);
     pub const KEYWORDS: Tests = Tests(1 << 4);
-    /// Patterns that run only once one of their keywords is found.
-    pub const KEYED_PATTERNS: Tests = Tests(1 << 5);
+    /// Some of the keywords have spaces in them.
+    pub const PHRASES: Tests = Tests(1 << 5);
+    /// Patterns that have no keywords.
     pub const PATTERN_SETS: Tests = Tests(1 << 6);
     /// Ranges and `!=` mark no facts. They are asked of a summary of the values that a frame has seen.
     pub const NUMBER_SUMMARY: Tests = Tests(1 << 7);
     pub const STRING_SUMMARY: Tests = Tests(1 << 8);
+    pub const SUMMARIES: Tests = Tests(Tests::NUMBER_SUMMARY.0 | Tests::STRING_SUMMARY.0);
+    /// These test nothing. They hand the value to a tally: whole, as a number, or as its length.
+    pub const TEXT_TALLY: Tests = Tests(1 << 9);
+    pub const NUMBER_TALLY: Tests = Tests(1 << 10);
+    pub const LENGTH_TALLY: Tests = Tests(1 << 11);
+    pub const TALLIES: Tests = Tests(Tests::TEXT_TALLY.0 | Tests::NUMBER_TALLY.0 | Tests::LENGTH_TALLY.0);
 
     #[inline(always)]
     pub fn is_empty(self) -> bool {

@@ -1,12 +1,15 @@
 //! The compiled form: flat tables, indexed by small ids.
 
-use super::action::{Conditional, Mark, Output, Watcher};
+use super::action::{Conditional, Mark, Output, PackedAction, Watcher};
+use super::derived::{DerivedValue, KeptCheck, Tally};
 use super::formula::Op;
-use super::ids::{ClauseId, ConditionalId, Fact, NfaId, PostId, ProbeId, QuestionId, SubscriptionIndex};
-use super::intervals::Intervals;
+use super::ids::{
+    CheckId, ClauseId, ConditionalId, DerivedId, Fact, NfaId, PostId, ProbeId, QuestionId, SubscriptionIndex, TallyId,
+};
 use super::literals::ExactProbe;
 use super::nfa::Nfa;
 use super::probe::Probe;
+use super::thresholds::Searches;
 use super::values::Values;
 use crate::collections::{BitSet, Bits, Groups, IdVec};
 
@@ -20,8 +23,8 @@ pub(crate) struct Program {
     pub marks: Groups<NfaId, Mark>,
     /// The probes that end at a state.
     pub probes_at: Groups<NfaId, ProbeId>,
-    /// The clauses that can hold though nothing wakes them, such as `not(a)`. Every node asks them.
-    pub polled: Groups<NfaId, Conditional>,
+    /// What is done at every node of a state, since no fact can start it: asking `not(a)`, for one.
+    pub polled: Groups<NfaId, PackedAction>,
     pub probes: IdVec<ProbeId, Probe>,
     /// A small copy of each probe, for those that only compare with literals.
     pub exact_probes: IdVec<ProbeId, ExactProbe>,
@@ -42,8 +45,12 @@ pub(crate) struct Program {
     pub arm_posts: Vec<PostId>,
     /// A state's post, if armed clauses can wait there.
     pub posts: Groups<NfaId, PostId>,
-    /// The clauses that wait for a number in some range, or for any value.
-    pub intervals: Intervals,
+    pub searches: Searches,
+    pub derived: IdVec<DerivedId, DerivedValue>,
+    pub tallies: IdVec<TallyId, Tally>,
+    pub checks: IdVec<CheckId, (DerivedId, KeptCheck)>,
+    /// The subscriptions whose answers are unknown if a derived value cannot be computed.
+    pub users: Groups<DerivedId, SubscriptionIndex>,
 }
 
 impl Program {

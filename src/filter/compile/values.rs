@@ -3,16 +3,12 @@
 use super::ids::{Fact, KeywordId, ProbeId, ViewId};
 use super::keywords::Keywords;
 use super::literals::{Literal, LiteralFacts, LiteralKind};
-use super::probe::{Probe, Tests};
+use super::probe::Tests;
 use crate::collections::{Id, IdVec, Interner};
 use crate::plan::Check;
 use crate::xpath::strings::Transform;
-use crate::xpath::{Comparison, Pattern, number_bits};
+use crate::xpath::{Comparison, Pattern, PatternSet, number_bits};
 use hashbrown::HashMap;
-use regex_automata::meta::Regex;
-
-/// More patterns in one automaton would make its lazy DFA thrash.
-pub(crate) const REGEX_SET_SIZE: usize = 128;
 
 /// A set of words, which finds those that a text starts with. Each start of a word has a number,
 /// and the empty one has 0.
@@ -93,12 +89,12 @@ impl View {
         Literal::known(LiteralKind::Keyword, keyword.number())
     }
 
-    pub(super) fn add_string(&mut self, text: &str) -> Literal {
+    fn add_string(&mut self, text: &str) -> Literal {
         self.longest_string = self.longest_string.max(text.len());
         Literal::new(LiteralKind::String, self.strings.intern(text.as_bytes()))
     }
 
-    pub(super) fn add_number(&mut self, number: f64) -> Literal {
+    fn add_number(&mut self, number: f64) -> Literal {
         let fresh = self.numbers.len() as u32;
         let literal = Literal::new(LiteralKind::Number, *self.numbers.entry(number_bits(number)).or_insert(fresh));
         if f64::from(number as u8) == number {
@@ -108,15 +104,15 @@ impl View {
         literal
     }
 
-    pub(super) fn add_prefix(&mut self, text: &str) -> Literal {
+    fn add_prefix(&mut self, text: &str) -> Literal {
         Literal::new(LiteralKind::Prefix, self.prefixes.insert(text.bytes()))
     }
 
-    pub(super) fn add_suffix(&mut self, text: &str) -> Literal {
+    fn add_suffix(&mut self, text: &str) -> Literal {
         Literal::new(LiteralKind::Suffix, self.suffixes.insert(text.bytes().rev()))
     }
 
-    pub(super) fn add_keyword(&mut self, word: &[u8]) -> Literal {
+    fn add_keyword(&mut self, word: &[u8]) -> Literal {
         Literal::new(LiteralKind::Keyword, self.keywords.intern(word).number())
     }
 
@@ -142,20 +138,16 @@ impl View {
     }
 }
 
-pub(crate) struct PatternSet {
-    pub regex: Regex,
-    pub patterns: Vec<(Pattern, Fact)>,
-}
-
 pub(crate) struct Values {
     pub views: IdVec<ViewId, View>,
     pub facts: LiteralFacts,
-    pub keyed_patterns: HashMap<(ProbeId, Literal), Vec<(Pattern, Fact)>>,
-    pub pattern_sets: HashMap<ProbeId, Vec<PatternSet>>,
-    /// In bytes, over all views.
+    /// Each probe's patterns that have no keywords, and their facts.
+    pub pattern_sets: HashMap<ProbeId, Vec<(PatternSet, Vec<Fact>)>>,
+    /// In bytes, of the literals that untransformed values are compared with.
     pub longest_literal: usize,
     view_ids: HashMap<Vec<Transform>, ViewId>,
-    unkeyed_patterns: HashMap<ProbeId, Vec<(Pattern, Fact)>>,
+    /// What goes into the sets.
+    set_members: Vec<(ProbeId, Pattern, Fact)>,
 }
 
 impl Default for Values {
@@ -163,60 +155,72 @@ impl Default for Values {
         Values {
             views: [View::default()].into_iter().collect(),
             facts: LiteralFacts::default(),
-            keyed_patterns: HashMap::new(),
             pattern_sets: HashMap::new(),
             longest_literal: 0,
             view_ids: HashMap::new(),
-            unkeyed_patterns: HashMap::new(),
+            set_members: Vec::new(),
         }
     }
 }
 
 impl Values {
+    pub(super) fn new_view(&mut self, transforms: &[Transform]) -> ViewId {
+        self.views.push(View { transforms: transforms.to_vec(), ..View::default() })
+    }
+
+    /// The view that all paths with these transforms share.
     pub(super) fn view_id(&mut self, transforms: &[Transform]) -> ViewId {
         if transforms.is_empty() {
             return ViewId::IDENTITY;
         }
-        *self
-            .view_ids
-            .entry_ref(transforms)
-            .or_insert_with(|| self.views.push(View { transforms: transforms.to_vec(), ..View::default() }))
+        self.view_ids.get(transforms).copied().unwrap_or_else(|| {
+            let view = self.new_view(transforms);
+            self.view_ids.insert(transforms.to_vec(), view);
+            view
+        })
     }
 
-    pub(super) fn add_pattern(&mut self, id: ProbeId, probe: &mut Probe, pattern: &Pattern, fact: Fact) {
-        let Some(keywords) = pattern.keywords() else {
-            probe.tests |= Tests::PATTERN_SETS;
-            return self.unkeyed_patterns.entry(id).or_default().push((pattern.clone(), fact));
+    /// Puts the literal of a check into its index. Returns the kind of test, and the literal.
+    pub(super) fn add_literal(&mut self, id: ViewId, check: Check<'_>) -> (Tests, Literal) {
+        let view = &mut self.views[id];
+        let (tests, literal, length) = match check {
+            Check::Equals(text) => (Tests::STRINGS, view.add_string(text), text.len()),
+            Check::Number(Comparison::Equal, number) => (Tests::NUMBERS, view.add_number(number), 0),
+            Check::StartsWith(text) => (Tests::PREFIXES, view.add_prefix(text), text.len()),
+            Check::EndsWith(text) => (Tests::SUFFIXES, view.add_suffix(text), text.len()),
+            Check::Contains(text) => {
+                let phrases = if super::memo::is_phrase(text.as_bytes()) { Tests::PHRASES } else { Tests::NONE };
+                (Tests::KEYWORDS | phrases, view.add_keyword(text.as_bytes()), text.len())
+            }
+            _ => unreachable!("ranges and != go to summaries, and patterns are planned as derived values"),
         };
-        probe.tests |= Tests::KEYWORDS | Tests::KEYED_PATTERNS;
-        for keyword in keywords {
-            let literal = self.views[probe.view].add_keyword(&keyword);
-            self.keyed_patterns.entry((id, literal)).or_default().push((pattern.clone(), fact));
+        if id == ViewId::IDENTITY {
+            self.longest_literal = self.longest_literal.max(length);
         }
+        (tests, literal)
     }
 
-    /// A pattern with several keywords comes once for each.
-    pub(super) fn patterns_on(&self, probe: ProbeId) -> impl Iterator<Item = (&Pattern, Fact)> {
-        let keyed = self.keyed_patterns.iter().filter(move |entry| entry.0.0 == probe).flat_map(|entry| entry.1);
-        let unkeyed = self.pattern_sets.get(&probe).into_iter().flatten().flat_map(|set| &set.patterns);
-        keyed.chain(unkeyed).map(|(pattern, fact)| (pattern, *fact))
+    pub(super) fn add_to_pattern_set(&mut self, probe: ProbeId, pattern: &Pattern, fact: Fact) {
+        self.set_members.push((probe, pattern.clone(), fact));
     }
 
-    pub(super) fn facts_mut(&mut self) -> impl Iterator<Item = &mut Fact> {
-        let patterns = self.keyed_patterns.values_mut().chain(self.unkeyed_patterns.values_mut());
-        patterns.flatten().map(|(_, fact)| fact)
+    pub(super) fn pattern_facts_mut(&mut self) -> impl Iterator<Item = &mut Fact> {
+        self.set_members.iter_mut().map(|member| &mut member.2)
     }
 
-    pub(super) fn finish(&mut self) {
+    /// `unused` are probes that will never be given a value, each with a view that is its alone.
+    pub(super) fn finish(&mut self, unused: &[(ProbeId, ViewId)]) {
+        unused.iter().for_each(|&(_, view)| self.views[view] = View::default());
         self.views.iter_mut().for_each(|view| view.keywords.finish());
-        let compile = |patterns: &[(Pattern, Fact)]| PatternSet {
-            regex: Pattern::compile_all(&patterns.iter().map(|pair| &pair.0).collect::<Vec<_>>()),
-            patterns: patterns.to_vec(),
+        let mut members = std::mem::take(&mut self.set_members);
+        members.retain(|member| unused.binary_search_by_key(&member.0, |unused| unused.0).is_err());
+        members.sort_by_key(|member| member.0);
+        let set = |members: &[(ProbeId, Pattern, Fact)]| {
+            let (patterns, facts) = members.iter().map(|member| (member.1.clone(), member.2)).unzip();
+            (PatternSet::new(patterns), facts)
         };
-        let sets = self
-            .unkeyed_patterns
-            .drain()
-            .map(|(probe, patterns)| (probe, patterns.chunks(REGEX_SET_SIZE).map(compile).collect()));
-        self.pattern_sets = sets.collect();
+        let of_probes = members.chunk_by(|a, b| a.0 == b.0);
+        self.pattern_sets =
+            of_probes.map(|own| (own[0].0, own.chunks(PatternSet::LARGEST).map(set).collect())).collect();
     }
 }

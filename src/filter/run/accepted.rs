@@ -1,6 +1,6 @@
 //! The subscriptions that a document has matched so far.
 
-use crate::collections::Bits;
+use crate::collections::{BitSet, Bits};
 use crate::filter::compile::SubscriptionIndex;
 
 /// A bitmap, and the list of its words that are not zero, so that no work follows its size.
@@ -58,6 +58,36 @@ impl Accepted {
     pub fn remove(&mut self, subscription: SubscriptionIndex) {
         let bits = Bits::of(subscription);
         self.words[bits.word as usize] &= !bits.mask;
+    }
+
+    /// Calls `visit` with the index of each word that may be in use.
+    #[inline]
+    fn for_each_word(&self, mut visit: impl FnMut(usize)) {
+        match self.is_dense() {
+            true => (0..self.words.len()).for_each(visit),
+            false => self.touched[..self.touched_count].iter().for_each(|&word| visit(word as usize)),
+        }
+    }
+
+    /// How many of `set`, which has a word for every subscription, it holds.
+    pub fn count_among(&self, set: &BitSet<SubscriptionIndex>) -> usize {
+        let mut count = 0;
+        self.for_each_word(|word| count += (self.words[word] & set.words()[word]).count_ones() as usize);
+        count
+    }
+
+    /// Of those in `set`, keeps only the ones that `other` holds too.
+    pub fn confirm(&mut self, set: &BitSet<SubscriptionIndex>, other: &Accepted) {
+        let is_dense = self.is_dense();
+        let words = &mut self.words;
+        match is_dense {
+            true => {
+                words.iter_mut().zip(set.words()).zip(&other.words).for_each(|((own, set), other)| *own &= !set | other)
+            }
+            false => self.touched[..self.touched_count].iter().for_each(|&word| {
+                words[word as usize] &= !set.words()[word as usize] | other.words[word as usize];
+            }),
+        }
     }
 
     pub fn len(&self) -> usize {

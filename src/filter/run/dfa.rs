@@ -54,6 +54,8 @@ impl Dfa {
         let mut dfa = Dfa { budget: budget.min(1 << 32), patience: 4, ..Dfa::default() };
         dfa.states.push(State::dead());
         dfa.entered.push(NfaId::DOCUMENT);
+        program.nfa.add_entries(&mut dfa.entered);
+        dfa.entered.sort_unstable();
         dfa.state_after(program, Span::default(), true);
         dfa.is_full = budget == 0;
         dfa
@@ -145,10 +147,13 @@ impl Dfa {
                 self.entered.extend(candidates.filter_map(|label| program.nfa.next(state, label.0)));
             }
         }
+        program.nfa.add_entries(&mut self.entered);
         self.entered.sort_unstable();
+        // An entry state can be reached from its start and from its end at once.
+        self.entered.dedup();
         let inherited = if symbol.is_element() { loops } else { Span::default() };
         let is_dead = self.entered.is_empty() && inherited.is_empty();
-        let to = if is_dead { StateId::DEAD } else { self.state_after(program, inherited, symbol.is_element()) };
+        let to = if is_dead { StateId::DEAD } else { self.state_after(program, inherited, symbol.has_children()) };
         if self.is_full {
             self.fallback_steps += 1;
             return to;
@@ -221,8 +226,10 @@ impl Dfa {
         let (parent, own) = (frames.at(depth - 1), frames.at(depth));
         let state = &self.states[own.state];
         let (is_usual, marks) = match state.usual_way {
-            Some(way) if parent.is_usual && (way.from, way.symbol) == (parent.state, own.symbol) => (true, way.marks),
-            None if parent.is_usual && !self.is_full => (true, self.note_usual_way(program, frames)),
+            way if parent.is_usual && (way.from, way.symbol) == (parent.state, own.symbol) => (true, way.marks),
+            UsualWay { from: StateId::DEAD, .. } if parent.is_usual && !self.is_full => {
+                (true, self.note_usual_way(program, frames))
+            }
             _ => (false, state.marks),
         };
         frames.at_mut(depth).is_usual = is_usual;
@@ -245,8 +252,7 @@ impl Dfa {
         }
         self.pools.new_marks = resolved;
         let marks = self.pools.store_marks();
-        self.states[own.state].usual_way =
-            Some(UsualWay { from: frames.at(depth - 1).state, symbol: own.symbol, marks });
+        self.states[own.state].usual_way = UsualWay { from: frames.at(depth - 1).state, symbol: own.symbol, marks };
         self.check_budget();
         marks
     }

@@ -1,18 +1,24 @@
 //! From events to frames.
 
 use super::accepted::Accepted;
+use super::closing::{Closing, Scratch};
+use super::deriving::{OnTree, ValueLog};
 use super::dfa::{CacheStats, Dfa};
 use super::ledger::Ledger;
 use super::lookup::{Lookup, Target};
+use super::replay::Trail;
 use super::scoped::Stamp;
 use super::state::StateId;
 use super::text::{Capture, Text};
 use super::{Tables, prefetch};
 use crate::Limits;
-use crate::collections::Span;
-use crate::filter::compile::{Anchor, ProbeId, Program, Source, Symbol, Tests, ViewId};
+use crate::collections::{Bits, Span};
+use crate::filter::compile::{Anchor, DerivedId, ProbeId, Program, Source, Symbol, Tests, ViewId};
 use crate::plan::{HopKind, Property};
+use crate::tree::EvaluationError;
 use crate::xml::{Attribute, Name, Refusal, StartTag};
+
+const NO_NAME: Name<'static> = Name { qualified: "", local: "", namespace: "" };
 
 /// Says that an open node is the first on a probe's path from the frame at `anchor`.
 #[derive(Clone, Copy)]
@@ -23,36 +29,40 @@ struct Claim {
 
 /// Every call is given the program that the engine was made for.
 pub(crate) struct Engine {
-    dfa: Dfa,
-    ledger: Ledger,
+    pub(super) dfa: Dfa,
+    pub(super) ledger: Ledger,
     text: Text,
     lookup: Lookup,
+    scratch: Scratch,
+    pub(super) trail: Trail,
     /// The open nodes' claims, outermost first.
     claims: Vec<Claim>,
     /// The current tag's attributes, with their states if those are cached.
     steps: Vec<(Symbol, Option<StateId>)>,
     /// The innermost frame's state.
-    state: StateId,
+    pub(super) state: StateId,
     /// Open elements below the innermost frame, in which nothing can match.
     ignored: usize,
     /// Whether the innermost frame is a text node's.
     in_text: bool,
-    value_limit: usize,
+    pub(super) limits: Limits,
 }
 
 impl Engine {
     pub fn new(program: &Program, limits: &Limits) -> Engine {
         Engine {
             dfa: Dfa::new(program, limits.dfa_cache_size),
-            ledger: Ledger::new(program),
+            ledger: Ledger::new(program, limits),
             text: Text::default(),
             lookup: Lookup::new(),
+            scratch: Scratch::default(),
+            trail: Trail::default(),
             claims: Vec::new(),
             steps: Vec::new(),
             state: StateId::DOCUMENT,
             ignored: 0,
             in_text: false,
-            value_limit: limits.max_value_size,
+            limits: limits.clone(),
         }
     }
 
@@ -72,34 +82,59 @@ impl Engine {
         &mut self.ledger.accepted
     }
 
+    /// The derived values that could not be computed. Their users are among the accepted, undecided.
+    pub fn failures(&self) -> &[(DerivedId, EvaluationError)] {
+        &self.ledger.deriving.failures
+    }
+
+    /// The standing values of the current document. They are logged from the first call on.
+    pub fn value_log(&mut self) -> &ValueLog {
+        self.ledger.deriving.log.get_or_insert_default()
+    }
+
     pub fn begin_document(&mut self, program: &Program) {
+        self.open_document(program);
+        self.capture_if_tested(program);
+    }
+
+    pub(super) fn open_document(&mut self, program: &Program) {
         if self.ledger.frames.is_worn_out() {
-            self.dfa
-                .states
-                .iter_mut()
-                .for_each(|state| (state.accepted_in, state.marked_by) = (Stamp::default(), Stamp::default()));
+            let log = self.ledger.deriving.log.take();
+            *self = Engine::new(program, &self.limits);
+            self.ledger.deriving.log = log;
         }
         self.dfa.begin_document(program);
         self.ledger.begin_document(program);
         self.text.clear();
-        self.text.postpone_fold(self.value_limit);
+        self.text.postpone_fold(self.limits.max_value_size);
         self.claims.clear();
         self.state = StateId::DOCUMENT;
         self.ignored = 0;
         self.in_text = false;
         self.ledger.frames.push(StateId::DOCUMENT, Symbol::TEXT, 0);
-        self.ledger
-            .accepted
-            .add_all(self.dfa.states[StateId::DOCUMENT].accepts.of(&self.dfa.pools.accepts).iter().copied());
+        let state = &self.dfa.states[StateId::DOCUMENT];
+        self.ledger.accepted.add_all(state.accepts.of(&self.dfa.pools.accepts).iter().copied());
+        if !state.early_probes.is_empty() {
+            self.run_early_probes(program, NO_NAME);
+        }
     }
 
     pub fn end_document(&mut self, program: &Program) {
-        self.ledger.close(self.dfa.with(program), &self.dfa.states[StateId::DOCUMENT]);
-        self.ledger.accepted.seal();
+        self.deliver_capture(program);
+        self.close_document(program, None);
+    }
+
+    pub(super) fn close_document<'t>(&mut self, program: &'t Program, tree: Option<&mut OnTree<'t>>) {
+        self.close_frame(program, tree);
+        let Ledger { accepted, deriving, .. } = &mut self.ledger;
+        accepted.add_all(
+            deriving.failures.iter().flat_map(|failure| program.users.get(failure.0)).map(|&user| Bits::of(user)),
+        );
+        accepted.seal();
     }
 
     #[inline(always)]
-    fn cares_about(&self, kind: HopKind) -> bool {
+    pub(super) fn cares_about(&self, kind: HopKind) -> bool {
         self.dfa.states[self.state].cares_about(kind)
     }
 
@@ -149,11 +184,17 @@ impl Engine {
     #[inline(never)]
     fn framed_attribute(&mut self, program: &Program, symbol: Symbol, attribute: Attribute<'_>) {
         if self.enter(program, symbol, attribute.name) {
-            self.lookup.begin();
-            let node = TestedNode { depth: self.ledger.frames.depth(), value: attribute.value, claims: &self.claims };
-            node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, Tests::ALL);
-            self.leave(program);
+            self.deliver_whole(program, attribute.value);
+            self.leave(program, None);
         }
+    }
+
+    /// Delivers the value of the innermost node, which needed no capture.
+    #[inline]
+    pub(super) fn deliver_whole(&mut self, program: &Program, value: &str) {
+        self.lookup.begin();
+        let node = TestedNode { depth: self.ledger.frames.depth(), value, claims: &self.claims };
+        node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, Tests::ALL);
     }
 
     #[inline]
@@ -164,8 +205,12 @@ impl Engine {
         }
         self.end_text(program);
         self.leave_with_text(program);
-        match self.ledger.extra_bytes() > self.value_limit {
-            true => Err(Refusal::limit("what the open elements have to remember", self.value_limit, "max-value-size")),
+        match self.ledger.extra_bytes() > self.limits.max_value_size {
+            true => Err(Refusal::limit(
+                "what the open elements have to remember",
+                self.limits.max_value_size,
+                "max-value-size",
+            )),
             false => Ok(()),
         }
     }
@@ -178,7 +223,7 @@ impl Engine {
     #[inline]
     pub fn text(&mut self, program: &Program, piece: &str) -> Result<(), Refusal> {
         if self.ignored == 0 && !self.in_text && self.cares_about(HopKind::Text) {
-            self.in_text = self.enter(program, Symbol::TEXT, Name { qualified: "", local: "", namespace: "" });
+            self.in_text = self.enter(program, Symbol::TEXT, NO_NAME);
             if self.in_text {
                 self.capture_if_tested(program);
             }
@@ -197,7 +242,7 @@ impl Engine {
 
     /// Pushes a frame, unless nothing can match at or below the node.
     #[inline(always)]
-    fn enter(&mut self, program: &Program, symbol: Symbol, name: Name<'_>) -> bool {
+    pub(super) fn enter(&mut self, program: &Program, symbol: Symbol, name: Name<'_>) -> bool {
         let id = self.dfa.next(program, self.state, symbol, name);
         if id == StateId::DEAD {
             return false;
@@ -206,8 +251,10 @@ impl Engine {
         let frames = &mut self.ledger.frames;
         let document = frames.stamps[0];
         frames.push(id, symbol, self.claims.len());
-        let has_no_use_for_marks =
-            program.marks.items().is_empty() || (!symbol.is_element() && self.dfa.states[id].marks.is_empty());
+        // Even without marks, a frame has to know whether it is on the usual way, for those that open above it.
+        let state = &self.dfa.states[id];
+        let is_idle_leaf = !symbol.has_children() && state.marks.is_empty() && state.jumps.is_empty();
+        let has_no_use_for_marks = program.marks.items().is_empty() || is_idle_leaf;
         let marks = if has_no_use_for_marks { Span::default() } else { self.dfa.marks_for(program, frames) };
         let state = &mut self.dfa.states[id];
         let early_probes = state.early_probes;
@@ -254,7 +301,10 @@ impl Engine {
                     });
                     continue;
                 }
-                Source::Position | Source::PositionAmong(_) => {
+                Source::PositionAmong(_) | Source::Derived(_) => {
+                    unreachable!("clauses feed these, and no state lists them")
+                }
+                Source::Position => {
                     self.ledger.number(program, id);
                     continue;
                 }
@@ -271,43 +321,66 @@ impl Engine {
         }
     }
 
+    /// The kinds of test that want the innermost node's value.
+    #[inline(always)]
+    pub(super) fn wanted_tests(&self, program: &Program) -> Tests {
+        let frame = self.ledger.frames.at(self.ledger.frames.depth());
+        let claimed = self.claims[frame.claims_start..].iter().map(|claim| program.probes[claim.probe].tests);
+        claimed.fold(self.dfa.states[self.state].value_tests, |all, tests| all | tests)
+    }
+
     #[inline(always)]
     fn capture_if_tested(&mut self, program: &Program) {
-        let depth = self.ledger.frames.depth();
-        let frame = self.ledger.frames.at_mut(depth);
-        let claimed = self.claims[frame.claims_start..].iter().map(|claim| program.probes[claim.probe].tests);
-        let tests = claimed.fold(self.dfa.states[self.state].value_tests, |all, tests| all | tests);
+        let tests = self.wanted_tests(program);
         if !tests.is_empty() {
-            frame.is_captured = true;
-            self.text.open(program, depth, tests.has_any(Tests::KEYWORDS));
+            let depth = self.ledger.frames.depth();
+            self.ledger.frames.at_mut(depth).is_captured = true;
+            self.text.open(program, depth, tests);
         }
     }
 
     #[inline(always)]
-    fn leave_with_text(&mut self, program: &Program) {
+    fn deliver_capture(&mut self, program: &Program) {
         if self.ledger.frames.at(self.ledger.frames.depth()).is_captured {
             let capture = self.text.innermost(program);
             self.deliver_text(program, capture, Tests::ALL);
             self.text.close();
         }
-        self.leave(program);
+    }
+
+    #[inline(always)]
+    fn leave_with_text(&mut self, program: &Program) {
+        self.deliver_capture(program);
+        self.leave(program, None);
     }
 
     #[inline(never)]
     fn deliver_text(&mut self, program: &Program, capture: Capture, tests: Tests) {
         let (value, keywords) = self.text.value(capture);
-        self.lookup.begin_with_keywords(keywords);
+        self.lookup.begin_with_keywords(keywords, capture.dropped);
         let node = TestedNode { depth: capture.depth, value, claims: &self.claims };
         node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, tests);
     }
 
     #[inline(always)]
-    fn leave(&mut self, program: &Program) {
+    pub(super) fn leave<'t>(&mut self, program: &'t Program, tree: Option<&mut OnTree<'t>>) {
         let depth = self.ledger.frames.depth();
         self.claims.truncate(self.ledger.frames.at(depth).claims_start);
-        self.ledger.close(self.dfa.with(program), &self.dfa.states[self.state]);
+        self.close_frame(program, tree);
         self.dfa.release(self.state);
         self.state = self.ledger.frames.at(depth - 1).state;
+    }
+
+    #[inline(always)]
+    fn close_frame<'t>(&mut self, program: &'t Program, tree: Option<&mut OnTree<'t>>) {
+        let state = &self.dfa.states[self.state];
+        if self.ledger.has_work_at(state) {
+            let depth = self.ledger.frames.depth();
+            let stamp = self.ledger.frames.stamps[depth];
+            let mut closing = Closing { program, dfa: &self.dfa, ledger: &mut self.ledger, tree, depth, stamp };
+            closing.evaluate(state, &mut self.lookup, &mut self.scratch);
+        }
+        self.ledger.pop_frame();
     }
 
     /// Keeps the text buffer small, unless a test has to see its value whole.
@@ -323,24 +396,26 @@ impl Engine {
         let mut is_plain = true;
         for probe in open_probes.map(|&id| &program.probes[id]) {
             tests |= probe.tests;
-            is_plain &=
-                probe.view == ViewId::IDENTITY && !probe.tests.has_any(Tests::KEYED_PATTERNS | Tests::PATTERN_SETS);
+            is_plain &= probe.view == ViewId::IDENTITY && !probe.tests.has_any(Tests::TEXT_TALLY);
         }
         if is_plain {
             self.text.scan(program);
             for at in 0..self.text.captures.len() {
                 self.deliver_text(program, self.text.captures[at], Tests::KEYWORDS);
             }
-            self.text.fold(program.values.longest_literal, tests.has_any(Tests::NUMBERS | Tests::NUMBER_SUMMARY));
+            self.text.fold(
+                program.values.longest_literal,
+                tests.has_any(Tests::NUMBERS | Tests::NUMBER_SUMMARY | Tests::NUMBER_TALLY),
+            );
         }
-        if self.text.bytes() > self.value_limit {
+        if self.text.bytes() > self.limits.max_value_size {
             return Err(Refusal::limit(
                 "the size of a value that a test has to see whole",
-                self.value_limit,
+                self.limits.max_value_size,
                 "max-value-size",
             ));
         }
-        self.text.postpone_fold(self.value_limit);
+        self.text.postpone_fold(self.limits.max_value_size);
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! What is known about each open frame, and the clauses that this wakes when the frame closes.
+//! What is known about each open frame.
 //!
 //! This is next-of-kin (NoK) twig matching. A frame records that a fact holds, never the ways in
 //! which it does, so recursion in a document costs no more than its depth.
@@ -6,15 +6,14 @@
 use super::Tables;
 use super::accepted::Accepted;
 use super::armed::Armed;
-use super::facts::{Facts, Loading};
+use super::deriving::Deriving;
+use super::facts::Facts;
 use super::frames::Frames;
-use super::scoped::{Scoped, Stamp};
+use super::scoped::{Reusable, Scoped};
 use super::state::State;
-use super::watchlist::Watchlist;
-use crate::collections::Bits;
-use crate::filter::compile::{
-    Action, Anchor, Conditional, Fact, Literal, Op, Output, PackedAction, ProbeId, Program, Tests, ViewId,
-};
+use super::tallies::Tallies;
+use crate::Limits;
+use crate::filter::compile::{Anchor, Fact, Literal, ProbeId, Program, Tests, ViewId};
 use crate::xpath::Comparison;
 
 /// What a frame saw on one probe. It answers any number of range and `!=` tests.
@@ -27,9 +26,22 @@ pub(super) struct Summary {
     only: Literal,
 }
 
+impl Reusable for Summary {}
+
 impl Summary {
+    /// The least and the greatest number. If no value was one, they are infinity and minus infinity.
     #[inline]
-    fn compares(&self, comparison: Comparison, bound: f64) -> bool {
+    pub fn extremes(&self) -> (f64, f64) {
+        (self.least, self.greatest)
+    }
+
+    #[inline]
+    pub fn differs(&self, literal: Literal) -> bool {
+        self.only != literal
+    }
+
+    #[inline]
+    pub fn compares(&self, comparison: Comparison, bound: f64) -> bool {
         let has_number = self.least <= self.greatest;
         match comparison {
             Comparison::NotEqual => self.has_nan || self.least != bound || self.greatest != bound,
@@ -43,43 +55,34 @@ pub(super) struct Ledger {
     pub frames: Frames,
     pub accepted: Accepted,
     pub facts: Facts,
-    armed: Armed,
-    summaries: Scoped<ProbeId, Summary>,
+    pub armed: Armed,
+    pub tallies: Tallies,
+    pub deriving: Deriving,
+    pub summaries: Scoped<ProbeId, Summary>,
     /// On the parent's frame: how many children each position probe has counted.
     counters: Scoped<ProbeId, u64>,
     /// What may happen once for a frame: finding its first node on a probe, or being given a position.
     once: Scoped<ProbeId, ()>,
     anchors: Vec<usize>,
-    /// `None` while it is in use.
-    work: Option<Box<Work>>,
-}
-
-/// Scratch space for closing a frame.
-#[derive(Default)]
-struct Work {
-    loading: Loading,
-    watchlist: Watchlist,
 }
 
 impl Ledger {
-    pub fn new(program: &Program) -> Ledger {
+    pub fn new(program: &Program, limits: &Limits) -> Ledger {
         Ledger {
             frames: Frames::default(),
             accepted: Accepted::new(program.subscription_count),
             facts: Facts::new(program),
             armed: Armed::new(program),
+            tallies: Tallies::new(program, limits.max_value_size),
+            deriving: Deriving::new(program, limits),
             summaries: Scoped::new(program.probes.len()),
             counters: Scoped::new(program.probes.len()),
             once: Scoped::new(program.probes.len()),
             anchors: Vec::new(),
-            work: None,
         }
     }
 
     pub fn begin_document(&mut self, program: &Program) {
-        if self.frames.is_worn_out() {
-            *self = Ledger::new(program);
-        }
         self.facts.abandon(self.frames.stamps.len());
         self.armed.disarm(program, 0);
         self.frames.clear();
@@ -87,11 +90,16 @@ impl Ledger {
         self.summaries.abandon();
         self.counters.abandon();
         self.once.abandon();
+        self.tallies.begin_document(program);
+        self.deriving.begin_document();
     }
 
     #[inline]
     fn aside_count(&self) -> usize {
-        self.summaries.aside_count() + self.counters.aside_count() + self.once.aside_count()
+        self.summaries.aside_count()
+            + self.counters.aside_count()
+            + self.once.aside_count()
+            + self.tallies.cells.aside_count()
     }
 
     /// Roughly, the bytes that the open frames hold beyond a fixed amount for each.
@@ -156,8 +164,8 @@ impl Ledger {
         let (summary, is_new) = self.summaries.entry(probe, depth, &self.frames.stamps);
         if is_new {
             *summary = Summary { least: f64::INFINITY, greatest: f64::NEG_INFINITY, has_nan: false, only: literal };
-            if program.intervals.has_any(probe) {
-                self.frames.at_mut(depth).ranged.push(probe);
+            if program.probes[probe].has_value != Fact::ALWAYS {
+                self.facts.mark(depth, program.probes[probe].has_value);
             }
         }
         summary.least = summary.least.min(number);
@@ -183,98 +191,26 @@ impl Ledger {
         }
     }
 
-    /// Evaluates what is woken or polled at the innermost frame, and closes it.
+    /// Whether anything can follow from closing the innermost frame, which is in `state`.
     #[inline(always)]
-    pub fn close(&mut self, tables: Tables<'_>, state: &State) {
-        let depth = self.frames.depth();
+    pub fn has_work_at(&self, state: &State) -> bool {
         let is_asked = !state.polled.is_empty() || (!self.armed.is_empty() && !state.posts.is_empty());
-        if is_asked || self.facts.has_any(depth) || !self.frames.at(depth).ranged.is_empty() || self.aside_count() > 0 {
-            self.evaluate_frame(tables, state);
-        }
-        self.frames.stamps.pop();
+        is_asked || self.facts.has_any(self.frames.depth()) || self.aside_count() > 0
     }
 
-    #[inline(never)]
-    fn evaluate_frame(&mut self, tables: Tables<'_>, state: &State) {
-        let program = tables.program;
-        let mut polled = state.polled.of(&tables.dfa.pools.polled);
-        let mut posts = state.posts.of(&tables.dfa.pools.posts);
+    /// Lets the innermost frame's summaries, tallies and derived values be read.
+    #[inline]
+    pub fn restore_innermost(&mut self) {
         self.summaries.restore(&self.frames.stamps);
         self.counters.restore(&self.frames.stamps);
         self.once.restore(&self.frames.stamps);
-        let depth = self.frames.depth();
-        let stamp = self.frames.stamps[depth];
-        let mut work = self.work.take().unwrap_or_default();
-        // A clause that gives the node a position marks facts on this same frame, which takes another turn.
-        loop {
-            work.watchlist.gather(program, self.facts.load(program, depth, &mut work.loading));
-            if !self.armed.is_empty() {
-                work.watchlist.gather_armed(program, &mut self.armed, std::mem::take(&mut posts));
-            }
-            let (accepted, others) = work.watchlist.passing(program, &self.facts);
-            self.accepted.add_all(accepted.iter().copied().map(Bits::of));
-            for &action in others {
-                self.act(tables, action, stamp);
-            }
-            std::mem::take(&mut polled).iter().for_each(|&conditional| self.settle(tables, conditional, stamp));
-            while let Some(probe) = self.frames.at_mut(depth).ranged.pop_if(|_| !self.facts.has_any(depth)) {
-                let Summary { least, greatest, .. } = self.summaries.get(probe, stamp).copied().unwrap_or_default();
-                program
-                    .intervals
-                    .overlapping(probe, least, greatest, &mut |conditional| self.settle(tables, conditional, stamp));
-            }
-            if !self.facts.has_any(depth) && self.frames.at(depth).ranged.is_empty() {
-                break;
-            }
-        }
-        self.armed.disarm(program, depth);
-        self.facts.unload(&mut work.loading);
-        self.work = Some(work);
-    }
-
-    fn settle(&mut self, tables: Tables<'_>, conditional: Conditional, stamp: Stamp) {
-        if self.holds(tables.program.questions.get(conditional.question), stamp) {
-            self.act(tables, conditional.action, stamp);
-        }
+        self.tallies.cells.restore(&self.frames.stamps);
+        self.deriving.forget();
     }
 
     #[inline(always)]
-    fn act(&mut self, tables: Tables<'_>, action: PackedAction, stamp: Stamp) {
-        match action.unpack() {
-            Action::Accept(subscription) => self.accepted.add_all([Bits::of(subscription)]),
-            Action::MarkAt(fact, depth) => self.facts.mark(depth as usize, fact),
-            Action::Fire(clause) => self.fire(tables, tables.program.outputs.get(clause)),
-            Action::Ask(conditional) => self.settle(tables, tables.program.conditionals[conditional], stamp),
-        }
-    }
-
-    fn holds(&self, formula: &[Op], stamp: Stamp) -> bool {
-        match formula[0] {
-            Op::Fact(fact) => self.facts.has(fact),
-            Op::Compares(probe, comparison, bound) => {
-                self.summaries.get(probe, stamp).is_some_and(|summary| summary.compares(comparison, bound.get()))
-            }
-            Op::Differs(probe, literal) => {
-                self.summaries.get(probe, stamp).is_some_and(|summary| summary.only != literal)
-            }
-            Op::Not => !self.holds(&formula[1..], stamp),
-            Op::All(_) => Op::operands(formula).all(|operand| self.holds(operand, stamp)),
-            Op::Any(_) => Op::operands(formula).any(|operand| self.holds(operand, stamp)),
-        }
-    }
-
-    fn fire(&mut self, tables: Tables<'_>, outputs: &[Output]) {
-        let depth = self.frames.depth();
-        for output in outputs {
-            match *output {
-                Output::Accept(subscription) => self.accepted.add_all([Bits::of(subscription)]),
-                Output::Mark(mark) => self.mark(tables, mark.anchor, mark.fact, depth),
-                Output::Number(probe) => {
-                    if self.claim(probe, depth) {
-                        self.number(tables.program, probe);
-                    }
-                }
-            }
-        }
+    pub fn pop_frame(&mut self) {
+        self.tallies.release(self.frames.at(self.frames.depth()).tallied_bytes);
+        self.frames.stamps.pop();
     }
 }

@@ -3,9 +3,11 @@
 use super::Tables;
 use super::exact::Candidates;
 use super::ledger::Ledger;
-use crate::filter::compile::{Fact, Hit, KeywordId, Literal, ProbeId, Program, REGEX_SET_SIZE, Tests, ViewId};
+use super::tallies::Sample;
+use crate::filter::compile::{Fact, Hit, KeywordId, Literal, ProbeId, Program, Tests, ViewId, WordMemo};
+use crate::plan::Aggregate;
 use crate::xpath::parse_number;
-use regex_automata::{Input, PatternSet};
+use hashbrown::HashMap;
 
 /// Which frames a probe reports to.
 #[derive(Clone, Copy)]
@@ -27,10 +29,12 @@ pub(super) struct Lookup {
     number_literal: Literal,
     prefixes: Vec<Literal>,
     suffixes: Vec<Literal>,
+    memos: HashMap<ViewId, WordMemo>,
     hits: Vec<Hit>,
     keywords: Vec<KeywordId>,
     facts: Vec<Fact>,
-    patterns: PatternSet,
+    /// How many characters of the value were folded away.
+    dropped: usize,
     pub exact: Candidates,
 }
 
@@ -46,10 +50,11 @@ impl Lookup {
             number_literal: Literal::NONE,
             prefixes: Vec::new(),
             suffixes: Vec::new(),
+            memos: HashMap::new(),
             hits: Vec::new(),
             keywords: Vec::new(),
             facts: Vec::new(),
-            patterns: PatternSet::new(REGEX_SET_SIZE),
+            dropped: 0,
             exact: Candidates::default(),
         }
     }
@@ -59,13 +64,15 @@ impl Lookup {
     pub fn begin(&mut self) {
         self.view = ViewId::IDENTITY;
         self.known = Tests::NONE;
+        self.dropped = 0;
     }
 
     /// A new value comes, whose plain keywords are known already.
     #[inline]
-    pub fn begin_with_keywords(&mut self, keywords: impl Iterator<Item = KeywordId>) {
+    pub fn begin_with_keywords(&mut self, keywords: impl Iterator<Item = KeywordId>, dropped: usize) {
+        self.dropped = dropped;
         self.view = ViewId::IDENTITY;
-        self.known = Tests::KEYWORDS;
+        self.known = Tests::KEYWORDS | Tests::PHRASES;
         self.keywords.clear();
         self.keywords.extend(keywords);
     }
@@ -82,7 +89,7 @@ impl Lookup {
 
     fn work_out(&mut self, program: &Program, value: &str, wanted: Tests) {
         let view = &program.values.views[self.view];
-        let value = if self.view == ViewId::IDENTITY { value } else { &self.transformed };
+        let value = if view.transforms.is_empty() { value } else { &self.transformed };
         let missing = wanted.without(self.known);
         self.known |= wanted;
         if missing.has_any(Tests::STRINGS | Tests::STRING_SUMMARY) {
@@ -104,10 +111,11 @@ impl Lookup {
             self.suffixes.clear();
             self.suffixes.extend(view.suffixes(value));
         }
-        if missing.has_any(Tests::KEYWORDS) {
+        if missing.has_any(Tests::KEYWORDS | Tests::PHRASES) {
             self.keywords.clear();
             self.hits.clear();
-            view.keywords.find(value.as_bytes(), 0, 0, &mut self.hits);
+            let memo = (!wanted.has_any(Tests::PHRASES)).then(|| self.memos.entry(self.view).or_default());
+            view.keywords.find(value.as_bytes(), 0, 0, memo, &mut self.hits);
             self.keywords.extend(self.hits.iter().map(|hit| hit.keyword));
         }
     }
@@ -146,6 +154,63 @@ impl Lookup {
         let program = tables.program;
         let probe = &program.probes[id];
         let tests = tests & probe.tests;
+        if tests.has_any(Tests::TALLIES) {
+            return self.feed(tables, ledger, id, value, target);
+        }
+        self.find_facts(program, id, tests, value);
+        let has_summary = tests.has_any(Tests::SUMMARIES);
+        if self.facts.is_empty() && !has_summary {
+            return;
+        }
+        let report = |ledger: &mut Ledger, depth| {
+            ledger.facts.mark_each(depth, &self.facts);
+            if has_summary {
+                ledger.summarise(program, id, depth, self.number, self.string);
+            }
+        };
+        match target {
+            Target::Frame(depth) => report(ledger, depth),
+            Target::AnchorsOf(depth) => ledger.for_anchors(tables, probe.anchor, depth, report),
+        }
+    }
+
+    /// Hands the innermost node's value to the tally of a probe that has one.
+    #[inline(never)]
+    fn feed(&mut self, tables: Tables<'_>, ledger: &mut Ledger, id: ProbeId, value: &str, target: Target) {
+        let probe = &tables.program.probes[id];
+        let tally = &tables.program.tallies[probe.tally];
+        let (number, text) = match tally.aggregate {
+            Aggregate::Count => (1.0, ""),
+            Aggregate::FirstLength => ((value.chars().count() + self.dropped) as f64, ""),
+            Aggregate::First(_) | Aggregate::Values => (0.0, value),
+            _ => (parse_number(value), ""),
+        };
+        let sample = Sample::own(ledger.frames.stamps[ledger.frames.depth()], number, text);
+        let add =
+            |ledger: &mut Ledger, anchor| ledger.tallies.add(probe.tally, tally, &mut ledger.frames, anchor, sample);
+        match target {
+            Target::Frame(depth) => add(ledger, depth),
+            Target::AnchorsOf(depth) => ledger.for_anchors(tables, probe.anchor, depth, add),
+        }
+    }
+
+    /// The facts that a derived text establishes on its probe.
+    pub fn facts_of_text(&mut self, program: &Program, id: ProbeId, text: &str) -> &[Fact] {
+        self.begin();
+        self.find_facts(program, id, program.probes[id].tests, text);
+        &self.facts
+    }
+
+    pub fn facts_of_number(&mut self, program: &Program, id: ProbeId, number: f64) -> &[Fact] {
+        let probe = &program.probes[id];
+        self.facts.clear();
+        self.facts.extend(program.values.facts.get(id, probe, program.values.views[probe.view].number(number)));
+        &self.facts
+    }
+
+    #[inline]
+    fn find_facts(&mut self, program: &Program, id: ProbeId, tests: Tests, value: &str) {
+        let probe = &program.probes[id];
         if probe.view != self.view {
             self.change_view(program, probe.view, value);
         }
@@ -163,27 +228,13 @@ impl Lookup {
         if tests.has_any(Tests::PREFIXES | Tests::SUFFIXES | Tests::KEYWORDS | Tests::PATTERN_SETS) {
             self.add_partial_matches(program, id, tests, value);
         }
-        let has_summary = tests.has_any(Tests::NUMBER_SUMMARY | Tests::STRING_SUMMARY);
-        if self.facts.is_empty() && !has_summary {
-            return;
-        }
-        let report = |ledger: &mut Ledger, depth| {
-            ledger.facts.mark_each(depth, &self.facts);
-            if has_summary {
-                ledger.summarise(program, id, depth, self.number, self.string);
-            }
-        };
-        match target {
-            Target::Frame(depth) => report(ledger, depth),
-            Target::AnchorsOf(depth) => ledger.for_anchors(tables, probe.anchor, depth, report),
-        }
     }
 
     fn add_partial_matches(&mut self, program: &Program, id: ProbeId, tests: Tests, value: &str) {
         let values = &program.values;
         let probe = &program.probes[id];
         let view = &values.views[self.view];
-        let value = if self.view == ViewId::IDENTITY { value } else { &self.transformed };
+        let value = if view.transforms.is_empty() { value } else { &self.transformed };
         for (kind, literals) in [(Tests::PREFIXES, &self.prefixes), (Tests::SUFFIXES, &self.suffixes)] {
             if tests.has_any(kind) {
                 self.facts.extend(literals.iter().filter_map(|&literal| values.facts.get(id, probe, literal)));
@@ -193,19 +244,9 @@ impl Lookup {
             self.facts
                 .extend(self.keywords.iter().filter_map(|&keyword| values.facts.get(id, probe, view.keyword(keyword))));
         }
-        if tests.has_any(Tests::KEYED_PATTERNS) {
-            self.keywords.sort_unstable();
-            self.keywords.dedup();
-            let candidates =
-                self.keywords.iter().filter_map(|&keyword| values.keyed_patterns.get(&(id, view.keyword(keyword))));
-            self.facts
-                .extend(candidates.flatten().filter(|(pattern, _)| pattern.is_match(value)).map(|(_, fact)| fact));
-        }
         if tests.has_any(Tests::PATTERN_SETS) {
-            for set in &values.pattern_sets[&id] {
-                self.patterns.clear();
-                set.regex.which_overlapping_matches(&Input::new(value), &mut self.patterns);
-                self.facts.extend(self.patterns.iter().map(|pattern| set.patterns[pattern.as_usize()].1));
+            for (set, facts) in &values.pattern_sets[&id] {
+                set.find(value, |pattern| self.facts.push(facts[pattern]));
             }
         }
     }

@@ -10,6 +10,8 @@
 
 mod accepted;
 mod armed;
+mod closing;
+mod deriving;
 mod dfa;
 mod engine;
 mod exact;
@@ -17,15 +19,19 @@ mod facts;
 mod frames;
 mod ledger;
 mod lookup;
+mod replay;
 mod scoped;
 mod state;
+mod tallies;
 mod text;
 mod watchlist;
 
+pub(super) use deriving::{Logged, ValueLog};
 pub(crate) use dfa::CacheStats;
 pub(super) use engine::Engine;
 
 use super::compile::Program;
+use crate::collections::prefetch;
 use dfa::Dfa;
 
 /// What stays the same while one node's value or frame is worked on.
@@ -42,17 +48,4 @@ fn with_room<T: Clone + Default>(list: &mut Vec<T>, length: usize) -> &mut [T] {
         list.resize(2 * length, T::default());
     }
     &mut list[..length]
-}
-
-/// Asks the processor to fetch `item` into its cache, without waiting for it.
-#[inline(always)]
-fn prefetch<T>(item: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    #[allow(unsafe_code, reason = "there is no stable safe prefetch")]
-    // SAFETY: SSE is part of x86-64, and a prefetch of any address has no effect but on the cache.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(item.cast(), std::arch::x86_64::_MM_HINT_T0);
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = item;
 }

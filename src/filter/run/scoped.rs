@@ -10,6 +10,7 @@ use std::hash::Hash;
 pub(super) struct Stamp(u64);
 
 impl Stamp {
+    pub const NONE: Stamp = Stamp(0);
     const DEPTH_BITS: u32 = 20;
     pub const LAST_SERIAL: u64 = u64::MAX >> Stamp::DEPTH_BITS;
 
@@ -26,6 +27,17 @@ impl Stamp {
     }
 }
 
+/// A value that can be made new again without giving up its buffers.
+pub(super) trait Reusable: Default {
+    #[inline]
+    fn reset(&mut self) {
+        *self = Self::default();
+    }
+}
+
+impl Reusable for () {}
+impl Reusable for u64 {}
+
 /// One cell for each id. In a recursive document several open frames may want the same cell: the
 /// innermost gets it, and the others' values wait aside until their frames are about to close.
 pub(super) struct Scoped<I, T> {
@@ -36,11 +48,11 @@ pub(super) struct Scoped<I, T> {
     aside_count: usize,
 }
 
-impl<I: Id + Eq + Hash, T: Copy + Default> Scoped<I, T> {
+impl<I: Id + Eq + Hash, T: Reusable> Scoped<I, T> {
     pub fn new(size: usize) -> Scoped<I, T> {
         Scoped {
             owners: IdVec::filled(size, Stamp::default()),
-            values: IdVec::filled(size, T::default()),
+            values: std::iter::repeat_with(T::default).take(size).collect(),
             aside: Vec::new(),
             aside_count: 0,
         }
@@ -68,7 +80,7 @@ impl<I: Id + Eq + Hash, T: Copy + Default> Scoped<I, T> {
             return self.contested_entry(id, depth, open);
         }
         self.owners[id] = owner;
-        self.values[id] = T::default();
+        self.values[id].reset();
         (&mut self.values[id], true)
     }
 

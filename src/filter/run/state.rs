@@ -4,13 +4,14 @@ use super::exact::{ExactList, ExactPool};
 use super::scoped::Stamp;
 use crate::collections::{Bits, Span, define_ids};
 use crate::filter::compile::{
-    Anchor, Conditional, Fact, NfaId, PostId, ProbeId, Program, Source, SubscriptionIndex, Symbol, Tests,
+    Action, Anchor, DerivedId, Fact, NfaId, PackedAction, PostId, ProbeId, Program, Source, SubscriptionIndex, Symbol,
+    Tests,
 };
 use crate::plan::{HopKind, Property};
 
 define_ids! {
     /// A state of the lazy DFA.
-    pub(super) StateId = "d";
+    pub(super) StateId = "dfa";
 }
 
 impl StateId {
@@ -31,7 +32,8 @@ pub(super) struct State {
     pub exact_probes: ExactList,
     /// The other probes that want its value, ordered by view.
     pub value_probes: Span<ProbeId>,
-    pub polled: Span<Conditional>,
+    /// Derivations come first.
+    pub polled: Span<PackedAction>,
     pub posts: Span<PostId>,
     /// The kinds of test on all probes that want its value, and on the exact ones alone.
     pub value_tests: Tests,
@@ -42,7 +44,8 @@ pub(super) struct State {
     pub loop_kinds: u8,
     /// Whether all that a node here does is have its value compared, for its ancestors' sake.
     pub needs_no_frame: bool,
-    pub usual_way: Option<UsualWay>,
+    pub usual_way: UsualWay,
+    pub jumps: Span<DerivedId>,
     /// The last node that made the usual way's marks. Frames that are older have them already.
     pub marked_by: Stamp,
     /// The last document in which `accepts` were reported.
@@ -54,8 +57,9 @@ pub(super) struct State {
 }
 
 /// The first way in which a state was reached, and its marks with the anchors resolved for that way.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct UsualWay {
+    /// `DEAD` until the state is first reached.
     pub from: StateId,
     pub symbol: Symbol,
     pub marks: Span<Marks>,
@@ -88,8 +92,9 @@ pub(super) struct Pools {
     pub facts: Vec<Bits<Fact>>,
     pub probes: Vec<ProbeId>,
     pub exact: ExactPool,
-    pub polled: Vec<Conditional>,
+    pub polled: Vec<PackedAction>,
     pub posts: Vec<PostId>,
+    pub jumps: Vec<DerivedId>,
     /// Scratch space: the marks that [`store_marks`](Self::store_marks) is to store.
     pub new_marks: Vec<(Anchor, Bits<Fact>)>,
 }
@@ -105,6 +110,7 @@ pub(super) struct Lengths {
     exact: usize,
     polled: usize,
     posts: usize,
+    jumps: usize,
 }
 
 impl Pools {
@@ -117,6 +123,7 @@ impl Pools {
             + self.exact.bytes()
             + size_of_val(&self.polled[..])
             + size_of_val(&self.posts[..])
+            + size_of_val(&self.jumps[..])
     }
 
     pub fn lengths(&self) -> Lengths {
@@ -129,6 +136,7 @@ impl Pools {
             exact: self.exact.len(),
             polled: self.polled.len(),
             posts: self.posts.len(),
+            jumps: self.jumps.len(),
         }
     }
 
@@ -141,6 +149,7 @@ impl Pools {
         self.exact.truncate(lengths.exact);
         self.polled.truncate(lengths.polled);
         self.posts.truncate(lengths.posts);
+        self.jumps.truncate(lengths.jumps);
     }
 
     /// The state that stands for these NFA states. Its lists are added to the pools.
@@ -158,13 +167,21 @@ impl Pools {
         };
         // A loop carries on through any element.
         state.child_kinds |= u8::from(!loops.is_empty()) << HopKind::Element as u8;
+        if program.nfa.has_jumps() {
+            let mut jumps: Vec<_> = entered().flat_map(|state| program.nfa.jumps_from(state)).copied().collect();
+            jumps.sort_unstable();
+            jumps.dedup();
+            state.jumps = Span::filled(&mut self.jumps, jumps);
+        }
         if program.outputs.len() == 0 {
             return state;
         }
         let marks = entered().flat_map(|state| program.marks.get(state));
         self.new_marks.extend(marks.map(|mark| (mark.anchor, Bits::of(mark.fact))));
         state.marks = self.store_marks();
+        let start = self.polled.len();
         state.polled = Span::filled(&mut self.polled, entered().flat_map(|state| program.polled.get(state)).copied());
+        self.polled[start..].sort_by_key(|action| !matches!(action.unpack(), Action::Derive(_)));
         state.posts = Span::filled(&mut self.posts, entered().flat_map(|state| program.posts.get(state)).copied());
 
         let probes = || entered().flat_map(|state| program.probes_at.get(state)).copied();
@@ -185,7 +202,8 @@ impl Pools {
             && state.early_probes.is_empty()
             && state.value_probes.is_empty()
             && state.polled.is_empty()
-            && state.posts.is_empty();
+            && state.posts.is_empty()
+            && state.jumps.is_empty();
         state
     }
 

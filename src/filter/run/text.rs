@@ -3,7 +3,7 @@
 //! They share one buffer, since an element's value is a suffix of its parent's so far. Keywords
 //! are found in it once, however deeply the tested elements nest.
 
-use crate::filter::compile::{Hit, KeywordId, Program, ViewId};
+use crate::filter::compile::{Hit, KeywordId, Program, Tests, ViewId, WordMemo};
 use crate::xpath::may_be_numeric;
 
 /// Above this the buffer is folded, if the tests allow.
@@ -15,6 +15,9 @@ pub(super) struct Capture {
     start: usize,
     hits_start: usize,
     wants_keywords: bool,
+    wants_phrases: bool,
+    /// How many characters shorter its value is for having been folded.
+    pub dropped: usize,
 }
 
 #[derive(Default)]
@@ -24,6 +27,9 @@ pub(super) struct Text {
     pub captures: Vec<Capture>,
     /// Where the captures that want keywords start.
     keyword_starts: Vec<usize>,
+    /// How many of those want phrases too.
+    open_for_phrases: usize,
+    memo: WordMemo,
     scanned: usize,
     hits: Vec<Hit>,
     fold_at: usize,
@@ -33,6 +39,7 @@ impl Text {
     pub fn clear(&mut self) {
         self.captures.clear();
         self.keyword_starts.clear();
+        self.open_for_phrases = 0;
         self.hits.clear();
         self.buffer.clear();
         if self.fold_at > FOLD_AT {
@@ -59,12 +66,22 @@ impl Text {
     }
 
     #[inline]
-    pub fn open(&mut self, program: &Program, depth: usize, wants_keywords: bool) {
+    pub fn open(&mut self, program: &Program, depth: usize, tests: Tests) {
+        let wants_keywords = tests.has_any(Tests::KEYWORDS);
+        let wants_phrases = tests.has_any(Tests::PHRASES);
         if wants_keywords {
             self.scan(program);
             self.keyword_starts.push(self.buffer.len());
+            self.open_for_phrases += usize::from(wants_phrases);
         }
-        self.captures.push(Capture { depth, start: self.buffer.len(), hits_start: self.hits.len(), wants_keywords });
+        self.captures.push(Capture {
+            depth,
+            start: self.buffer.len(),
+            hits_start: self.hits.len(),
+            wants_keywords,
+            wants_phrases,
+            dropped: 0,
+        });
     }
 
     /// Brings the hits up to date.
@@ -75,6 +92,7 @@ impl Text {
                 self.buffer.as_bytes(),
                 outermost,
                 scanned,
+                (self.open_for_phrases == 0).then_some(&mut self.memo),
                 &mut self.hits,
             );
         }
@@ -102,7 +120,8 @@ impl Text {
 
     #[inline]
     pub fn close(&mut self) {
-        if self.captures.pop().is_some_and(|capture| capture.wants_keywords) {
+        if let Some(capture) = self.captures.pop().filter(|capture| capture.wants_keywords) {
+            self.open_for_phrases -= usize::from(capture.wants_phrases);
             self.keyword_starts.pop();
         }
         if self.captures.is_empty() {
@@ -129,6 +148,8 @@ impl Text {
                 let (head, tail) =
                     (stretch.ceil_char_boundary(kept), stretch.floor_char_boundary(stretch.len() - kept));
                 folded.extend([&stretch[..head], "\0", &stretch[tail..]]);
+                let dropped = stretch[head..tail].chars().count() - 1;
+                self.captures[..=at].iter_mut().for_each(|capture| capture.dropped += dropped);
             }
         }
         self.buffer.clear();

@@ -63,7 +63,7 @@ impl<'e> Fitted<'e> {
         let exact = selection.map(|condition| Fitter::fit(&condition, schema)).filter(|fitted| fitted.is_exact);
         exact.unwrap_or_else(|| {
             let guard =
-                Some(Plan::of(expr).condition).filter(|guard| guard.size() <= LARGEST).unwrap_or(Condition::ALWAYS);
+                Some(Plan::literal_guard(expr)).filter(|guard| guard.size() <= LARGEST).unwrap_or(Condition::ALWAYS);
             Fitted { is_exact: false, ..Fitter::fit(&guard, schema) }
         })
     }

@@ -21,6 +21,9 @@ pub(super) const PREFIXES: Wants = (1 << LONGEST_PREFIX) - 1;
 pub(super) const STRING: Wants = 1 << LONGEST_PREFIX;
 pub(super) const NUMBER: Wants = STRING << 1;
 pub(super) const NAME: Wants = STRING << 2;
+/// These two make no keys. The value is kept as a number for ranges, or as text to search for keywords.
+pub(super) const RANGES: Wants = STRING << 3;
+pub(super) const KEYWORDS: Wants = STRING << 4;
 
 static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(DefaultHashBuilder::default);
 
@@ -35,6 +38,15 @@ pub(super) fn slot(name: &str) -> usize {
 #[inline]
 pub(super) fn name(name: &str) -> Key {
     HASHER.hash_one(name)
+}
+
+/// It serves a derived value as a name's key serves a node.
+pub(super) fn derived(context: &str, text: &str) -> Key {
+    HASHER.hash_one((context, text))
+}
+
+pub(super) fn keyword(caseless: &str) -> Key {
+    HASHER.hash_one((0u8, caseless))
 }
 
 #[inline]
@@ -60,7 +72,5 @@ pub(super) fn number(name: Key, value: f64) -> Key {
 /// A key's bit in the bitmap of those that a document holds.
 #[inline]
 pub(super) fn bit(key: Key) -> u16 {
-    (key >> 32) as u16 % BITS
+    (key >> 32) as u16
 }
-
-pub(super) const BITS: u16 = 4096;

@@ -1,10 +1,12 @@
 //! Letting a live filter's newer layers sleep through the documents that cannot match them.
 //!
 //! Each layer costs a pass over the events, however few subscriptions it has. So a newer layer has
-//! a [`Screen`]: the names and values without which none of its subscriptions can match. While
-//! the oldest layer runs, [`Sightings`] notes those that occur. A layer whose screen admits them
+//! a [`Screen`]: the names, values, keywords and ranges without which none of its subscriptions can match.
+//! While the oldest layer runs, [`Sightings`] notes those that occur, also in that layer's derived values.
+//! A layer whose screen admits them
 //! gets a second reading of the document. One that is admitted often runs in the first instead.
 
+mod index;
 mod keys;
 mod sightings;
 mod terms;
@@ -12,7 +14,7 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use terms::{Screen, ScreenBuilder};
+pub(crate) use index::{Screen, ScreenBuilder, Standing};
 
 use crate::filter::engines::Engines;
 use crate::xml::{DocumentError, Handler, Input, Parser, Refusal, StartTag};
@@ -30,6 +32,8 @@ pub(in crate::filter) struct Screening {
     sightings: Sightings,
     /// The version whose screens `sightings` looks out for.
     version: Option<u64>,
+    /// By layer: whether it has a screen that can be used in that version.
+    is_screened: Vec<bool>,
     /// By layer and root slot.
     odds: Vec<[u8; ROOT_SLOTS]>,
     #[cfg(test)]
@@ -56,8 +60,15 @@ impl Screening {
         document: &[u8],
     ) -> Result<(), DocumentError> {
         if self.version.replace(engines.filter.0.number) != Some(engines.filter.0.number) {
-            self.sightings.look_out_for((0..engines.all.len()).filter_map(|at| screen_at(engines, at)));
+            self.sightings.look_out_for_nothing();
+            let standing = &engines.all[0].segment.standing;
+            let is_usable =
+                |at| screen_at(engines, at).is_some_and(|screen| self.sightings.look_out_for(screen, standing));
+            self.is_screened = (0..engines.all.len()).map(is_usable).collect();
             self.odds.resize(self.odds.len().max(engines.all.len()), [0; ROOT_SLOTS]);
+        }
+        if self.sightings.wants_derived_values() {
+            engines.all[0].engine.value_log();
         }
         // Both readings must see one version.
         let follows = engines.follows.take();
@@ -75,8 +86,11 @@ impl Screening {
 
     /// Leaves awake only the engines that need a second reading, and says whether there is one.
     fn wake_the_admitted(&mut self, engines: &mut Engines, root_slot: usize) -> bool {
+        self.sightings.finish(self.sightings.wants_derived_values().then(|| engines.all[0].engine.value_log()));
         for at in 0..engines.all.len() {
-            let is_admitted = screen_at(engines, at).is_some_and(|screen| self.sightings.pass(screen));
+            let is_admitted = screen_at(engines, at)
+                .filter(|_| self.is_screened[at])
+                .is_some_and(|screen| self.sightings.pass(screen));
             let odds = &mut self.odds[at][root_slot];
             *odds = *odds - odds.div_ceil(8) + if is_admitted { 31 } else { 0 };
             let has_slept = !engines.all[at].is_awake;
@@ -101,7 +115,7 @@ impl FirstReading<'_> {
         let root_slot = self.screening.sightings.begin(name) as usize % ROOT_SLOTS;
         self.root_slot = Some(root_slot);
         for at in 0..self.engines.all.len() {
-            let may_sleep = screen_at(self.engines, at).is_some() && self.screening.odds[at][root_slot] < TOO_OFTEN;
+            let may_sleep = self.screening.is_screened[at] && self.screening.odds[at][root_slot] < TOO_OFTEN;
             self.engines.all[at].is_awake = !may_sleep;
         }
     }

@@ -1,11 +1,14 @@
-//! The keys that one document holds, as far as some screen wants them.
+//! What one document holds, as far as some screen wants it.
 
+use super::index::{Screen, Standing};
 use super::keys::{self, Key, LONGEST_VALUE, NAME_SLOTS, Wants};
-use super::terms::Screen;
+use crate::collections::IdVec;
+use crate::filter::compile::{DerivedId, Hit};
+use crate::filter::run::{Logged, ValueLog};
 use crate::xml::StartTag;
-use crate::xpath::{may_be_numeric, parse_number};
+use crate::xpath::{may_be_numeric, parse_number, push_caseless};
 
-/// A document with more keys, or with as many bytes in open values, passes every screen.
+/// A document with more keys and numbers, or with more bytes of wanted text, passes every screen.
 const MOST_KEYS: usize = 1024;
 const MOST_TEXT: usize = 64 << 10;
 
@@ -18,15 +21,34 @@ struct Open {
     start: usize,
 }
 
+/// The numbers of one parent's children with one name, or a single derived number.
+struct Numbers {
+    key: Key,
+    parent: u64,
+    least: f64,
+    greatest: f64,
+}
+
 pub(super) struct Sightings {
     /// By name slot.
     wants: [Wants; NAME_SLOTS],
+    /// The key and the wants of each derived value of the oldest layer, up to the last that is wanted.
+    derived_wants: IdVec<DerivedId, (Key, Wants)>,
     keys: Vec<Key>,
-    bitmap: [u64; keys::BITS as usize / 64],
-    /// Whether some key may be missing.
+    /// A bit for each key.
+    bitmap: Box<[u64; 1 << 10]>,
+    numbers: Vec<Numbers>,
+    /// The caseless values that are to be searched for keywords.
+    searched: String,
+    hits: Vec<Hit>,
+    /// Whether something may be missing.
     is_unsure: bool,
-    depth: usize,
+    /// A number for each open element, which no other element or derived value of the document has.
+    parents: Vec<u64>,
+    serial: u64,
     open: Vec<Open>,
+    /// How many of those want keywords, and so all their text.
+    open_for_keywords: usize,
     /// The open values. Each is exact up to a little beyond the longest that has a key.
     text: String,
 }
@@ -35,42 +57,99 @@ impl Default for Sightings {
     fn default() -> Sightings {
         Sightings {
             wants: [0; NAME_SLOTS],
+            derived_wants: IdVec::default(),
             keys: Vec::new(),
-            bitmap: [0; _],
+            bitmap: Box::new([0; _]),
+            numbers: Vec::new(),
+            searched: String::new(),
+            hits: Vec::new(),
             is_unsure: false,
-            depth: 0,
+            parents: Vec::new(),
+            serial: 0,
             open: Vec::new(),
+            open_for_keywords: 0,
             text: String::new(),
         }
     }
 }
 
 impl Sightings {
-    pub fn look_out_for<'a>(&mut self, screens: impl Iterator<Item = &'a Screen>) {
+    pub fn look_out_for_nothing(&mut self) {
         self.wants.fill(0);
-        for screen in screens {
-            self.wants.iter_mut().zip(&*screen.wants).for_each(|(all, wants)| *all |= wants);
+        self.derived_wants = IdVec::default();
+    }
+
+    /// False if the screen relies on a derived value that is not standing, and so cannot be used.
+    pub fn look_out_for(&mut self, screen: &Screen, standing: &Standing) -> bool {
+        if !screen.derived_wants.keys().all(|key| standing.0.contains_key(key)) {
+            return false;
         }
+        self.wants.iter_mut().zip(&*screen.wants).for_each(|(all, wants)| *all |= wants);
+        for (&key, wants) in &screen.derived_wants {
+            let id = standing.0[&key];
+            while self.derived_wants.next_id() <= id {
+                self.derived_wants.push((0, 0));
+            }
+            self.derived_wants[id] = (key, self.derived_wants[id].1 | wants);
+        }
+        true
+    }
+
+    pub fn wants_derived_values(&self) -> bool {
+        !self.derived_wants.is_empty()
     }
 
     /// Starts a document, and returns its root's key.
     pub fn begin(&mut self, root: &str) -> Key {
-        self.keys.clear();
-        self.bitmap.fill(0);
+        self.keys.drain(..).for_each(|key| self.bitmap[usize::from(keys::bit(key) / 64)] = 0);
+        self.numbers.clear();
+        self.searched.clear();
+        self.parents.clear();
         self.open.clear();
         self.text.clear();
         self.is_unsure = false;
-        self.depth = 0;
+        self.open_for_keywords = 0;
         let key = keys::root(keys::name(root));
         self.note(key);
         key
     }
 
+    /// Ends the document, given the oldest layer's derived values if any are wanted.
+    pub fn finish(&mut self, log: Option<&ValueLog>) {
+        let entries = log.map(ValueLog::entries);
+        self.is_unsure |= matches!(entries, Some(None));
+        for (id, value) in entries.flatten().into_iter().flatten() {
+            let (key, wants) = if id < self.derived_wants.next_id() { self.derived_wants[id] } else { continue };
+            self.serial += 1;
+            match value {
+                Logged::Text(text) => self.note_value(key, wants, text, self.serial),
+                Logged::Number(number) => self.note_number(key, wants, number, self.serial),
+            }
+        }
+        // `p > 1 and p < 3` holds if one sibling is above 1 and another is below 3.
+        self.numbers.sort_unstable_by_key(|numbers| (numbers.parent, numbers.key));
+        self.numbers.dedup_by(|later, earlier| {
+            let are_siblings = (later.parent, later.key) == (earlier.parent, earlier.key);
+            if are_siblings {
+                earlier.least = earlier.least.min(later.least);
+                earlier.greatest = earlier.greatest.max(later.greatest);
+            }
+            are_siblings
+        });
+    }
+
     /// Whether the document holds one of the screen's terms, or may.
-    pub fn pass(&self, screen: &Screen) -> bool {
+    pub fn pass(&mut self, screen: &Screen) -> bool {
+        if self.is_unsure || self.numbers.iter().any(|seen| screen.has_range(seen.key, seen.least, seen.greatest)) {
+            return true;
+        }
+        if !screen.keyword_keys.is_empty() {
+            self.hits.clear();
+            screen.keywords.find(self.searched.as_bytes(), 0, 0, None, &mut self.hits);
+            (0..self.hits.len()).for_each(|at| self.note(screen.keyword_keys[self.hits[at].keyword]));
+        }
         let has = |bit: u16| self.bitmap[usize::from(bit / 64)] >> (bit % 64) & 1 == 1;
-        let leads_a_whole_term = |&key: &Key| screen.terms_led_by(key).iter().any(|&[a, b]| has(a) && has(b));
-        self.is_unsure || self.keys.iter().any(leads_a_whole_term)
+        self.keys.iter().any(|&key| screen.terms_led_by(key).iter().any(|&[a, b]| has(a) && has(b)))
     }
 
     #[inline]
@@ -82,16 +161,18 @@ impl Sightings {
 
     #[inline]
     pub fn start(&mut self, tag: &StartTag<'_>) {
-        self.depth += 1;
+        self.serial += 1;
+        self.parents.push(self.serial);
         if self.is_unsure {
             return;
         }
         if let Some((name, wants)) = self.note_name(tag.name().local) {
-            self.open.push(Open { depth: self.depth, name, wants, start: self.text.len() });
+            self.open.push(Open { depth: self.parents.len(), name, wants, start: self.text.len() });
+            self.open_for_keywords += usize::from(wants & keys::KEYWORDS != 0);
         }
         for attribute in tag.attributes() {
             if let Some((name, wants)) = self.note_name(attribute.name.local) {
-                self.note_value(name, wants, attribute.value);
+                self.note_value(name, wants, attribute.value, self.serial);
             }
         }
     }
@@ -103,7 +184,7 @@ impl Sightings {
         if wants == 0 {
             return None;
         }
-        if self.keys.len() + self.open.len() > MOST_KEYS || self.text.len() > MOST_TEXT {
+        if self.keys.len() + self.numbers.len() + self.open.len() > MOST_KEYS || self.text.len() > MOST_TEXT {
             self.is_unsure = true;
             return None;
         }
@@ -114,15 +195,22 @@ impl Sightings {
         (wants != keys::NAME).then_some((name, wants))
     }
 
-    fn note_value(&mut self, name: Key, wants: Wants, value: &str) {
+    fn note_value(&mut self, name: Key, wants: Wants, value: &str, parent: u64) {
+        let wants_number = wants & (keys::NUMBER | keys::RANGES) != 0;
         if value.len() > LONGEST_VALUE {
-            self.is_unsure |= wants & keys::NUMBER != 0 && may_be_numeric(&value.as_bytes()[..LONGEST_VALUE]);
+            self.is_unsure |= wants_number && may_be_numeric(&value.as_bytes()[..LONGEST_VALUE]);
         } else {
             if wants & keys::STRING != 0 {
                 self.note(keys::string(name, value));
             }
-            if wants & keys::NUMBER != 0 {
-                self.note(keys::number(name, parse_number(value)));
+            if wants_number {
+                self.note_number(name, wants, parse_number(value), parent);
+            }
+        }
+        if wants & keys::KEYWORDS != 0 {
+            self.is_unsure |= self.searched.len() + value.len() > MOST_TEXT;
+            if !self.is_unsure {
+                push_caseless(value, &mut self.searched);
             }
         }
         let mut lengths = wants & keys::PREFIXES;
@@ -132,28 +220,47 @@ impl Sightings {
         }
     }
 
+    fn note_number(&mut self, key: Key, wants: Wants, number: f64, parent: u64) {
+        if wants & keys::NUMBER != 0 {
+            self.note(keys::number(key, number));
+        }
+        if wants & keys::RANGES != 0 && !number.is_nan() {
+            self.numbers.push(Numbers { key, parent, least: number, greatest: number });
+        }
+    }
+
     #[inline]
     pub fn wants_text(&self) -> bool {
-        self.open.last().is_some_and(|open| self.text.len() - open.start <= LONGEST_VALUE)
+        self.open_for_keywords > 0 || self.open.last().is_some_and(|open| self.text.len() - open.start <= LONGEST_VALUE)
     }
 
     #[inline]
     pub fn text(&mut self, piece: &str) {
-        if self.wants_text() {
+        if self.open_for_keywords > 0 {
+            self.is_unsure |= self.text.len() + piece.len() > MOST_TEXT;
+            self.text.push_str(if self.is_unsure { "" } else { piece });
+        } else if self.wants_text() {
             self.text.push_str(&piece[..piece.ceil_char_boundary(piece.len().min(LONGEST_VALUE + 1))]);
         }
     }
 
     #[inline]
     pub fn end(&mut self) {
-        if let Some(open) = self.open.pop_if(|open| open.depth == self.depth) {
+        let depth = self.parents.len();
+        self.parents.pop();
+        if let Some(open) = self.open.pop_if(|open| open.depth == depth) {
+            self.open_for_keywords -= usize::from(open.wants & keys::KEYWORDS != 0);
             let text = std::mem::take(&mut self.text);
-            self.note_value(open.name, open.wants, &text[open.start..]);
+            self.note_value(
+                open.name,
+                open.wants,
+                &text[open.start..],
+                self.parents.last().copied().unwrap_or_default(),
+            );
             self.text = text;
             if self.open.is_empty() {
                 self.text.clear();
             }
         }
-        self.depth -= 1;
     }
 }

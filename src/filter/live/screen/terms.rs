@@ -1,46 +1,59 @@
-//! What a layer's subscriptions need: terms of up to three keys, one of which a document must hold whole.
+//! What a subscription needs: terms of up to three needs, one of which a document must hold whole.
 
-use super::keys::{self, Key, LONGEST_PREFIX, LONGEST_VALUE, NAME_SLOTS, Wants};
-use crate::plan::{Check, Condition, Hop, HopKind, Property, Test};
-use crate::xpath::Comparison;
-use hashbrown::{HashMap, HashTable};
-
-/// A layer with more terms than this is admitted too often to be worth a screen.
-const MOST_TERMS: usize = 1 << 18;
-/// A key that leads more terms than this admits alone, so that asking stays cheap.
-const LONGEST_LIST: usize = 32;
+use super::keys::{self, Key, LONGEST_PREFIX, LONGEST_VALUE, Wants};
+use crate::plan::{Check, Condition, Derived, Hop, HopKind, Property, Test, written_path};
+use crate::xpath::{Comparison, push_caseless};
 
 /// Likelier ones come later.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Class {
+pub(super) enum Class {
+    /// A range with two ends.
+    Band,
     Value,
+    Keyword,
     Prefix,
+    /// A range with one end.
+    Bound,
     Root,
     Name,
 }
 
+/// What has to be looked at for a need to be seen.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Holder {
+    /// The nodes whose names have this slot.
+    Slot(u8),
+    /// The derived value with this key.
+    Derived(Key),
+}
+
 #[derive(Clone, Copy)]
-struct Need {
-    class: Class,
-    key: Key,
-    slot: u8,
-    wants: Wants,
+pub(super) struct Need {
+    pub class: Class,
+    /// For a range, the key of the name or derived value that it is about.
+    pub key: Key,
+    pub holder: Holder,
+    pub wants: Wants,
+    /// A range's ends, both included.
+    pub ends: (f64, f64),
+}
+
+impl Need {
+    pub fn is_range(&self) -> bool {
+        matches!(self.class, Class::Band | Class::Bound)
+    }
 }
 
 /// The least likely needs, first. With none, any document passes.
 #[derive(Clone, Copy, Default)]
-struct Term([Option<Need>; 3]);
+pub(super) struct Term([Option<Need>; 3]);
 
 impl Term {
-    fn of(class: Class, name: &str, wants: Wants, key: Key) -> Term {
-        Term([Some(Need { class, key, slot: keys::slot(name) as u8, wants }), None, None])
-    }
-
-    fn needs(self) -> impl Iterator<Item = Need> {
+    pub fn needs(self) -> impl Iterator<Item = Need> {
         self.0.into_iter().flatten()
     }
 
-    fn class(self) -> Option<Class> {
+    pub fn class(self) -> Option<Class> {
         self.0[0].map(|need| need.class)
     }
 
@@ -55,151 +68,199 @@ impl Term {
     }
 }
 
-/// What is known of the node that a condition is about.
+/// A name or a derived value.
 #[derive(Clone, Copy)]
-enum Subject<'e> {
-    Document,
-    Named(&'e str),
-    Other,
+struct Tested {
+    key: Key,
+    holder: Holder,
 }
 
-/// Appends terms, one of which a document holds if some node of it satisfies `condition`.
-fn add_terms(condition: &Condition<'_>, subject: Subject<'_>, out: &mut Vec<Term>) {
-    let start = out.len();
-    let common = match condition {
-        Condition::Constant(false) => return,
-        Condition::Any(parts) => return parts.iter().for_each(|part| add_terms(part, subject, out)),
-        Condition::Position(inner, ..) => return add_terms(inner, subject, out),
-        Condition::Has(Property::Value, test) => return out.push(value_term(test, subject)),
-        Condition::First(hops, test) => {
-            return out.push(value_term(test, end_of(hops, subject)).and(path_term(hops, subject)));
-        }
-        Condition::Reach(hops, inner) => {
-            add_terms(inner, end_of(hops, subject), out);
-            path_term(hops, subject)
-        }
-        // Multiplying choices out would be exponential, so only the best one is kept.
-        Condition::All(parts) => {
-            let mut common = Term::default();
-            let weakness = |terms: &[Term]| terms.iter().map(|term| (term.class().is_none(), term.class())).max();
-            out.push(common);
-            for part in parts {
-                let rival = out.len();
-                add_terms(part, subject, out);
-                match out[rival..] {
-                    [only] => common = common.and(only),
-                    _ if weakness(&out[rival..]) < weakness(&out[start..rival]) => {
-                        out.drain(start..rival);
-                        continue;
-                    }
-                    _ => {}
-                }
-                out.truncate(rival);
+impl Tested {
+    fn named(name: &str) -> Tested {
+        Tested { key: keys::name(name), holder: Holder::Slot(keys::slot(name) as u8) }
+    }
+
+    fn term(self, class: Class, wants: Wants, key: Key) -> Term {
+        Term([Some(Need { class, key, holder: self.holder, wants, ends: (0.0, 0.0) }), None, None])
+    }
+
+    fn range(self, class: Class, ends: (f64, f64)) -> Term {
+        Term([Some(Need { class, key: self.key, holder: self.holder, wants: keys::RANGES, ends }), None, None])
+    }
+}
+
+/// The node that a condition is about.
+#[derive(Clone, Copy)]
+struct Subject<'a, 'e> {
+    /// The hops that lead to it, and where they start. The document node has none.
+    way: Option<(&'a [Hop<'e>], &'a Subject<'a, 'e>)>,
+}
+
+impl<'a, 'e> Subject<'a, 'e> {
+    fn below(&'a self, hops: &'a [Hop<'e>]) -> Subject<'a, 'e> {
+        Subject { way: Some((hops, self)) }
+    }
+
+    fn name(&self) -> Option<Tested> {
+        self.way?.0.last().and_then(name_of).map(Tested::named)
+    }
+
+    fn path(&self) -> String {
+        self.way.map(|(hops, start)| start.path() + &written_path("", hops)).unwrap_or_default()
+    }
+
+    /// The document node's own values come too late for a screen.
+    fn derived(&self, derived: &Derived<'_>) -> Option<Tested> {
+        let key = self.way.map(|_| keys::derived(&self.path(), &derived.text))?;
+        Some(Tested { key, holder: Holder::Derived(key) })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Terms {
+    pub all: Vec<Term>,
+    /// The caseless keywords that any of them may need.
+    pub keywords: Vec<String>,
+}
+
+impl Terms {
+    /// Appends terms, one of which a document holds if it satisfies `condition`.
+    pub fn add(&mut self, condition: &Condition<'_>) {
+        self.add_for(condition, &Subject { way: None });
+    }
+
+    fn add_for<'e>(&mut self, condition: &Condition<'e>, subject: &Subject<'_, 'e>) {
+        let start = self.all.len();
+        let common = match condition {
+            Condition::Constant(false) => return,
+            Condition::Any(parts) => return parts.iter().for_each(|part| self.add_for(part, subject)),
+            Condition::Position(inner, ..) => return self.add_for(inner, subject),
+            Condition::Has(Property::Value, test) => return self.add_test(test, subject.name()),
+            Condition::Computed(derived, check) => {
+                return self.add_test(&Test::plain(*check), subject.derived(derived));
             }
-            common
-        }
-        _ => return out.push(Term::default()),
-    };
-    out[start..].iter_mut().for_each(|term| *term = term.and(common));
+            Condition::First(hops, test) => {
+                self.add_test(test, subject.below(hops).name());
+                path_term(hops, subject)
+            }
+            Condition::Reach(hops, inner) => {
+                self.add_for(inner, &subject.below(hops));
+                path_term(hops, subject)
+            }
+            // Multiplying choices out would be exponential, so only the best one is kept.
+            Condition::All(parts) => {
+                let mut common = band(parts, subject).unwrap_or_default();
+                let weakness = |terms: &[Term]| terms.iter().map(|term| (term.class().is_none(), term.class())).max();
+                self.all.push(Term::default());
+                for part in parts {
+                    let rival = self.all.len();
+                    self.add_for(part, subject);
+                    match self.all[rival..] {
+                        [only] => common = common.and(only),
+                        _ if weakness(&self.all[rival..]) < weakness(&self.all[start..rival]) => {
+                            self.all.drain(start..rival);
+                            continue;
+                        }
+                        _ => {}
+                    }
+                    self.all.truncate(rival);
+                }
+                common
+            }
+            _ => return self.all.push(Term::default()),
+        };
+        self.all[start..].iter_mut().for_each(|term| *term = term.and(common));
+    }
+
+    fn add_test(&mut self, test: &Test<'_>, tested: Option<Tested>) {
+        let (Some(tested), []) = (tested, &test.view[..]) else { return self.all.push(Term::default()) };
+        let term = match test.check {
+            Check::Equals(text) if text.len() <= LONGEST_VALUE => {
+                tested.term(Class::Value, keys::STRING, keys::string(tested.key, text))
+            }
+            Check::Number(Comparison::Equal, number) => {
+                tested.term(Class::Value, keys::NUMBER, keys::number(tested.key, number))
+            }
+            Check::Equals(text) | Check::StartsWith(text) if !text.is_empty() => {
+                let bytes = &text.as_bytes()[..text.len().min(LONGEST_PREFIX)];
+                tested.term(Class::Prefix, 1 << (bytes.len() - 1), keys::prefix(tested.key, bytes))
+            }
+            Check::Contains(text) | Check::EndsWith(text) if !text.contains('\0') => {
+                let mut caseless = String::new();
+                push_caseless(text, &mut caseless);
+                // Only a pattern's literals have marks for the ends of the text.
+                self.keyword(tested, caseless[1..caseless.len() - 1].to_owned())
+            }
+            Check::Matches(pattern) => {
+                let mut choices = pattern.needs().into_iter();
+                let Some(best) = choices.next() else { return self.all.push(Term::default()) };
+                let singles = choices.filter(|choice| choice.len() == 1).flatten();
+                let common = singles.fold(Term::default(), |term, keyword| term.and(self.keyword(tested, keyword)));
+                for keyword in best {
+                    let term = self.keyword(tested, keyword).and(common);
+                    self.all.push(term);
+                }
+                return;
+            }
+            check => ends(check).map_or(Term::default(), |ends| tested.range(Class::Bound, ends)),
+        };
+        self.all.push(term);
+    }
+
+    fn keyword(&mut self, tested: Tested, caseless: String) -> Term {
+        let key = keys::keyword(&caseless);
+        self.keywords.push(caseless);
+        tested.term(Class::Keyword, keys::KEYWORDS, key)
+    }
 }
 
-fn end_of<'e>(hops: &[Hop<'e>], start: Subject<'e>) -> Subject<'e> {
-    hops.last().map_or(start, |hop| name_of(hop).map_or(Subject::Other, Subject::Named))
+fn ends(check: Check<'_>) -> Option<(f64, f64)> {
+    match check {
+        Check::Number(comparison, _) if comparison.is_equality() => None,
+        Check::Number(comparison, bound) if comparison.is_less() => Some((f64::NEG_INFINITY, bound)),
+        Check::Number(_, bound) => Some((bound, f64::INFINITY)),
+        _ => None,
+    }
+}
+
+/// A lower and an upper bound among the first conjuncts, on numbers that are sure to have one parent.
+fn band<'e>(conjuncts: &[Condition<'e>], subject: &Subject<'_, 'e>) -> Option<Term> {
+    let bound = |conjunct: &Condition<'e>| {
+        let (hops, test) = match conjunct {
+            Condition::Computed(derived, check) => return Some((true, ends(*check)?, subject.derived(derived)?)),
+            Condition::Has(Property::Value, test) => (None, test),
+            Condition::First(hops, test) => (Some(hops), test),
+            Condition::Reach(hops, inner) => match &**inner {
+                Condition::Has(Property::Value, test) => (Some(hops), test),
+                _ => return None,
+            },
+            _ => return None,
+        };
+        let ends = ends(test.check).filter(|_| test.view.is_empty())?;
+        match hops.map(|hops| &hops[..]) {
+            None => Some((true, ends, subject.name()?)),
+            Some([hop]) if !hop.descends => Some((false, ends, Tested::named(name_of(hop)?))),
+            Some(_) => None,
+        }
+    };
+    let bounds: Vec<_> = conjuncts.iter().take(16).filter_map(bound).collect();
+    bounds.iter().find_map(|&(is_own, (low, _), tested)| {
+        let is_upper = |other: &&(bool, (f64, f64), Tested)| {
+            (other.0, other.2.key) == (is_own, tested.key) && other.1.1.is_finite()
+        };
+        let &(_, (_, high), _) = bounds.iter().find(is_upper)?;
+        (low.is_finite() && low <= high).then(|| tested.range(Class::Band, (low, high)))
+    })
 }
 
 fn name_of<'e>(hop: &Hop<'e>) -> Option<&'e str> {
     hop.local.filter(|_| hop.kind != HopKind::Text)
 }
 
-fn path_term(hops: &[Hop<'_>], start: Subject<'_>) -> Term {
-    let is_root = |hop: &&Hop<'_>| matches!(start, Subject::Document) && !hop.descends && hop.kind == HopKind::Element;
-    let root = hops.first().filter(is_root).and_then(name_of);
-    let root = root.map(|name| Term::of(Class::Root, name, 0, keys::root(keys::name(name))));
-    let names = hops.iter().rev().filter_map(name_of).take(2);
-    names
-        .map(|name| Term::of(Class::Name, name, keys::NAME, keys::name(name)))
-        .fold(root.unwrap_or_default(), Term::and)
-}
-
-fn value_term(test: &Test<'_>, subject: Subject<'_>) -> Term {
-    let (Subject::Named(name), []) = (subject, &test.view[..]) else { return Term::default() };
-    match test.check {
-        Check::Equals(text) if text.len() <= LONGEST_VALUE => {
-            Term::of(Class::Value, name, keys::STRING, keys::string(keys::name(name), text))
-        }
-        Check::Number(Comparison::Equal, number) => {
-            Term::of(Class::Value, name, keys::NUMBER, keys::number(keys::name(name), number))
-        }
-        Check::Equals(text) | Check::StartsWith(text) if !text.is_empty() => {
-            let bytes = &text.as_bytes()[..text.len().min(LONGEST_PREFIX)];
-            Term::of(Class::Prefix, name, 1 << (bytes.len() - 1), keys::prefix(keys::name(name), bytes))
-        }
-        _ => Term::default(),
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct ScreenBuilder {
-    terms: Vec<Term>,
-}
-
-impl ScreenBuilder {
-    /// Takes in a subscription's condition. `None` if the layer can no longer have a screen.
-    pub fn with(mut self, condition: &Condition<'_>) -> Option<ScreenBuilder> {
-        let start = self.terms.len();
-        add_terms(condition, Subject::Document, &mut self.terms);
-        let is_useful = self.terms.len() <= MOST_TERMS && self.terms[start..].iter().all(|term| term.class().is_some());
-        is_useful.then_some(self)
-    }
-
-    pub fn finish(self) -> Screen {
-        let mut uses = HashMap::<Key, u32>::with_capacity(self.terms.len());
-        let leaders = |term: Term| term.needs().filter(move |need| Some(need.class) == term.class());
-        self.terms.iter().flat_map(|&term| leaders(term)).for_each(|need| *uses.entry(need.key).or_default() += 1);
-        let mut wants = Box::new([0; NAME_SLOTS]);
-        let mut entry = |term: Term| {
-            let leader = leaders(term).min_by_key(|need| uses[&need.key])?;
-            let mut others = [keys::bit(leader.key); 2];
-            // Beside a value, noting a name costs more than it tells.
-            let needs = term.needs().filter(|need| need.class != Class::Name || leader.class >= Class::Root);
-            needs.for_each(|need| {
-                wants[usize::from(need.slot)] |= need.wants;
-                if need.key != leader.key {
-                    others = [keys::bit(need.key), others[0]];
-                }
-            });
-            Some((leader.key, others))
-        };
-        let mut entries: Vec<_> = self.terms.iter().filter_map(|&term| entry(term)).collect();
-        entries.sort_unstable();
-        entries.dedup();
-        let mut screen = Screen { wants, leaders: HashTable::with_capacity(entries.len()), others: Vec::new() };
-        for list in entries.chunk_by(|a, b| a.0 == b.0) {
-            let (key, start) = (list[0].0, screen.others.len() as u32);
-            match list.len() > LONGEST_LIST {
-                true => screen.others.push([keys::bit(key); 2]),
-                false => screen.others.extend(list.iter().map(|entry| entry.1)),
-            }
-            screen.leaders.insert_unique(key, (key, start, screen.others.len() as u32), |leader| leader.0);
-        }
-        screen
-    }
-}
-
-pub(crate) struct Screen {
-    /// By name slot.
-    pub(super) wants: Box<[Wants; NAME_SLOTS]>,
-    /// Each term's least popular key, and where in `others` its terms are.
-    leaders: HashTable<(Key, u32, u32)>,
-    /// The bits of each term's other keys.
-    others: Vec<[u16; 2]>,
-}
-
-impl Screen {
-    /// What else each term that `key` leads needs.
-    #[inline]
-    pub(super) fn terms_led_by(&self, key: Key) -> &[[u16; 2]] {
-        let leader = self.leaders.find(key, |leader| leader.0 == key);
-        leader.map_or(&[], |leader| &self.others[leader.1 as usize..leader.2 as usize])
-    }
+fn path_term(hops: &[Hop<'_>], start: &Subject<'_, '_>) -> Term {
+    let is_root = |hop: &&Hop<'_>| start.way.is_none() && !hop.descends && hop.kind == HopKind::Element;
+    let root = hops.first().filter(is_root).and_then(name_of).map(Tested::named);
+    let root = root.map(|root| root.term(Class::Root, 0, keys::root(root.key)));
+    let names = hops.iter().rev().filter_map(name_of).take(2).map(Tested::named);
+    names.map(|name| name.term(Class::Name, keys::NAME, name.key)).fold(root.unwrap_or_default(), Term::and)
 }

@@ -15,7 +15,7 @@ fn a_sleeping_layer_loses_no_match() {
     let (base, mut counts) = (compiled(&["/none"; 40], Limits::default()), [0; 2]);
     for_seeds(30, |rng| {
         let documents: Vec<_> = (0..12).map(|_| testing::document(rng)).map(|text| (tree(&text), text)).collect();
-        for language in [Language::Paths, Language::Twigs, Language::Rewrites, Language::General] {
+        for language in [Language::Paths, Language::Twigs, Language::Rewrites, Language::Computed, Language::General] {
             for xpath in xpaths(rng, language, 40) {
                 let (expr, mut matcher) = (parsed(&xpath), with_a_newer_layer(&base, &xpath));
                 for (tree, document) in &documents {
@@ -26,6 +26,32 @@ fn a_sleeping_layer_loses_no_match() {
         }
     });
     assert!(counts.iter().all(|&count| count > 2000), "too few slept or were woken: {counts:?}");
+}
+
+#[test]
+fn a_layer_that_sleeps_on_the_oldest_ones_derived_values_loses_no_match() {
+    let mut counts = [0; 2];
+    for_seeds(150, |rng| {
+        let documents: Vec<_> = (0..12).map(|_| testing::document(rng)).map(|text| (tree(&text), text)).collect();
+        let family = testing::XPaths { rng, language: Language::Twigs }.family(110);
+        let base = compiled(&family[..100], Limits::default());
+        for xpath in &family[100..] {
+            let live = LiveFilter::new(base.clone());
+            live.insert(Subscription::new("100", xpath).with_namespaces(namespaces())).unwrap();
+            let mut matcher = live.matcher();
+            for (tree, document) in &documents {
+                assert_eq!(
+                    matched(&mut matcher, document).contains(&100),
+                    holds(tree, &parsed(xpath)),
+                    "{xpath} on {document}"
+                );
+            }
+            if matcher.screening.sightings.wants_derived_values() {
+                counts = [0, 1].map(|at| counts[at] + matcher.screening.slept_and_woken[at]);
+            }
+        }
+    });
+    assert!(counts.iter().all(|&count| count > 200), "too few slept or were woken: {counts:?}");
 }
 
 #[test]
@@ -44,6 +70,11 @@ fn a_screen_sees_values_as_the_engine_does() {
         ("//a[. = 7]", format!("<a>{long}7</a>"), false, false),
         ("/r[starts-with(a, 'éééééééééé')]", format!("<r><a>{long}</a></r>"), true, true),
         ("/r[starts-with(a, 'ab')]", "<r><a>a</a></r>".into(), false, false),
+        ("//a[contains(., 'Gold')]", format!("<a>{long}G<b>o</b>ld</a>"), true, true),
+        ("//a[contains(., 'gold')]", "<r><a>go</a><a>ld</a><b>gold</b></r>".into(), false, false),
+        ("//a[p > 1 and p < 3]", "<a><p>0</p><a><p>9</p></a><p>5</p></a>".into(), true, true),
+        ("//a[p > 1 and p < 3]", "<r><a><p>0</p></a><a><p>5</p></a></r>".into(), false, false),
+        ("//a[@n > 7]", "<a n='6'/>".into(), false, false),
         ("/r[@k = 1][@m = 2]", "<r k='1' m='3'/>".into(), false, false),
         ("/r/a[@k = 1]", "<s><a k='1'/></s>".into(), false, false),
         ("/r[a = 1 or b = 2][c]", "<r><b>2</b></r>".into(), true, false),

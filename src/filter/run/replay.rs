@@ -1,0 +1,157 @@
+//! Running a program over a document's tree, for the subscriptions that one pass cannot decide.
+//!
+//! The frames are the same as in the pass. But the tree adds two things: derived values can ask the
+//! general evaluator, and after a node's children come the nodes of its jumps, as further children.
+
+use super::deriving::OnTree;
+use super::engine::Engine;
+use crate::Limits;
+use crate::filter::compile::{Program, Symbol};
+use crate::plan::HopKind;
+use crate::tree::{Evaluator, Kind, Node, Tree, Value};
+use crate::xml::DEEPEST;
+
+/// Looking up this many bytes of a value takes as long as one turn of the walk.
+const BYTES_FOR_A_TURN: usize = 64;
+/// Evaluating one XPath alone is taken to cost this many turns of the walk to start, and so many for each node.
+const TURNS_FOR_A_START: usize = 64;
+const TURNS_FOR_A_NODE: usize = 4;
+
+/// An open frame's node, and what is left to do below it.
+struct Visit {
+    node: Node,
+    next_inside: Option<Node>,
+    has_armed: bool,
+    /// How many of its state's jumps have been taken.
+    jumps_taken: usize,
+    /// Where the nodes of its current jump start in the list of targets.
+    targets_start: usize,
+}
+
+/// Kept for the vectors' capacity.
+#[derive(Default)]
+pub(super) struct Trail {
+    visits: Vec<Visit>,
+    /// The nodes that jumps have found and that are yet to be entered.
+    targets: Vec<(Symbol, Node)>,
+}
+
+impl Trail {
+    fn open(&mut self, tree: &Tree, node: Node) {
+        let next_inside = tree.first_inside(node);
+        self.visits.push(Visit {
+            node,
+            next_inside,
+            has_armed: false,
+            jumps_taken: 0,
+            targets_start: self.targets.len(),
+        });
+    }
+}
+
+impl Engine {
+    /// Decides the program's subscriptions, of which `wanted` are of interest.
+    ///
+    /// Jumps can visit a node once for each context, where the evaluator would treat all contexts at
+    /// once. So it gives up, and returns false, once evaluating the wanted ones alone would be quicker.
+    pub fn replay(&mut self, program: &Program, tree: &Tree, limits: &Limits, wanted: usize) -> bool {
+        let whole_tree = TURNS_FOR_A_NODE * tree.size() + tree.string_value(Node::ROOT).len() / BYTES_FOR_A_TURN;
+        let allowance = (wanted + 2).saturating_mul(whole_tree + TURNS_FOR_A_START);
+        let allowance = allowance.min(whole_tree.saturating_add(limits.max_steps as usize));
+        let mut trail = std::mem::take(&mut self.trail);
+        let is_done = self.walk(
+            program,
+            &mut OnTree { evaluator: Evaluator::new(tree, limits), node: Node::ROOT },
+            &mut trail,
+            allowance,
+        );
+        self.trail = trail;
+        is_done
+    }
+
+    fn walk<'t>(
+        &mut self,
+        program: &'t Program,
+        on_tree: &mut OnTree<'t>,
+        trail: &mut Trail,
+        allowance: usize,
+    ) -> bool {
+        let tree = on_tree.evaluator.tree();
+        let mut turns = 0;
+        trail.visits.clear();
+        trail.targets.clear();
+        trail.open(tree, Node::ROOT);
+        self.open_document(program);
+        while turns <= allowance
+            && trail.visits.len() <= DEEPEST
+            && self.ledger.extra_bytes() <= self.limits.max_value_size
+        {
+            turns += 1;
+            let at = trail.visits.len() - 1;
+            let visit = &mut trail.visits[at];
+            let kind = visit.next_inside.map(|node| tree.kind(node));
+            if !matches!(kind, Some(Kind::Attribute | Kind::Declaration))
+                && !std::mem::replace(&mut visit.has_armed, true)
+            {
+                self.ledger.arm(program);
+            }
+            let (symbol, node) = if let Some(node) = visit.next_inside {
+                visit.next_inside = tree.next_beside(node).filter(|_| self.has_use_for_children());
+                let kind = match kind {
+                    Some(Kind::Element) => HopKind::Element,
+                    Some(Kind::Attribute) => HopKind::Attribute,
+                    Some(Kind::Text) => HopKind::Text,
+                    _ => continue,
+                };
+                if !self.cares_about(kind) {
+                    continue;
+                }
+                let name = tree.name(node);
+                (
+                    if kind == HopKind::Text {
+                        Symbol::TEXT
+                    } else {
+                        program.nfa.names.symbol(kind, name.namespace, name.local)
+                    },
+                    node,
+                )
+            } else if let Some(target) =
+                (trail.targets.len() > visit.targets_start).then(|| trail.targets.pop()).flatten()
+            {
+                target
+            } else if let Some(&jump) =
+                self.dfa.states[self.state].jumps.of(&self.dfa.pools.jumps).get(visit.jumps_taken)
+            {
+                visit.jumps_taken += 1;
+                on_tree.node = visit.node;
+                if let Some(Value::Nodes(nodes)) = self.ledger.deriving.on_tree(program, jump, on_tree) {
+                    trail.targets.extend(nodes.iter().map(|&node| (Symbol::jump(jump), node)));
+                    turns += nodes.len();
+                }
+                continue;
+            } else {
+                on_tree.node = visit.node;
+                if !self.wanted_tests(program).is_empty() {
+                    let value = tree.string_value(visit.node);
+                    turns += value.len() / BYTES_FOR_A_TURN;
+                    self.deliver_whole(program, value);
+                }
+                trail.visits.pop();
+                if trail.visits.is_empty() {
+                    self.close_document(program, Some(on_tree));
+                    return true;
+                }
+                self.leave(program, Some(on_tree));
+                continue;
+            };
+            if self.enter(program, symbol, tree.name(node)) {
+                trail.open(tree, node);
+            }
+        }
+        false
+    }
+
+    fn has_use_for_children(&self) -> bool {
+        [HopKind::Element, HopKind::Attribute, HopKind::Text].into_iter().any(|kind| self.cares_about(kind))
+    }
+}

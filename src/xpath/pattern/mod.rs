@@ -1,0 +1,129 @@
+//! The regular expressions of `matches`.
+//!
+//! Most patterns of a large set never meet a text that they could match, so loading one only
+//! checks its syntax. The filter indexes the literals that it `needs`, and asks [`Pattern::is_match`]
+//! once they are all there. Plain `words` are then searched for directly. Anything else is compiled,
+//! into a `cache` that each thread keeps within a budget.
+
+mod cache;
+mod dialect;
+mod needs;
+mod survey;
+mod words;
+
+#[cfg(test)]
+mod tests;
+
+pub(crate) use cache::PatternSet;
+pub(crate) use needs::push_caseless;
+
+use crate::limits::{Limits, exceeded};
+use regex_automata::nfa::thompson;
+use regex_syntax::ast::{self, Ast};
+use regex_syntax::hir::translate::Translator;
+use std::sync::Arc;
+use survey::Survey;
+use words::Words;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum PatternError {
+    Flag(char),
+    Syntax(String),
+    /// Compiled, it would take more than this many bytes.
+    TooLarge(usize),
+}
+
+impl std::fmt::Display for PatternError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            PatternError::Flag(flag) => write!(f, "{flag} is no flag of matches(); they are s, m, i, x and q"),
+            PatternError::Syntax(cause) => write!(f, "bad regular expression: {cause}"),
+            PatternError::TooLarge(limit) => {
+                f.write_str(&exceeded("this regular expression's size", limit, "max-regex-size"))
+            }
+        }
+    }
+}
+
+/// Checked when it is made, and compiled when it is needed. Cheap to clone.
+#[derive(Clone, Debug)]
+pub(crate) struct Pattern(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    /// In the regex crate's syntax, flags included.
+    source: Arc<str>,
+    /// No text that matches has fewer characters.
+    shortest: usize,
+    /// Set if the pattern is no more than a choice of words.
+    words: Option<Words>,
+    cache_size: usize,
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Pattern) -> bool {
+        self.source() == other.source()
+    }
+}
+
+fn parse(source: &str) -> Result<Ast, PatternError> {
+    ast::parse::Parser::new().parse(source).map_err(|error| PatternError::Syntax(error.kind().to_string()))
+}
+
+impl Pattern {
+    pub fn new(pattern: &str, flags: &str, limits: &Limits) -> Result<Pattern, PatternError> {
+        if let Some(flag) = flags.chars().find(|&flag| !"smixq".contains(flag)) {
+            return Err(PatternError::Flag(flag));
+        }
+        let body =
+            if flags.contains('q') { regex_syntax::escape(pattern) } else { dialect::translated(pattern, flags)? };
+        let modes: String = "smi".chars().filter(|&flag| flags.contains(flag)).collect();
+        let source = if modes.is_empty() { body } else { format!("(?{modes}){body}") };
+        let ast = parse(&source)?;
+        let survey = Survey::of(&ast);
+        let may_be_too_large = survey.most_bytes > limits.max_regex_size;
+        if may_be_too_large || !survey.is_ascii {
+            let hir = Translator::new().translate(&source, &ast);
+            let hir = hir.map_err(|error| PatternError::Syntax(error.kind().to_string()))?;
+            let config = thompson::Config::new()
+                .nfa_size_limit(Some(limits.max_regex_size))
+                .which_captures(thompson::WhichCaptures::None);
+            if may_be_too_large && thompson::Compiler::new().configure(config).build_from_hir(&hir).is_err() {
+                return Err(PatternError::TooLarge(limits.max_regex_size));
+            }
+        }
+        Ok(Pattern(Arc::new(Inner {
+            source: source.into(),
+            shortest: survey.shortest,
+            words: Words::of(&ast),
+            cache_size: limits.pattern_cache_size,
+        })))
+    }
+
+    pub fn source(&self) -> &str {
+        &self.0.source
+    }
+
+    /// The source, without a copy.
+    pub fn shared_source(&self) -> Arc<str> {
+        self.0.source.clone()
+    }
+
+    pub fn is_match(&self, text: &str) -> bool {
+        if text.len() < self.0.shortest {
+            return false;
+        }
+        let by_words = self.0.words.as_ref().and_then(|words| words.occur_in(text));
+        by_words.unwrap_or_else(|| cache::is_match(self, text))
+    }
+
+    /// Choices of literals. A text that matches holds one literal of each choice, once it has gone
+    /// through [`push_caseless`]. There are none if the pattern has no literal worth looking for.
+    pub fn needs(&self) -> Vec<Vec<String>> {
+        needs::of(&self.ast())
+    }
+
+    fn ast(&self) -> Ast {
+        parse(self.source()).expect("it was parsed when it was made")
+    }
+}
