@@ -15,6 +15,11 @@ pub(crate) fn create_private_folder(folder: &Path) -> io::Result<()> {
     builder.recursive(true).create(folder)
 }
 
+/// Makes a folder's new names durable, on the systems that can.
+pub(crate) fn sync_folder(folder: &Path) {
+    let _ = std::fs::File::open(folder).and_then(|folder| folder.sync_all());
+}
+
 /// Why a file cannot be used. It displays without the path.
 #[derive(Debug)]
 pub(crate) enum OpenError {
@@ -75,9 +80,7 @@ impl Format {
             _ => Ok(()),
         });
         let _ = std::fs::remove_file(&draft);
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        // Not every system can sync a folder.
-        let _ = std::fs::File::open(folder).and_then(|folder| folder.sync_all());
+        sync_folder(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new(".")));
         placed.map_err(OpenError::NotCreated)
     }
 

@@ -4,7 +4,7 @@
 //! goes on exactly where it was. On NATS the log is the output stream, which holds every worker's
 //! deliveries.
 
-use super::backend::{Batch, Log, StorageError};
+use super::backend::{Batch, Log, Place, StorageError};
 use super::delivery::Document;
 use super::error::{Error, Fatal, FileError, Result};
 use super::metrics::Metrics;
@@ -16,6 +16,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 
+pub(super) const FILE: &str = "store.db";
 /// After catching up with the log the archive waits this long, so that commits are not of single documents.
 const PAUSE: Duration = Duration::from_millis(50);
 const QUERIES_AT_ONCE: usize = 2;
@@ -25,13 +26,10 @@ pub(super) struct Archive {
     log: Arc<dyn Log>,
     metrics: Arc<Metrics>,
     /// Everything in the log up to here is in the store.
-    position: watch::Sender<u64>,
+    place: watch::Sender<Place>,
+    /// The names under which the store keeps that place's position and its time.
+    counters: [String; 2],
     queries: Arc<Semaphore>,
-}
-
-/// The name under which the store keeps its position in this log.
-fn counter(log: &dyn Log) -> String {
-    format!("position in {}", log.identity())
 }
 
 /// What is answered to a request for the archive of a broker that has none.
@@ -41,19 +39,27 @@ pub(super) fn absent() -> Error {
 
 impl Archive {
     /// Nothing is archived until the writer is given to [`Archive::keep_archiving`].
-    pub fn open(folder: &Path, log: Arc<dyn Log>, metrics: Arc<Metrics>) -> Result<(Arc<Archive>, Writer), Fatal> {
+    pub async fn open(
+        folder: &Path,
+        log: Arc<dyn Log>,
+        metrics: Arc<Metrics>,
+    ) -> Result<(Arc<Archive>, Writer), Fatal> {
         crate::sqlite::create_private_folder(folder).map_err(|error| FileError::new(folder, error))?;
-        let path = folder.join("store.db");
+        let path = folder.join(FILE);
         let writer = Writer::open_or_create(&path, &Limits::for_accepted(), true)?;
-        let position = watch::Sender::new(writer.store().counter(&counter(&*log))? as u64);
+        let identity = log.identity();
+        let counters = ["position", "time"].map(|part| format!("{part} in {identity}"));
+        let [position, time] = counters.each_ref().map(|name| writer.store().counter(name));
+        let stored = Place { position: position? as u64, time: time? };
+        let place = watch::Sender::new(log.carry_over(&identity, stored).await?);
         let queries = Arc::new(Semaphore::new(QUERIES_AT_ONCE));
-        Ok((Arc::new(Archive { path, log, metrics, position, queries }), writer))
+        Ok((Arc::new(Archive { path, log, metrics, place, counters, queries }), writer))
     }
 
     /// Waits until the store holds everything in the log up to `position`.
     pub async fn reach(&self, position: u64, patience: Duration) -> Result<(), StorageError> {
-        let mut positions = self.position.subscribe();
-        let reached = tokio::time::timeout(patience, positions.wait_for(|&reached| reached >= position)).await;
+        let mut places = self.place.subscribe();
+        let reached = tokio::time::timeout(patience, places.wait_for(|reached| reached.position >= position)).await;
         reached.map(drop).map_err(|_| StorageError::unavailable("the archive is behind the log; try again shortly"))
     }
 
@@ -83,22 +89,24 @@ impl Archive {
     }
 
     async fn follow_log(self: &Arc<Self>, writer: &Arc<Mutex<Writer>>) -> Result<()> {
-        let mut committed = *self.position.borrow();
+        let mut committed = *self.place.borrow();
         let mut reader = self.log.read(None, Some(committed)).await?;
         loop {
-            self.log.keep_after(committed);
+            self.log.keep_after(committed.position);
             let batch = reader.next().await?;
-            if let Some(gap) = batch.gap.filter(|_| committed > 0) {
-                tracing::error!("the log dropped its entries up to {gap} before they were archived");
+            if let Some(gap) = batch.gap.filter(|_| committed.position > 0) {
+                tracing::error!(
+                    "the log may have dropped entries before they were archived; the archive goes on after {gap}"
+                );
                 self.metrics.count_error("archive-gap");
             }
             let archive = self.clone();
             let writer = writer.clone();
-            let position = batch.position;
+            let place = batch.place;
             let is_caught_up = batch.is_caught_up;
             if blocking(move || archive.store(&mut lock(&writer), &batch)).await?? {
-                committed = position;
-                self.position.send_replace(position);
+                committed = place;
+                self.place.send_replace(place);
             }
             if is_caught_up {
                 tokio::time::sleep(PAUSE).await;
@@ -126,7 +134,9 @@ impl Archive {
             }
         }
         if !batch.entries.is_empty() {
-            writer.set_counter(&counter(&*self.log), batch.position as i64)?;
+            let [position, time] = &self.counters;
+            writer.set_counter(position, batch.place.position as i64)?;
+            writer.set_counter(time, batch.place.time)?;
         }
         let is_due = batch.is_caught_up || writer.is_due();
         Ok(is_due.then(|| writer.commit()).transpose()?.is_some())

@@ -2,13 +2,14 @@
 //! ones follow, with none skipped or doubled.
 
 use super::archive::Archive;
-use super::backend::{Change, Log, SubscriptionStore};
+use super::backend::{Change, Log, Records, SubscriptionStore, encode};
 use super::delivery::{Delivery, Document, Entry};
 use super::error::{Panicked, Result};
 use crate::store::{Found, Query, Scope, Store};
 use crate::{Limits, Subscription, xpath};
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::OwnedMutexGuard;
 
 /// A page of replayed entries ends with the one that takes it past this.
 const REPLAY_BYTES: usize = 4 << 20;
@@ -21,28 +22,46 @@ const ROUNDS_WHILE_PUBLISHING: usize = 2;
 pub(super) struct CatchUp {
     pub archive: Arc<Archive>,
     pub log: Arc<dyn Log>,
+    pub records: Arc<dyn Records>,
     pub store: Arc<dyn SubscriptionStore>,
     pub limits: Limits,
     pub subscription: Subscription,
+    /// One runs at a time, so that a client's retry does not replay beside its first try.
+    pub _turn: OwnedMutexGuard<()>,
+}
+
+/// The record that exists from just before a subscription is made until its replay is complete.
+fn unfinished(id: &str) -> String {
+    format!("catch-up.{id}")
+}
+
+/// Whether a subscription was made, but its replay failed afterwards.
+pub(super) async fn is_unfinished(records: &dyn Records, id: &str) -> Result<bool> {
+    Ok(records.get(unfinished(id)).await?.value.is_some())
 }
 
 impl CatchUp {
     /// Delivers the archived matches from the time `since` on, and makes the change that adds the subscription.
-    pub async fn run(self, since: i64, change: Change) -> Result<()> {
+    /// Without a change, it completes the replay of a subscription that is already there.
+    pub async fn run(self, since: i64, change: Option<Change>) -> Result<()> {
         // In a task, so that a client who leaves does not leave it half done.
         tokio::spawn(self.replay_and_subscribe(since, change)).await.map_err(|_| Panicked)?
     }
 
-    async fn replay_and_subscribe(self, since: i64, change: Change) -> Result<()> {
+    async fn replay_and_subscribe(self, since: i64, change: Option<Change>) -> Result<()> {
         let mut scope = Scope { since: Some(since), ..Scope::default() };
-        for _ in 0..ROUNDS_WHILE_PUBLISHING {
+        let key = unfinished(self.subscription.id());
+        if let Some(change) = change {
+            for _ in 0..ROUNDS_WHILE_PUBLISHING {
+                self.wait_for_archive().await?;
+                self.replay(&mut scope, None).await?;
+            }
+            self.records.write(key.clone(), Some(encode(&serde_json::Map::new())), None).await?;
+            let _held = self.log.hold().await;
             self.wait_for_archive().await?;
             self.replay(&mut scope, None).await?;
+            self.store.change(change).await?;
         }
-        let _held = self.log.hold().await;
-        self.wait_for_archive().await?;
-        self.replay(&mut scope, None).await?;
-        self.store.change(change).await?;
 
         // Other workers were not held back, and may have filtered documents without the subscription.
         self.wait_for_archive().await?;
@@ -50,7 +69,8 @@ impl CatchUp {
         // On NATS a document's deliveries reach the archive one by one. Whether the subscription
         // got it live is known only when all of them have.
         self.wait_for_archive().await?;
-        self.replay(&mut scope, Some(end)).await
+        self.replay(&mut scope, Some(end)).await?;
+        Ok(self.records.write(key, None, None).await.map(drop)?)
     }
 
     /// Waits until every document accepted so far is archived.
@@ -59,7 +79,7 @@ impl CatchUp {
     }
 
     /// Replays what is in scope, and moves the scope past it. With `live_until`, only up to that
-    /// position, and only what the subscription did not get live.
+    /// position, and only what the subscription did not get live or from an earlier replay.
     async fn replay(&self, scope: &mut Scope, live_until: Option<i64>) -> Result<()> {
         loop {
             let subscription = self.subscription.clone();

@@ -116,8 +116,10 @@ impl Prepared {
                 (Backend::of(nats.clone()), Some(nats))
             }
         };
-        let open_archive = || Archive::open(&settings.data, backend.log.clone(), metrics.clone());
-        let (archive, writer) = settings.store.then(open_archive).transpose()?.unzip();
+        let (archive, writer) = match settings.store {
+            true => Some(Archive::open(&settings.data, backend.log.clone(), metrics.clone()).await?).unzip(),
+            false => (None, None),
+        };
         let is_forbidden = if settings.allow_private_urls { |_| false } else { is_private };
         let outbound = Arc::new(Outbound::new(settings.request_timeout, is_forbidden)?);
         let subscriptions =
@@ -163,7 +165,7 @@ async fn drain(api: &Api, tasks: &TaskTracker) {
     let _ = timeout(DRAIN_STAGE, async { tokio::join!(tasks.wait(), api.service.drain()) }).await;
     if let (Some(archive), Ok(Ok(head))) = (&api.archive, timeout(DRAIN_STAGE, api.log.head()).await) {
         // Entries that are not archived in time are archived after the next start.
-        let _ = archive.reach(head, DRAIN_STAGE).await;
+        let _ = archive.reach(head.position, DRAIN_STAGE).await;
     }
     let _ = timeout(DRAIN_STAGE, api.service.close()).await;
     tracing::info!("stopped");

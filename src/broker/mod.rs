@@ -7,6 +7,7 @@
 mod access;
 mod archive;
 mod backend;
+mod backup;
 mod catch_up;
 mod delivery;
 mod error;
@@ -22,6 +23,7 @@ mod sources;
 mod subscribers;
 mod subscriptions;
 
+pub(crate) use backup::back_up;
 pub(crate) use lifecycle::serve;
 pub(crate) use settings::{Config, Settings, Tables, values};
 

@@ -2,6 +2,7 @@
 
 use super::backend::{Log, Records, Stored, encode};
 use super::error::{Error, Fatal, Panicked, Result};
+use super::lock;
 use super::outbound::{Outbound, parse_url};
 use super::outlets::{Progress, Start};
 use super::settings::SubscriberSettings;
@@ -9,7 +10,7 @@ use crate::subscription::check_name;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::rand::{SystemRandom, generate};
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;
 
 const KIND: &str = "subscriber";
@@ -25,6 +26,9 @@ pub(super) struct Subscriber {
     pub is_from_config: bool,
     /// Where the log stood when the webhook was first set.
     pub start: Start,
+    /// The time of that place, or 0 if it is unknown.
+    #[serde(default)]
+    pub start_time: i64,
 }
 
 /// The signing key: what follows `whsec_` in base64, or else the secret's own bytes.
@@ -48,11 +52,13 @@ pub(super) struct Subscribers {
     log: Arc<dyn Log>,
     outbound: Arc<Outbound>,
     changed: Notify,
+    /// The settings that this process stored for its config's tables, by name.
+    configured: Mutex<Vec<(String, Subscriber)>>,
 }
 
 impl Subscribers {
     pub fn new(records: Arc<dyn Records>, log: Arc<dyn Log>, outbound: Arc<Outbound>) -> Subscribers {
-        Subscribers { records, log, outbound, changed: Notify::new() }
+        Subscribers { records, log, outbound, changed: Notify::new(), configured: Mutex::default() }
     }
 
     pub async fn get(&self, name: &str) -> Result<Option<Subscriber>> {
@@ -100,9 +106,9 @@ impl Subscribers {
             refuse_if_configured(name, old.as_ref())?;
             new.secret = new.secret.or_else(|| old.as_ref()?.secret.clone()).map_or_else(new_secret, Ok).map(Some)?;
         }
-        new.start = match old.as_ref().filter(|old| old.webhook.is_some()) {
-            Some(old) => old.start.clone(),
-            None => Start(self.log.identity().into(), self.log.head().await?),
+        (new.start, new.start_time) = match old.as_ref().filter(|old| old.webhook.is_some()) {
+            Some(old) => (old.start.clone(), old.start_time),
+            None => self.log.head().await.map(|head| (Start(self.log.identity(), head.position), head.time))?,
         };
         self.write(name, Some(&new)).await.map(|()| (new, old.is_none()))
     }
@@ -122,6 +128,24 @@ impl Subscribers {
         Ok(())
     }
 
+    /// Stores the config's tables again if the records hold none that came from a config, as when their bucket was
+    /// made anew. The webhooks begin where they first did, since how far they had got is lost too.
+    pub async fn restore_configured(&self, listed: &[(String, Stored)]) {
+        let is_configured =
+            |stored: &Stored| stored.decoded::<Subscriber>().is_ok_and(|it| it.is_some_and(|it| it.is_from_config));
+        let configured = lock(&self.configured).clone();
+        if configured.is_empty() || listed.iter().any(|(_, stored)| is_configured(stored)) {
+            return;
+        }
+        for (name, subscriber) in configured {
+            match self.records.write(format!("{KIND}.{name}"), Some(encode(&subscriber)), Some(0)).await {
+                Ok(Some(_)) => self.changed.notify_one(),
+                Ok(None) => {}
+                Err(error) => tracing::warn!("the config's subscriber {name} is not in force: {error}"),
+            }
+        }
+    }
+
     /// Stores the config's `[[subscriber]]` tables, and removes those that an earlier config had.
     pub async fn install(&self, tables: &[SubscriberSettings]) -> Result<(), Fatal> {
         for table in tables {
@@ -131,9 +155,11 @@ impl Subscribers {
                 is_from_config: true,
                 ..Subscriber::default()
             };
-            self.put(&table.name, new)
+            let (stored, _) = self
+                .put(&table.name, new)
                 .await
                 .map_err(|error| Error::Invalid(format!("[[subscriber]] {}: {error}", table.name)))?;
+            lock(&self.configured).push((table.name.clone(), stored));
         }
         // A worker whose config has no such table must not remove those that other workers' configs have.
         if self.records.worker().is_none() || !tables.is_empty() {

@@ -2,8 +2,8 @@
 
 use super::access::{Caller, Denied};
 use super::archive::{self, Archive};
-use super::backend::{Backend, Change, Lifetime, Log, Reader, StoredSubscription, SubscriptionStore};
-use super::catch_up::CatchUp;
+use super::backend::{Backend, Change, Lifetime, Log, Reader, Records, StoredSubscription, SubscriptionStore};
+use super::catch_up::{self, CatchUp};
 use super::error::{Error, Panicked, Result};
 use super::router::Router;
 use super::settings::Config;
@@ -14,7 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BinaryHeap;
 use std::sync::Arc;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard};
 use tokio_util::sync::CancellationToken;
 
 /// The start of the id of a subscription that lasts only as long as a connection.
@@ -60,6 +60,7 @@ pub(super) struct Subscriptions {
     router: Arc<Router>,
     store: Arc<dyn SubscriptionStore>,
     log: Arc<dyn Log>,
+    records: Arc<dyn Records>,
     archive: Option<Arc<Archive>>,
     /// Empty unless there can be other workers.
     worker: String,
@@ -69,6 +70,7 @@ pub(super) struct Subscriptions {
     /// Held from the check of a subscribe token's change until it is made, so that two changes
     /// cannot together pass a quota or take one id.
     owner_changes: Mutex<()>,
+    catching_up: Arc<Mutex<()>>,
 }
 
 impl Subscriptions {
@@ -83,12 +85,14 @@ impl Subscriptions {
             router,
             store: backend.subscriptions.clone(),
             log: backend.log.clone(),
+            records: backend.records.clone(),
             archive,
             worker: backend.records.worker().unwrap_or_default().into(),
             namespaces: config.namespaces.clone(),
             limits: config.limits.clone(),
             stopping,
             owner_changes: Mutex::default(),
+            catching_up: Arc::default(),
         }
     }
 
@@ -199,26 +203,42 @@ impl Subscriptions {
             return Err(Denied::CatchUp.into());
         }
         let filter = self.compile(subscription.clone()).await?;
+        let since = match since {
+            Some(since) => Some((since, self.catching_up.clone().lock_owned().await)),
+            None => None,
+        };
         let _turn = self.authorize(caller, &filter).await?;
         let earlier = self.router.live.snapshot().get(id);
         let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored };
-        match since.filter(|_| earlier.as_ref() != Some(&subscription)) {
-            Some(since) => self.catch_up(subscription.clone(), since, change).await?,
-            None => self.store.change(change).await?,
+        match since {
+            Some(since) if earlier.as_ref() != Some(&subscription) => {
+                self.catch_up(subscription.clone(), since, Some(change)).await?;
+            }
+            Some(since) if catch_up::is_unfinished(&*self.records, id).await? => {
+                self.catch_up(subscription.clone(), since, None).await?;
+            }
+            _ => self.store.change(change).await?,
         }
         Ok((subscription, earlier.is_none()))
     }
 
-    async fn catch_up(&self, subscription: Subscription, since: i64, change: Change) -> Result<()> {
+    async fn catch_up(
+        &self,
+        subscription: Subscription,
+        (since, turn): (i64, OwnedMutexGuard<()>),
+        change: Option<Change>,
+    ) -> Result<()> {
         let Some(archive) = self.archive.clone() else {
             return Err(Error::Invalid(format!("\"since\" needs an archive: {}", archive::absent())));
         };
         let catch_up = CatchUp {
             archive,
             log: self.log.clone(),
+            records: self.records.clone(),
             store: self.store.clone(),
             limits: self.limits.clone(),
             subscription,
+            _turn: turn,
         };
         catch_up.run(since, change).await
     }

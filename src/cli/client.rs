@@ -189,6 +189,7 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     query.extend(args.xpath.clone().map(|xpath| ("xpath", xpath)));
     query.extend(args.select.map(|select| ("select", if select == Select::Text { "text" } else { "xml" }.into())));
     query.retain(|_| args.subscriber.is_none());
+    query.extend(args.after.map(|after| ("after", after.to_string())));
     let path = args.subscriber.as_deref().map_or(vec!["events"], |name| vec!["subscribers", name, "events"]);
     loop {
         let request = after.iter().fold(args.connection.request(&client, Method::GET, &path, &query), |request, id| {
@@ -213,11 +214,15 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     }
 }
 
-/// Returns when the stream ends. `after` is the last event printed.
+/// Returns when the stream ends. `after` is the position of the last event printed, or the one
+/// with which the stream opened.
 fn print_events(events: impl BufRead, as_json: bool, after: &mut Option<String>) -> io::Result<()> {
     let mut id = None;
     for line in events.lines().map_while(Result::ok) {
         id = line.strip_prefix("id: ").map(str::to_owned).or(id);
+        if line.is_empty() {
+            *after = id.take().or(after.take());
+        }
         let Some(event) = line.strip_prefix("data: ").and_then(|data| serde_json::from_str::<Value>(data).ok()) else {
             continue;
         };

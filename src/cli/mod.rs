@@ -1,5 +1,6 @@
 //! The command line: arguments in, text out. Exit statuses are grep's.
 
+mod backup;
 mod check;
 mod client;
 mod documents;
@@ -39,6 +40,8 @@ enum Command {
         after_help = "Each option is also a variable (--max-body-size is TWIGCAST_MAX_BODY_SIZE) and a key of the config."
     )]
     Serve(Box<serve::Args>),
+    /// Copy a broker's data folder, even while it runs
+    Backup(backup::Args),
     /// Publish documents to a broker
     Pub(client::PubArgs),
     /// Print the documents that a broker matches to an XPath
@@ -92,6 +95,7 @@ fn run() -> Outcome {
         Command::Check(args) => check::run(&args, own),
         Command::Explain(args) => explain::run(&args),
         Command::Serve(args) => serve::run(*args, own),
+        Command::Backup(args) => backup::run(&args),
         Command::Pub(args) => client::publish(&args),
         Command::Sub(args) => client::subscribe(&args),
         Command::Store(command) => store::run(&command),

@@ -5,7 +5,7 @@ use crate::sqlite::{Format, OpenError};
 use rusqlite::{Connection, OptionalExtension};
 use std::path::Path;
 
-const FORMAT: Format = Format {
+pub(crate) const FORMAT: Format = Format {
     name: "store",
     application_id: u32::from_be_bytes(*b"TWGs"),
     version: 1,

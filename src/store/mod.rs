@@ -23,6 +23,8 @@ mod writer;
 #[cfg(test)]
 mod tests;
 
+#[cfg(feature = "broker")]
+pub(crate) use database::FORMAT;
 pub(crate) use database::Store;
 pub(crate) use documents::Scope;
 pub(crate) use error::StoreError;

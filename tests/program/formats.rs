@@ -1,7 +1,7 @@
 //! What earlier releases stored must open. A fixture is never changed: a new format gets a new one.
 
 use crate::nats::runtime;
-use crate::support::{Answer, Broker, Folder, NatsServer};
+use crate::support::{Answer, Broker, Folder, Hook, NatsServer, numbered};
 use serde_json::{Value, json};
 
 const ORDER: &str =
@@ -42,7 +42,7 @@ fn assert_stored_settings(broker: &Broker) {
 fn a_data_folder_of_format_1_opens() {
     let folder = Folder::new();
     folder.write("twigcast-data/broker.db", fixture("broker-1.db"));
-    let broker = Broker::start(&folder, &[]);
+    let broker = Broker::start(&folder, &["--retention-age", "100y"]);
     assert_stored_settings(&broker);
     assert_eq!(
         broker.replay("shop").data(),
@@ -71,4 +71,58 @@ fn buckets_of_format_1_open() {
     assert_stored_settings(&worker);
     worker.publish(ORDER);
     assert_eq!(worker.replay("shop").data()["selected"], json!({"lines": ["glass jug"]}));
+}
+
+#[test]
+fn the_entries_of_a_data_folder_of_version_0_1_0_keep_their_names() {
+    let folder = Folder::new();
+    let path = folder.write("twigcast-data/broker.db", fixture("broker-1.db"));
+    let select = "SELECT identity || ':' || min(position) FROM state, deliveries WHERE subscriber = 'hook'";
+    let name: String = rusqlite::Connection::open(path).unwrap().query_row(select, [], |row| row.get(0)).unwrap();
+    let broker = Broker::start(&folder, &["--retention-age", "100y"]);
+    assert!(broker.get("/v1/subscribers/hook/feed").text.contains(&format!("<id>urn:twigcast:{name}</id>")));
+}
+
+/// The fixture's webhook has confirmed two of three deliveries.
+#[test]
+fn a_deployment_of_version_0_1_0_carries_on_with_no_replay_and_no_gap() {
+    for is_restored in [false, true] {
+        let folder = Folder::new();
+        let server = NatsServer::start("");
+        let operator = server.operator();
+        let hook = Hook::start();
+        let streams: Value = serde_json::from_slice(&fixture("streams-1.json")).unwrap();
+        let streams = || streams.as_object().unwrap().values();
+        streams().for_each(|stream| operator.create(stream["config"].clone()));
+        // That version named the log after the second in which its stream was created.
+        let name_of_log = || {
+            let created = humantime::parse_rfc3339(operator.info("TWIGCAST_OUT")["created"].as_str().unwrap()).unwrap();
+            let text = format!("TWIGCAST_OUT {}", created.duration_since(std::time::UNIX_EPOCH).unwrap().as_secs());
+            let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+            digest.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
+        };
+        let log = if is_restored { "0123456789ab".into() } else { name_of_log() };
+        for message in streams().flat_map(|stream| stream["messages"].as_array().unwrap()) {
+            let headers = message["headers"].as_object().unwrap().iter();
+            let headers = headers
+                .map(|(name, value)| (name.parse().unwrap(), value.as_str().unwrap().parse().unwrap()))
+                .collect();
+            let payload = message["payload"].as_str().unwrap();
+            let payload = payload.replace("b5c9eb8a454a", &log).replace("http://127.0.0.1:9", &hook.0.url);
+            operator.send(message["subject"].as_str().unwrap(), headers, payload).unwrap();
+        }
+        if is_restored {
+            let snapshot = operator.back_up("TWIGCAST_OUT");
+            operator.delete("TWIGCAST_OUT");
+            operator.restore(snapshot);
+        }
+
+        let worker = server.worker(&folder, &["--allow-private-urls"]);
+        hook.gets(&worker, 3..5);
+        hook.assert_got(2..5);
+        assert_eq!(hook.calls()[0].0, format!("msg_{}_3_hook", name_of_log()));
+        assert_eq!(operator.info("TWIGCAST_OUT")["config"]["metadata"]["twigcast.id"], name_of_log());
+        assert!(operator.info("TWIGCAST_IN")["config"]["max_bytes"].as_i64() > Some(1 << 30));
+        assert_eq!(worker.replay("hook").documents_until(&numbered(4..5)[0]), numbered(0..4));
+    }
 }

@@ -71,13 +71,34 @@ pub(super) struct Change {
     pub lifetime: Lifetime,
 }
 
+/// How far a reader has got.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Place {
+    pub position: u64,
+    /// No entry up to the position is newer than this, in milliseconds since 1970. A log that can be replaced
+    /// under its readers tells by it that it gave the position out again. 0 if unknown.
+    pub time: i64,
+}
+
+impl Place {
+    pub fn at(position: u64) -> Place {
+        Place { position, time: 0 }
+    }
+}
+
+/// See [`Log::name_of`]. The entries that version 0.1.0 wrote are named without their time, as they were then.
+fn entry_name(identity: &str, entry: &Entry, is_timed: bool) -> String {
+    let time = if is_timed { format!("t{:x}", entry.time) } else { String::new() };
+    format!("{identity}_{}{time}", entry.position)
+}
+
 #[derive(Default)]
 pub(super) struct Batch {
     pub entries: Vec<Entry>,
     /// Entries up to this position were dropped before they could be read.
     pub gap: Option<u64>,
-    /// The reader has now given every entry up to this position.
-    pub position: u64,
+    /// The reader has now given every entry up to here.
+    pub place: Place,
     pub is_caught_up: bool,
 }
 
@@ -97,8 +118,14 @@ pub(super) struct Stored {
 
 /// The deliveries in order, each at a position.
 pub(super) trait Log: Send + Sync {
-    /// Names this log. Positions in different logs have nothing to do with each other.
-    fn identity(&self) -> &str;
+    /// Names this log. A copy that is restored has the same name.
+    fn identity(&self) -> String;
+
+    /// Names an entry for good. No other has the name, even if a restored log gives its position out again.
+    fn name_of(&self, entry: &Entry) -> String;
+
+    /// Where to go on from a place that was stored in the log named `log`. It is the start if that was another log.
+    fn carry_over<'a>(&'a self, log: &'a str, place: Place) -> BoxFuture<'a, Result<Place>>;
 
     /// Has the documents filtered and their deliveries appended. Returns once the documents are durable.
     fn publish(&self, publication: Publication) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>>;
@@ -109,14 +136,14 @@ pub(super) trait Log: Send + Sync {
     /// Holds publishing back while the guard lives, as far as the back end can.
     fn hold(&self) -> BoxFuture<'_, Box<dyn Send>>;
 
-    /// The log's last position.
-    fn head(&self) -> BoxFuture<'_, Result<u64>>;
+    /// The log's end.
+    fn head(&self) -> BoxFuture<'_, Result<Place>>;
 
     /// The log's last position, once every document accepted so far is in the log.
     fn settled_head(&self) -> BoxFuture<'_, Result<u64>>;
 
-    /// The entries after a position, for one subscriber or for all. Without one, from now on.
-    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<u64>) -> BoxFuture<'a, Result<Box<dyn Reader>>>;
+    /// The entries after a place, for one subscriber or for all. Without one, from now on.
+    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<Place>) -> BoxFuture<'a, Result<Box<dyn Reader>>>;
 
     /// Asks that the entries after a position outlive their retention.
     fn keep_after(&self, position: u64);
@@ -148,7 +175,8 @@ pub(super) trait SubscriptionStore: Send + Sync {
 
 /// The back end as something that runs, for the readiness probe and the shutdown.
 pub(super) trait Service: Send + Sync {
-    fn is_ready(&self) -> bool;
+    /// Why it cannot do its job. `None` if it is ready.
+    fn trouble(&self) -> Option<String>;
 
     /// Finishes the documents in flight.
     fn drain(&self) -> BoxFuture<'_, ()>;

@@ -20,7 +20,7 @@ const PAGE_BYTES: usize = 4 << 20;
 /// The archive, once it holds everything acknowledged so far.
 async fn current(api: &Api) -> Result<&Archive> {
     let archive = api.archive.as_deref().ok_or_else(archive::absent)?;
-    archive.reach(api.log.head().await?, Duration::from_secs(20)).await?;
+    archive.reach(api.log.head().await?.position, Duration::from_secs(20)).await?;
     Ok(archive)
 }
 

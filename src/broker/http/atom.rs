@@ -3,6 +3,7 @@
 use super::problem::Result;
 use super::{Api, Path, Shared};
 use crate::broker::access::Caller;
+use crate::broker::backend::{Log, Place};
 use crate::broker::blocking;
 use crate::broker::delivery::Entry;
 use crate::tree::{Evaluator, Tree};
@@ -18,10 +19,10 @@ const MOST_BYTES: usize = 8 << 20;
 /// A subscriber's latest entries. The log can only be read forwards, so this reads ever longer
 /// stretches of its end until it has enough.
 async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
-    let head = api.log.head().await?;
+    let head = api.log.head().await?.position;
     let mut stretch = 256u64;
     loop {
-        let mut reader = api.log.read(Some(subscriber), Some(head.saturating_sub(stretch))).await?;
+        let mut reader = api.log.read(Some(subscriber), Some(Place::at(head.saturating_sub(stretch)))).await?;
         let mut entries = VecDeque::<Entry>::new();
         let mut is_enough = stretch >= head;
         loop {
@@ -34,7 +35,7 @@ async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
                 entries.pop_front();
                 is_enough = true;
             }
-            if batch.is_caught_up || batch.position >= head {
+            if batch.is_caught_up || batch.place.position >= head {
                 break;
             }
         }
@@ -52,7 +53,7 @@ fn push_element(out: &mut String, name: &str, text: &str) {
 }
 
 /// A feed's entry shows its own title, link and summary. Any other document is shown as text.
-fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
+fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     let limits = Limits::default();
     let text = to_utf8(&entry.document.bytes, entry.document.charset);
     let mut tree = Tree::new(limits.max_tree_memory);
@@ -64,7 +65,7 @@ fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
         Evaluator::new(&tree, &limits).string_at_root_element(&expr).ok().filter(|text| !text.is_empty())
     };
     out.push_str("\n<entry>");
-    push_element(out, "id", &format!("urn:twigcast:{identity}:{}", entry.position));
+    push_element(out, "id", &format!("urn:twigcast:{}", log.name_of(entry).replace('_', ":")));
     push_element(out, "title", &field("title | .//headline").unwrap_or_else(|| format!("Document {}", entry.id)));
     push_element(out, "updated", &time::format(entry.time));
     let link = field("link[not(@rel) or @rel = 'alternate']/@href").or_else(|| field("link[normalize-space()]"));
@@ -85,17 +86,17 @@ fn push_entry(out: &mut String, entry: &Entry, identity: &str) {
 pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
     caller.may_act_for(&name)?;
     let room = api.router.wait_for_room(MOST_BYTES).await;
-    let identity = api.log.identity().to_owned();
+    let log = api.log.clone();
     let entries = recent(&api, &name).await?;
     let write = move || {
         let mut out =
             String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<feed xmlns=\"http://www.w3.org/2005/Atom\">");
         let _room = room;
-        push_element(&mut out, "id", &format!("urn:twigcast:{identity}:{name}"));
+        push_element(&mut out, "id", &format!("urn:twigcast:{}:{name}", log.identity()));
         push_element(&mut out, "title", &format!("Matches for {name}"));
         push_element(&mut out, "updated", &time::format(entries.back().map_or(0, |entry| entry.time)));
         out.push_str("<author><name>twigcast</name></author>");
-        entries.iter().rev().for_each(|entry| push_entry(&mut out, entry, &identity));
+        entries.iter().rev().for_each(|entry| push_entry(&mut out, entry, &*log));
         out + "\n</feed>\n"
     };
     Ok(([(header::CONTENT_TYPE, "application/atom+xml; charset=utf-8")], blocking(write).await?))

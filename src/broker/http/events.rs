@@ -4,7 +4,7 @@ use super::problem::{Problem, Result};
 use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
-use crate::broker::backend::{Batch, Reader};
+use crate::broker::backend::{Batch, Place, Reader};
 use crate::broker::subscriptions::ConnectionGuard;
 use crate::subscription::Fields;
 use axum::body::Body;
@@ -16,6 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
+/// How long a cluster's new leader is given to learn of the last entries.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
 
 #[derive(Deserialize)]
 pub(super) struct Resumption {
@@ -39,16 +41,23 @@ pub(super) async fn of_subscriber(
         .map(|id| id.ok_or_else(|| Problem::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?
         .or(query.after);
-    let head = api.log.head().await?;
-    // A position beyond the end is from another log, so nothing of this one has been read.
-    let is_foreign = after.is_some_and(|after| after > head);
-    let reader = api.log.read(Some(&name), after.map(|after| if is_foreign { 0 } else { after })).await?;
-    let opening = if is_foreign {
-        gap_event(0, "this position is not in the log; all that is retained follows")
-    } else {
-        String::new()
+    let mut head = api.log.head().await?;
+    if after.is_some_and(|after| after > head.position) {
+        tokio::time::sleep(SECOND_LOOK).await;
+        head = api.log.head().await?;
+    }
+    // A stream that has no position yet is given one, so that its client can resume before its first event.
+    let (place, opening, wants_all_retained) = match after {
+        None => (head, format!("id: {}\n\n", head.position), false),
+        // A position beyond the end is from another log, so nothing of this one has been read.
+        Some(after) if after > head.position => {
+            (Place::default(), gap_event(0, "this position is not in the log; all that is retained follows"), true)
+        }
+        // A header of 0 alone is the position of a log that was empty, and what was dropped since is a gap.
+        Some(after) => (Place { position: after, ..head }, String::new(), after == 0 && query.after == Some(0)),
     };
-    Ok(respond(&api, reader, opening, is_foreign || after == Some(0), None))
+    let reader = api.log.read(Some(&name), Some(place)).await?;
+    Ok(respond(&api, reader, opening, wants_all_retained, None))
 }
 
 #[derive(Deserialize)]
@@ -78,7 +87,8 @@ pub(super) async fn of_xpath(
 }
 
 fn gap_event(through: u64, detail: &str) -> String {
-    format!("event: gap\ndata: {}\n\n", serde_json::json!({"gap": true, "through": through, "detail": detail}))
+    let data = serde_json::json!({"gap": true, "through": through, "detail": detail});
+    format!("event: gap\nid: {through}\ndata: {data}\n\n")
 }
 
 fn render(batch: &Batch, ignores_gap: bool) -> String {
@@ -117,7 +127,7 @@ fn respond(
                 Err(error) => {
                     tracing::debug!("an event stream waits for the back end: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
-                    (String::new(), ignores_gap)
+                    (format!(": waiting: {}\n\n", error.to_string().replace(char::is_control, " ")), ignores_gap)
                 }
             };
             Some((text, (reader, ignores_gap, open)))

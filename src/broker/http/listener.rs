@@ -4,12 +4,17 @@ use super::problem::Problem;
 use crate::broker::error::FileError;
 use crate::broker::settings::Settings;
 use axum::Router;
+use axum::body::Body;
+use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
-use hyper::body::Incoming;
+use futures_util::{StreamExt, stream};
+use hyper::body::{Body as _, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
@@ -29,6 +34,9 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(60);
 const BUFFER_SIZE: usize = 64 << 10;
 /// How long a request waits for a broker that is still starting.
 const START_PATIENCE: Duration = Duration::from_secs(10);
+/// How long the rest of a refused request is read and dropped. Closing at once would reset the connection,
+/// and the client might never see the answer.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// The routes, which are `None` until the broker has started.
 type Apps = watch::Receiver<Option<Router>>;
@@ -127,10 +135,41 @@ impl Listener {
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, apps: Apps, stopping: CancellationToken) {
-    let service = hyper::service::service_fn(move |request| {
-        let apps = apps.clone();
-        async { Ok::<_, std::convert::Infallible>(respond(request, apps).await) }
+async fn converse(mut stream: impl AsyncRead + AsyncWrite + Unpin, apps: Apps, stopping: CancellationToken) {
+    let has_unread_body = Arc::new(AtomicBool::new(false));
+    answer_requests(&mut stream, apps, &has_unread_body, &stopping).await;
+    if has_unread_body.load(Ordering::Relaxed) {
+        stopping.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))).await;
+    }
+}
+
+/// A body that keeps `is_unread` set until it has been read to its end.
+fn watched(body: Incoming, is_unread: &Arc<AtomicBool>) -> Body {
+    is_unread.store(!body.is_end_stream(), Ordering::Relaxed);
+    let is_unread = is_unread.clone();
+    let end = stream::poll_fn(move |_| {
+        is_unread.store(false, Ordering::Relaxed);
+        Poll::Ready(None)
+    });
+    Body::from_stream(Body::new(body).into_data_stream().chain(end))
+}
+
+async fn answer_requests(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    apps: Apps,
+    has_unread_body: &Arc<AtomicBool>,
+    stopping: &CancellationToken,
+) {
+    let service = hyper::service::service_fn(|request: hyper::Request<Incoming>| {
+        let response = respond(request.map(|body| watched(body, has_unread_body)), apps.clone());
+        async move {
+            let mut response = response.await;
+            // No further request can follow a body that was not read, and the client must know before it sends one.
+            if has_unread_body.load(Ordering::Relaxed) {
+                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, std::convert::Infallible>(response)
+        }
     });
     let mut builder = hyper::server::conn::http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(BUFFER_SIZE);
@@ -142,7 +181,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, apps: Apps, stopp
     }
 }
 
-async fn respond(request: hyper::Request<Incoming>, mut apps: Apps) -> Response {
+async fn respond(request: hyper::Request<Body>, mut apps: Apps) -> Response {
     let mut app = apps.borrow().clone();
     if app.is_none() && !matches!(request.uri().path(), "/healthz" | "/readyz") {
         app = timeout(START_PATIENCE, apps.wait_for(Option::is_some)).await.ok().and_then(|app| app.ok()?.clone());

@@ -187,10 +187,9 @@ fn namespaces_in(pairs: &Pairs) -> Result<BTreeMap<String, String>> {
 }
 
 async fn readiness(api: Shared) -> Result<&'static str> {
-    if api.service.is_ready() && !api.stopping.is_cancelled() {
-        Ok("ready\n")
-    } else {
-        Err(Problem::unavailable("the broker is not ready"))
+    match api.stopping.is_cancelled().then(|| "it is stopping".into()).or_else(|| api.service.trouble()) {
+        None => Ok("ready\n"),
+        Some(why) => Err(Problem::unavailable(format!("the broker is not ready: {why}"))),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::lease::Lease;
 use super::{Context, Failure, Outlet, Progress, Retry};
-use crate::broker::backend::{Batch, Reader, StorageError};
+use crate::broker::backend::{Batch, Place, Reader, StorageError};
 use crate::broker::backoff;
 use crate::broker::delivery::Entry;
 use crate::time;
@@ -37,15 +37,15 @@ enum Step {
     /// Retention dropped the log up to this position before it was read.
     Gap(u64),
     Entry(Entry),
-    /// The log has nothing more for this outlet up to this position.
-    Reached(u64),
+    /// The log has nothing more for this outlet up to here.
+    Reached(Place),
 }
 
 fn steps(reader: Box<dyn Reader>) -> BoxStream<'static, Result<Step>> {
     let batches = stream::try_unfold(reader, async |mut reader| {
-        let Batch { gap, entries, position, .. } = reader.next().await?;
+        let Batch { gap, entries, place, .. } = reader.next().await?;
         let steps = gap.map(Step::Gap).into_iter().chain(entries.into_iter().map(Step::Entry));
-        let steps: Vec<Result<Step>> = steps.chain([Step::Reached(position)]).map(Ok).collect();
+        let steps: Vec<Result<Step>> = steps.chain([Step::Reached(place)]).map(Ok).collect();
         Result::Ok(Some((stream::iter(steps), reader)))
     });
     batches.try_flatten().boxed()
@@ -84,8 +84,7 @@ impl Courier {
 
     /// Delivers for as long as this worker holds the lease, if it can get it.
     async fn deliver_under_lease(&self) -> Result<()> {
-        let Context { log, records, .. } = &self.context;
-        let Some((mut lease, progress)) = Lease::take(&**records, log.identity(), self.outlet.terms()).await? else {
+        let Some((mut lease, progress)) = Lease::take(&*self.context.records, self.outlet.terms()).await? else {
             return Ok(());
         };
         let (progress, changes) = watch::channel(progress);
@@ -98,7 +97,10 @@ impl Courier {
             },
             outcome = &mut delivering => outcome,
         };
-        let last = progress.borrow().clone();
+        let mut last = progress.borrow().clone();
+        if let Err(error) = &outcome {
+            last.error = Some(format!("the log cannot be read: {error}"));
+        }
         lease.release(last).await?;
         outcome
     }
@@ -121,8 +123,12 @@ impl Courier {
             return Ok(());
         }
         let terms = self.outlet.terms();
-        let position = progress.borrow().position;
-        let reader = self.context.log.read(terms.subscriber.as_deref(), Some(position)).await?;
+        let log = &*self.context.log;
+        let saved = progress.borrow().clone();
+        let place = saved.resume(log, terms).await?;
+        let reader = log.read(terms.subscriber.as_deref(), Some(place)).await?;
+        // An error that is not the receiver's stays until the log has been read.
+        progress.send_if_modified(|progress| progress.error.is_none() && progress.note_reached(log.identity(), place));
         let failing = Failing { gauge: &terms.metrics.failing, is_counted: AtomicBool::new(false) };
         let mut done = steps(reader)
             .take_until(self.stop.cancelled())
@@ -135,11 +141,11 @@ impl Courier {
                 Step::Entry(entry) => {
                     failing.set(false);
                     terms.metrics.confirmed.inc();
-                    progress.send_modify(|progress| progress.note_confirmed(entry.position));
+                    let place = Place { position: entry.position, time: entry.time };
+                    progress.send_modify(|progress| progress.note_confirmed(log.identity(), place));
                 }
-                Step::Reached(position) => {
-                    progress
-                        .send_if_modified(|progress| std::mem::replace(&mut progress.position, position) != position);
+                Step::Reached(place) => {
+                    progress.send_if_modified(|progress| progress.note_reached(log.identity(), place));
                 }
             }
         }
@@ -191,7 +197,7 @@ impl Courier {
         let terms = self.outlet.terms();
         tracing::warn!(
             subscriber = terms.subscriber,
-            "retention dropped the log up to {gap} before the {} had read that far",
+            "the log may have dropped entries before the {} had read them; it goes on after {gap}",
             terms.kind
         );
         self.context.metrics.count_error(&format!("{}-gap", terms.kind));

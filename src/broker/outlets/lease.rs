@@ -19,12 +19,8 @@ pub(super) struct Lease<'a> {
 }
 
 impl<'a> Lease<'a> {
-    /// The lease and the progress from which to go on in `log`, unless another worker holds it.
-    pub async fn take(
-        records: &'a dyn Records,
-        log: &str,
-        terms: &Terms,
-    ) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
+    /// The lease and the progress from which to go on, unless another worker holds it.
+    pub async fn take(records: &'a dyn Records, terms: &Terms) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
         let key = progress::key(terms.kind, &terms.name);
         let stored = records.get(key.clone()).await?;
         let mut progress: Progress = stored.decoded()?.unwrap_or_default();
@@ -32,7 +28,7 @@ impl<'a> Lease<'a> {
             return Ok(None);
         }
         progress.worker = records.worker().unwrap_or_default().into();
-        progress.resume(log, terms);
+        progress.note_settings(terms.revision);
         let mut lease = Lease { records, key, revision: stored.revision };
         Ok(lease.renew(progress.clone()).await?.then_some((lease, progress)))
     }

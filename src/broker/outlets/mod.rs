@@ -44,6 +44,8 @@ struct Terms {
     /// Whose deliveries it gets. `None` stands for all subscribers.
     subscriber: Option<String>,
     start: Start,
+    /// The time of that place, or 0 if it is unknown.
+    start_time: i64,
     /// Changes whenever the outlet's settings do.
     revision: u64,
     /// How many entries may be unconfirmed at once. Above 1, a retry can change their order.

@@ -1,7 +1,7 @@
 //! An outlet's record: its position in the log, its health, and who holds its lease.
 
 use super::Terms;
-use crate::broker::backend::{Records, StorageError};
+use crate::broker::backend::{Log, Place, Records, StorageError};
 use crate::time;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -18,7 +18,10 @@ pub(in crate::broker) struct Progress {
     /// The identity of the log that `position` is in.
     log: String,
     /// Every entry up to here is confirmed.
-    pub(super) position: u64,
+    position: u64,
+    /// See [`Place::time`].
+    #[serde(default)]
+    time: i64,
     delivered: u64,
     /// Failures in a row.
     pub(super) failures: u32,
@@ -57,18 +60,29 @@ impl Progress {
         }
     }
 
-    /// Goes on from the saved position or the outlet's start, whichever is later. A position in
-    /// another log counts as 0, since nothing of this log was delivered then.
-    pub(super) fn resume(&mut self, log: &str, terms: &Terms) {
-        let in_this_log = |other: &str, position: u64| if other == log { position } else { 0 };
-        let Start(start_log, start) = &terms.start;
-        self.position = in_this_log(&self.log, self.position).max(in_this_log(start_log, *start));
-        self.log = log.into();
-        self.note_settings(terms.revision);
+    /// Where to go on in this log: from the saved place or the outlet's start, whichever is later.
+    pub(super) async fn resume(&self, log: &dyn Log, terms: &Terms) -> Result<Place, StorageError> {
+        let Start(start_log, position) = &terms.start;
+        let start = log.carry_over(start_log, Place { position: *position, time: terms.start_time }).await?;
+        let saved = log.carry_over(&self.log, Place { position: self.position, time: self.time }).await?;
+        // Positions can go back when a stream is replaced, but times do not.
+        let is_saved_later = match saved.time {
+            0 => saved.position >= start.position,
+            _ => (saved.time, saved.position) >= (start.time, start.position),
+        };
+        Ok(if is_saved_later { saved } else { start })
     }
 
-    pub(super) fn note_confirmed(&mut self, position: u64) {
-        self.position = position;
+    /// Notes that the log named `log` could be read, and has nothing unconfirmed up to `place`. Says whether that is news.
+    pub(super) fn note_reached(&mut self, log: String, place: Place) -> bool {
+        let was_waiting = self.failures == 0 && self.error.take().is_some();
+        let is_news = was_waiting || self.position != place.position || self.log != log;
+        (self.log, self.position, self.time) = (log, place.position, place.time);
+        is_news
+    }
+
+    pub(super) fn note_confirmed(&mut self, log: String, place: Place) {
+        self.note_reached(log, place);
         self.delivered += 1;
         self.failures = 0;
         self.error = None;
@@ -79,8 +93,8 @@ impl Progress {
     pub fn status(&self) -> Value {
         let state = match self.failures {
             _ if self.is_disabled() => "disabled",
-            0 => "ok",
-            1..PAUSED_AFTER => "retrying",
+            0 if self.error.is_none() => "ok",
+            0..PAUSED_AFTER => "retrying",
             _ => "paused",
         };
         json!({

@@ -56,6 +56,7 @@ async fn the_position_never_passes_an_unconfirmed_entry() {
         name: "one".into(),
         subscriber: Some("s".into()),
         start: Start::default(),
+        start_time: 0,
         revision: 1,
         window: NonZeroUsize::new(3).unwrap(),
         first_retry: Duration::from_millis(1),

@@ -2,7 +2,7 @@
 //! specification says.
 
 use super::{Context, Couriers, Failure, Outlet, Retry, Terms};
-use crate::broker::backend::Stored;
+use crate::broker::backend::{Log, Stored};
 use crate::broker::delivery::Entry;
 use crate::broker::outbound::{Outbound, parse_url, retry_after};
 use crate::broker::subscribers::{Subscriber, Subscribers, WEBHOOK, key_of};
@@ -24,12 +24,13 @@ pub(in crate::broker) async fn keep_running(
     first_retry: Duration,
 ) {
     let webhook = |(name, stored): (String, Stored)| {
-        let Subscriber { webhook, secret, is_from_config, start } = stored.decoded().ok()??;
+        let Subscriber { webhook, secret, is_from_config, start, start_time } = stored.decoded().ok()??;
         let terms = Terms {
             kind: WEBHOOK,
             subscriber: Some(name.clone()),
             name,
             start,
+            start_time,
             revision: stored.revision,
             window: NonZeroUsize::MIN,
             first_retry,
@@ -40,7 +41,7 @@ pub(in crate::broker) async fn keep_running(
             url: webhook?,
             key: secret.as_deref().and_then(key_of),
             is_trusted: is_from_config,
-            log: context.log.identity().into(),
+            log: context.log.clone(),
             outbound: outbound.clone(),
         }) as Box<dyn Outlet>)
     };
@@ -50,6 +51,7 @@ pub(in crate::broker) async fn keep_running(
         // Nothing announces another worker's change or the back end's recovery, so those are polled for.
         let must_poll = context.records.worker().is_some() || listed.is_err();
         if let Ok(listed) = listed {
+            subscribers.restore_configured(&listed).await;
             let webhooks = listed.into_iter().filter_map(webhook).collect();
             couriers.serve(webhooks).await;
         }
@@ -66,8 +68,7 @@ struct Webhook {
     key: Option<Vec<u8>>,
     /// Whether the URL may lead to a private address.
     is_trusted: bool,
-    /// The log's identity. With a position and the subscriber, it makes a `webhook-id`.
-    log: String,
+    log: Arc<dyn Log>,
     outbound: Arc<Outbound>,
 }
 
@@ -81,7 +82,7 @@ impl Webhook {
     async fn call(&self, entry: &Entry) -> Result<(), Failure> {
         let url = parse_url(&self.url).map_err(Failure::new)?;
         let mut request = self.outbound.request(Method::POST, url, self.is_trusted).map_err(Failure::new)?;
-        let id = format!("msg_{}_{}_{}", self.log, entry.position, self.terms.name);
+        let id = format!("msg_{}_{}", self.log.name_of(entry), self.terms.name);
         let timestamp = time::now() / 1000;
         let body = entry.event();
         if let Some(key) = &self.key {

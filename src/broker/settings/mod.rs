@@ -161,6 +161,13 @@ pub(crate) struct NatsSettings {
     /// Take documents from this stream [default: PREFIX_IN]
     #[arg(long, value_name = "NAME")]
     pub nats_input_stream: Option<String>,
+    /// How much a new input stream may hold [default: 4G, or half of the free storage]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[serde(deserialize_with = "size_in_config")]
+    pub nats_input_size: Option<usize>,
+    /// The JetStream domain, as when the servers are leaf nodes of a hub
+    #[arg(long, value_name = "NAME")]
+    pub nats_domain: Option<String>,
     /// Replicas of the streams and buckets that have to be created
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = replicas())]
     #[serde(deserialize_with = "replicas_in_config")]
@@ -197,6 +204,10 @@ pub(crate) struct NatsSettings {
     /// Its PEM private key
     #[arg(long, value_name = "FILE")]
     pub nats_tls_key: Option<PathBuf>,
+}
+
+fn size_in_config<'de, D: Deserializer<'de>>(value: D) -> Result<Option<usize>, D::Error> {
+    values::size(value).map(Some)
 }
 
 fn threads() -> RangedI64ValueParser<u16> {

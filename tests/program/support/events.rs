@@ -18,6 +18,21 @@ impl Events {
         Events { lines: BufReader::new(response).lines(), last_id: 0 }
     }
 
+    /// `None` if the broker is away or refuses.
+    #[allow(dead_code, reason = "the chaos benchmark uses it")]
+    pub fn try_to_open(request: RequestBuilder) -> Option<Events> {
+        let response = request.send().ok().filter(|response| response.status() == 200)?;
+        Some(Events { lines: BufReader::new(response).lines(), last_id: 0 })
+    }
+
+    /// The first `id:` line, which must not belong to an event.
+    pub fn opening_position(mut self) -> u64 {
+        let mut lines = self.lines.by_ref().map(Result::unwrap).skip_while(|line| !line.starts_with("id: "));
+        let position = lines.next().unwrap()[4..].parse().unwrap();
+        assert_eq!(lines.next().unwrap(), "");
+        position
+    }
+
     #[track_caller]
     pub fn data(&mut self) -> Value {
         self.next().expect("the stream ended")

@@ -2,13 +2,19 @@
 
 mod broker;
 mod events;
+mod hook;
 mod nats;
+mod operator;
 mod process;
 mod site;
 
+#[allow(unused_imports, reason = "the chaos benchmark uses it")]
+pub use broker::Api;
 pub use broker::{Answer, Broker};
 pub use events::Events;
+pub use hook::{Hook, numbered};
 pub use nats::{NatsServer, header, read_stream};
+pub use operator::Operator;
 pub use process::{Folder, Process, command, finish};
 pub use site::{Reply, Request, Site};
 

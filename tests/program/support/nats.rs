@@ -1,20 +1,28 @@
-use super::{Broker, Folder, PATIENCE, Process};
+use super::{Broker, Folder, Operator, PATIENCE, Process};
 use async_nats::jetstream::{self, consumer::pull::OrderedConfig};
 use futures_util::{StreamExt, TryStreamExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub struct NatsServer {
     pub process: Process,
     pub url: String,
+    program: PathBuf,
     folder: Folder,
 }
 
-/// The server that `scripts/test` installed, or else the one on the path.
-fn launch(folder: &Folder, port: &str) -> Process {
-    let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/nats-server");
-    let default = if installed.exists() { installed.into() } else { "nats-server".into() };
-    let mut command = Command::new(std::env::var_os("NATS_SERVER").unwrap_or(default));
+/// The server that the variable names, or the one that `scripts/test` installed, or else the one on the path.
+fn program(variable: &str, name: &str) -> PathBuf {
+    let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools").join(name);
+    std::env::var_os(variable).map_or(if installed.exists() { installed } else { name.into() }, PathBuf::from)
+}
+
+fn with_jetstream(config: &str) -> String {
+    format!("jetstream {{ store_dir: data, max_file_store: 64G }}\n{config}")
+}
+
+fn launch(program: &Path, folder: &Folder, port: &str) -> Process {
+    let mut command = Command::new(program);
     command.current_dir(folder.path()).args(["-c", "nats.conf", "-a", "127.0.0.1", "-p", port]);
     Process::start(command)
 }
@@ -22,24 +30,37 @@ fn launch(folder: &Folder, port: &str) -> Process {
 impl NatsServer {
     /// With JetStream, and further lines of config.
     pub fn start(config: &str) -> NatsServer {
-        NatsServer::with_config(&format!("jetstream {{ store_dir: data, max_file_store: 64G }}\n{config}"))
+        NatsServer::with_config(&with_jetstream(config))
+    }
+
+    /// The same with version 2.10, the oldest that is supported.
+    pub fn old(config: &str) -> NatsServer {
+        NatsServer::of(program("NATS_SERVER_2_10", "nats-server-2.10"), &with_jetstream(config))
     }
 
     pub fn with_config(config: &str) -> NatsServer {
+        NatsServer::of(program("NATS_SERVER", "nats-server"), config)
+    }
+
+    fn of(program: PathBuf, config: &str) -> NatsServer {
         let folder = Folder::new();
         folder.write("nats.conf", config);
-        let mut process = launch(&folder, "-1");
-        NatsServer { url: format!("nats://{}", process.word_after("client connections on ")), process, folder }
+        let mut process = launch(&program, &folder, "-1");
+        NatsServer { url: format!("nats://{}", process.word_after("client connections on ")), process, program, folder }
     }
 
     /// Three servers, named by their places in the list.
     pub fn cluster() -> Vec<NatsServer> {
+        NatsServer::cluster_of(NatsServer::start)
+    }
+
+    pub fn cluster_of(server: fn(&str) -> NatsServer) -> Vec<NatsServer> {
         let ports = [(); 3]
             .map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap())
             .map(|port| port.local_addr().unwrap());
         let routes = ports.map(|port| format!("\"nats://{port}\"")).join(",");
         let start = |(name, port)| {
-            NatsServer::start(&format!(
+            server(&format!(
                 "server_name: \"{name}\"\ncluster {{ name: test, listen: \"{port}\", routes: [{routes}] }}"
             ))
         };
@@ -49,12 +70,16 @@ impl NatsServer {
     /// Kills it, and starts it on the same port and data.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(&self.folder, self.url.rsplit(':').next().unwrap());
+        self.process = launch(&self.program, &self.folder, self.url.rsplit(':').next().unwrap());
         self.process.word_after("client connections on ");
     }
 
     pub fn worker(&self, folder: &Folder, args: &[&str]) -> Broker {
         Broker::start(folder, &[&["--nats", &self.url], args].concat())
+    }
+
+    pub fn operator(&self) -> Operator {
+        Operator::connect(&self.url)
     }
 
     pub async fn connect(&self) -> (async_nats::Client, jetstream::Context) {

@@ -1,37 +1,31 @@
 //! A key-value bucket, used through its stream so that reads come from the leader and writes can
 //! be pipelined.
 
-use super::tail::{StoredMessage, Tail};
-use crate::broker::backend::{Result, StorageError, Stored};
-use async_nats::HeaderMap;
-use async_nats::jetstream::Context;
+use super::api::Api;
+use super::cursor::Cursor;
+use super::storage::{self, Size};
+use super::stream::{StoredMessage, Stream};
+use crate::broker::backend::{Place, Result, StorageError, Stored};
 use async_nats::jetstream::context::PublishErrorKind;
 use async_nats::jetstream::message::PublishMessage;
-use async_nats::jetstream::stream::{self, DiscardPolicy, LastRawMessageErrorKind, Stream};
+use async_nats::jetstream::stream::{Config, DiscardPolicy};
 use bytes::Bytes;
 use std::collections::BTreeMap;
 
 const OPERATION: &str = "KV-Operation";
+/// A bucket's size, in an account that demands one.
+const BYTES: u64 = 1 << 30;
 
 pub(super) struct Bucket {
-    jetstream: Context,
-    pub stream: Stream<()>,
+    pub stream: Stream,
     /// What stands before a key in its subject.
     prefix: String,
 }
 
-/// `None` for the marker that a deletion leaves.
-fn value(headers: Option<&HeaderMap>, payload: Bytes) -> Option<Bytes> {
-    headers
-        .is_none_or(|headers| headers.get(OPERATION).or(headers.get("Nats-Marker-Reason")).is_none())
-        .then_some(payload)
-}
-
 impl Bucket {
-    pub async fn open(jetstream: &Context, name: String, replicas: usize) -> Result<Bucket> {
+    pub async fn open(api: &Api, name: String, replicas: usize) -> Result<Bucket> {
         let prefix = format!("$KV.{name}.");
-        let config = stream::Config {
-            name: format!("KV_{name}"),
+        let config = Config {
             subjects: vec![format!("{prefix}>")],
             max_messages_per_subject: 1,
             num_replicas: replicas,
@@ -39,51 +33,42 @@ impl Bucket {
             allow_rollup: true,
             allow_direct: true,
             deny_delete: true,
-            ..stream::Config::default()
+            ..Config::default()
         };
-        let name = super::setup::ensure_stream(jetstream, config).await?.config.name;
-        Ok(Bucket {
-            jetstream: jetstream.clone(),
-            stream: jetstream.get_stream_no_info(name).await.map_err(StorageError::unavailable)?,
-            prefix,
-        })
+        let stream = Stream::new(api, format!("KV_{name}"));
+        storage::ensure(&stream, config, Size::IfRequired(BYTES)).await?;
+        Ok(Bucket { stream, prefix })
     }
 
     pub fn largest_value(&self) -> usize {
-        self.jetstream.client().max_payload()
+        self.stream.api.client.max_payload()
     }
 
-    pub fn tail(&self, keys: &str) -> Tail {
-        Tail::new(self.stream.clone(), format!("{}{keys}", self.prefix), 0, &self.jetstream.client())
+    pub fn subject(&self, keys: &str) -> String {
+        format!("{}{keys}", self.prefix)
     }
 
-    pub fn entry(&self, StoredMessage { sequence, message, .. }: StoredMessage) -> (String, Stored) {
-        let key = message.subject.strip_prefix(&self.prefix).unwrap_or_default().to_owned();
-        (key, Stored { value: value(message.headers.as_ref(), message.payload), revision: sequence })
+    /// A key with its record. The marker that a deletion leaves has no value.
+    pub fn entry(&self, StoredMessage { place, subject, headers, payload, .. }: StoredMessage) -> (String, Stored) {
+        let key = subject.strip_prefix(&self.prefix).unwrap_or_default().to_owned();
+        let is_marker = headers.is_some_and(|it| it.get(OPERATION).or(it.get("Nats-Marker-Reason")).is_some());
+        (key, Stored { value: (!is_marker).then_some(payload), revision: place.position })
     }
 
     pub async fn get(&self, key: &str) -> Result<Stored> {
-        match self.stream.get_last_raw_message_by_subject(&format!("{}{key}", self.prefix)).await {
-            Ok(message) => {
-                Ok(Stored { value: value(Some(&message.headers), message.payload), revision: message.sequence })
-            }
-            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(Stored::default()),
-            Err(error) => Err(StorageError::unavailable(error)),
-        }
+        let message = self.stream.last_message(&self.subject(key)).await?;
+        Ok(message.map(|message| self.entry(message).1).unwrap_or_default())
     }
 
     pub async fn list(&self, kind: &str) -> Result<Vec<(String, Stored)>> {
-        let mut tail = self.tail(&format!("{kind}.*"));
+        let mut cursor = Cursor::new(&self.stream, self.subject(&format!("{kind}.*")), Place::default());
         let mut all = BTreeMap::new();
         loop {
-            let chunk = tail.next().await?;
-            all.extend(chunk.messages.into_iter().map(|stored| self.entry(stored)));
-            if chunk.is_caught_up {
-                return Ok(all
-                    .into_iter()
-                    .filter(|entry| entry.1.value.is_some())
-                    .map(|(key, stored)| (key[kind.len() + 1..].into(), stored))
-                    .collect());
+            let page = cursor.page().await?;
+            all.extend(page.messages.into_iter().map(|message| self.entry(message)));
+            if page.end.is_some() {
+                let present = all.into_iter().filter(|entry| entry.1.value.is_some());
+                return Ok(present.map(|(key, stored)| (key[kind.len() + 1..].into(), stored)).collect());
             }
         }
     }
@@ -95,11 +80,12 @@ impl Bucket {
             |value| PublishMessage::build().payload(value),
         );
         let message = expected.into_iter().fold(message, PublishMessage::expected_last_subject_sequence);
-        let written = async { self.jetstream.send_publish(format!("{}{key}", self.prefix), message).await?.await };
+        let api = &self.stream.api;
+        let written = async { api.jetstream.send_publish(api.bucket_subject(self.subject(key)), message).await?.await };
         match written.await {
             Ok(acknowledgement) => Ok(Some(acknowledgement.sequence)),
             Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(None),
-            Err(error) => Err(StorageError::unavailable(format!("the bucket cannot be written: {error}"))),
+            Err(error) => Err(StorageError::unavailable(format!("{} cannot be written: {error}", self.stream.name))),
         }
     }
 }

@@ -97,10 +97,5 @@ pub(super) async fn connect(settings: &NatsSettings, router: &Arc<Router>) -> Re
             server.version
         )));
     }
-    if !server.jetstream && server.cluster.is_none() {
-        return Err(StorageError::misconfigured(
-            "this nats-server has no JetStream, which holds the subscriptions; start it with -js",
-        ));
-    }
     Ok(client)
 }

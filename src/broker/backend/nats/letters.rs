@@ -1,6 +1,6 @@
 //! Deliveries and dead letters as NATS messages, and back. A *letter* is a message that is ready to send.
 
-use super::tail::StoredMessage;
+use super::stream::StoredMessage;
 use crate::broker::delivery::{Delivery, Document, Entry};
 use crate::web::{UnknownCharset, charset_in};
 use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
@@ -17,6 +17,7 @@ const DOCUMENT: &str = "Twigcast-Document";
 const ORIGIN: &str = "Twigcast-Origin";
 const SELECTED: &str = "Twigcast-Selected";
 pub(super) const ERROR: &str = "Twigcast-Error";
+pub(super) const SUBSCRIBER: &str = "Twigcast-Subscriber";
 pub(super) const SOURCE: &str = "Content-Location";
 pub(super) const CONTENT_TYPE: &str = "Content-Type";
 
@@ -28,6 +29,10 @@ pub(super) struct Letter {
 }
 
 impl Letter {
+    pub fn size(&self) -> usize {
+        wire_length(&self.headers) + self.payload.len()
+    }
+
     pub fn is_dead(&self) -> bool {
         self.subject.ends_with(".dead") && self.headers.get(ERROR).is_some()
     }
@@ -116,6 +121,8 @@ pub(super) fn document(headers: Option<&HeaderMap>, bytes: Bytes) -> Result<Docu
 pub(super) struct Post {
     pub prefix: String,
     pub max_payload: usize,
+    /// At most `max_payload`. The dead letters' stream may have a lower limit.
+    pub largest_dead_letter: usize,
 }
 
 impl Post {
@@ -164,7 +171,8 @@ impl Post {
     /// cut into parts.
     pub fn dead(&self, envelope: &Envelope, subscriber: Option<&str>, why: &str) -> Vec<Letter> {
         const ROOM_FOR_PARTS: usize = 300;
-        let mut headers = if wire_length(&envelope.headers) < LARGEST_HEADERS.min(self.max_payload) / 2 {
+        const SMALLEST_PART: usize = 64;
+        let mut headers = if wire_length(&envelope.headers) < LARGEST_HEADERS.min(self.largest_dead_letter) / 2 {
             envelope.headers.clone()
         } else {
             HeaderMap::new()
@@ -172,12 +180,14 @@ impl Post {
         set(&mut headers, ERROR, &format!("{why:.600}"));
         set(&mut headers, "Twigcast-Subject", &format!("{:.300}", envelope.subject.as_str()));
         headers.insert(DOCUMENT, envelope.id.to_string());
-        subscriber.iter().for_each(|name| set(&mut headers, "Twigcast-Subscriber", name));
-        let size = self.max_payload.saturating_sub(wire_length(&headers) + ROOM_FOR_PARTS).max(1);
+        subscriber.iter().for_each(|name| set(&mut headers, SUBSCRIBER, name));
+        let size = self.largest_dead_letter.saturating_sub(wire_length(&headers) + ROOM_FOR_PARTS).max(SMALLEST_PART);
         let count = envelope.payload.len().div_ceil(size).max(1);
         let part = |at: usize| {
             let mut headers = headers.clone();
-            headers.insert(MESSAGE_ID, format!("{}-{at}-{}", envelope.identity, subscriber.unwrap_or_default()));
+            // Parts of another size have other ids, or the stream would drop them as repeats of these.
+            let cut = if count > 1 { format!("x{size}") } else { String::new() };
+            headers.insert(MESSAGE_ID, format!("{}-{at}{cut}-{}", envelope.identity, subscriber.unwrap_or_default()));
             if count > 1 {
                 headers.insert("Twigcast-Part", format!("{}/{count}", at + 1));
             }
@@ -192,7 +202,7 @@ impl Post {
 }
 
 /// An output message as an entry of the log. `None` for one that no worker wrote.
-pub(super) fn entry(StoredMessage { sequence, time, message }: StoredMessage, prefix: &str) -> Option<Entry> {
+pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
     let get = |name| header(message.headers.as_ref(), name);
     let delivery = Delivery {
         subscriber: message.subject.strip_prefix(prefix)?.into(),
@@ -203,10 +213,10 @@ pub(super) fn entry(StoredMessage { sequence, time, message }: StoredMessage, pr
     let id = get(DOCUMENT)?.parse().ok()?;
     let origin = get(ORIGIN).map(str::to_owned);
     Some(Entry {
-        position: sequence,
+        position: message.place.position,
         id,
         origin,
-        time,
+        time: message.place.time,
         document: document(message.headers.as_ref(), message.payload).ok()?,
         deliveries: vec![delivery],
     })

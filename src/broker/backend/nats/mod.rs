@@ -3,33 +3,54 @@
 //! The input stream is the queue, the output stream is the delivery log, and two buckets hold the
 //! subscriptions and the records. With `--nats-core`, plain subjects stand in for both streams.
 
+mod api;
 mod bucket;
 mod connection;
+mod cursor;
+mod health;
+mod identity;
+mod input;
 mod letters;
+mod lookup;
+mod mirror;
+mod names;
 mod plain;
+mod presence;
 mod publishing;
+mod pull;
+mod reader;
 mod receipts;
+mod recent;
 mod rescue;
 mod setup;
+mod storage;
+mod stream;
 mod tail;
 mod watcher;
 mod worker;
 
-use super::{Batch, Change, Log, Publication, PublishError, Reader, Receipt, Records, Result, Service};
+use super::{Change, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
 use super::{StorageError, Stored, SubscriptionStore};
 use crate::broker::delivery::Entry;
+use crate::broker::lock;
 use crate::broker::router::Router;
 use crate::broker::settings::Config;
-use async_nats::jetstream::{self, stream::Stream};
+use api::Api;
+use async_nats::jetstream::{consumer, stream::Info};
 use async_nats::{Client, connection::State};
 use bucket::Bucket;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use setup::Names;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use health::Troubles;
+use identity::Identity;
+use input::DropWatch;
+use names::Names;
+use reader::Readers;
+use setup::patiently;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tail::Tail;
+use stream::Stream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use watcher::Watcher;
@@ -38,18 +59,17 @@ pub(in crate::broker) struct Nats {
     config: Arc<Config>,
     router: Arc<Router>,
     client: Client,
-    jetstream: jetstream::Context,
+    api: Api,
     names: Names,
     /// `None` with `--nats-core`.
     streams: Option<Streams>,
-    subscriptions: Arc<Watcher>,
+    subscriptions: Watcher,
     records: Bucket,
-    identity: String,
+    identity: Mutex<Identity>,
     worker: String,
     stopping: CancellationToken,
     in_flight: TaskTracker,
-    /// Whether documents are stuck, as when a stream or a bucket is gone. The worker is then not ready.
-    is_stalled: AtomicBool,
+    troubles: Troubles,
 }
 
 /// Messages on the API's subjects, and the connection on which to answer them.
@@ -59,23 +79,39 @@ pub(in crate::broker) struct Requests {
 }
 
 struct Streams {
-    input: Stream<()>,
-    output: Stream<()>,
+    input: Stream,
+    output: Stream,
+    dead: Stream,
+    readers: Arc<Readers>,
+    /// False once the server has refused to keep the log's identity in the output stream.
+    may_edit_output: AtomicBool,
+    /// The limit on one message of the dead letters' stream, as last seen.
+    largest_dead_letter: AtomicUsize,
 }
 
-async fn last_sequence(stream: &Stream<()>) -> Result<u64> {
-    stream.get_info().await.map(|info| info.state.last_sequence).map_err(StorageError::unavailable)
+impl Streams {
+    fn note_dead_limit(&self, dead: &Info) {
+        let limit = usize::try_from(dead.config.max_message_size).ok().filter(|&limit| limit > 0);
+        self.largest_dead_letter.store(limit.unwrap_or(usize::MAX), Ordering::Relaxed);
+    }
 }
 
 impl Nats {
     /// Begins to take documents from the input, and returns the API requests that come to this worker.
     pub async fn start(self: Arc<Self>) -> Result<Requests> {
+        let mut drops = DropWatch::default();
         match &self.streams {
-            Some(streams) => self.in_flight.spawn(self.clone().work(self.consumer(streams).await?)),
+            Some(streams) => {
+                let (stream, consumer) = patiently(|| self.consumer(streams)).await?;
+                // Pulling moves the consumer past what was dropped while no worker ran, so this comes first.
+                self.report_drops(&mut drops, &stream, &consumer);
+                self.in_flight.spawn(self.clone().work(consumer))
+            }
             None => {
                 self.in_flight.spawn(self.clone().work_plainly(self.queue_subscribe(self.names.input.clone()).await?))
             }
         };
+        tokio::spawn(self.clone().keep_inspecting(drops));
         let messages = self.queue_subscribe(format!("{}.api.*", self.names.prefix)).await?;
         tokio::spawn(self.clone().keep_connections_tidy());
         tokio::spawn(self.clone().keep_rescuing());
@@ -83,11 +119,12 @@ impl Nats {
         Ok(Requests { messages, client: self.client.clone() })
     }
 
-    /// Marks the worker as stalled. It warns only the first time, until documents flow again.
-    fn stall(&self, why: std::fmt::Arguments<'_>) {
-        if !self.is_stalled.swap(true, Ordering::Relaxed) {
-            tracing::warn!("{why}");
-        }
+    /// The input stream and the workers' consumer, if that is fit for use.
+    async fn consumer(&self, streams: &Streams) -> Result<(Info, consumer::Info)> {
+        let settings = &self.config.settings.nats;
+        let stream = streams.input.info().await?;
+        let consumer = input::consumer(&streams.input, &self.names.consumer, settings).await?.info;
+        input::check_consumer(&stream.config, &consumer, settings).map(|()| (stream, consumer))
     }
 
     async fn queue_subscribe(&self, subject: String) -> Result<async_nats::Subscriber> {
@@ -95,25 +132,27 @@ impl Nats {
     }
 }
 
-struct LogReader {
-    tail: Tail,
-    prefix: String,
-}
-
-impl Reader for LogReader {
-    fn next(&mut self) -> BoxFuture<'_, Result<Batch>> {
-        Box::pin(async {
-            let chunk = self.tail.next().await?;
-            let entries =
-                chunk.messages.into_iter().filter_map(|stored| letters::entry(stored, &self.prefix)).collect();
-            Ok(Batch { entries, gap: chunk.gap, position: chunk.position, is_caught_up: chunk.is_caught_up })
-        })
-    }
-}
-
 impl Log for Nats {
-    fn identity(&self) -> &str {
-        &self.identity
+    fn identity(&self) -> String {
+        match self.streams {
+            Some(_) => lock(&self.identity).name.clone(),
+            None => format!("core{}", self.worker),
+        }
+    }
+
+    fn name_of(&self, entry: &Entry) -> String {
+        lock(&self.identity).name_of(entry)
+    }
+
+    fn carry_over<'a>(&'a self, log: &'a str, place: Place) -> BoxFuture<'a, Result<Place>> {
+        Box::pin(async move {
+            // A reader finds a place that has a time by itself, whatever has become of the stream.
+            let Some(streams) = self.streams.as_ref().filter(|_| place.time == 0 && place.position > 0) else {
+                return Ok(place);
+            };
+            let info = streams.output.info().await?;
+            Ok(lock(&self.identity).carry_over(&info, log, place))
+        })
     }
 
     fn publish(&self, publication: Publication) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>> {
@@ -128,23 +167,22 @@ impl Log for Nats {
         Box::pin(async { Box::new(()) as Box<dyn Send> })
     }
 
-    fn head(&self) -> BoxFuture<'_, Result<u64>> {
+    fn head(&self) -> BoxFuture<'_, Result<Place>> {
         Box::pin(async {
             match &self.streams {
-                Some(streams) => last_sequence(&streams.output).await,
-                None => Ok(0),
+                Some(streams) => Ok(stream::head(&streams.output.info().await?.state)),
+                None => Ok(Place::default()),
             }
         })
     }
 
     fn settled_head(&self) -> BoxFuture<'_, Result<u64>> {
         Box::pin(async {
-            if let Some(Streams { input, .. }) = &self.streams {
-                let target = last_sequence(input).await?;
+            if let Some(streams) = &self.streams {
+                let target = streams.input.info().await?.state.last_sequence;
                 let deadline = tokio::time::Instant::now() + Duration::from_secs(60);
                 loop {
-                    let consumer =
-                        input.consumer_info(&self.names.consumer).await.map_err(StorageError::unavailable)?;
+                    let (_, consumer) = self.consumer(streams).await?;
                     if consumer.ack_floor.stream_sequence >= target
                         || (consumer.num_pending == 0 && consumer.num_ack_pending == 0)
                     {
@@ -156,18 +194,17 @@ impl Log for Nats {
                     tokio::time::sleep(Duration::from_millis(20)).await;
                 }
             }
-            self.head().await
+            Ok(self.head().await?.position)
         })
     }
 
-    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<u64>) -> BoxFuture<'a, Result<Box<dyn Reader>>> {
+    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<Place>) -> BoxFuture<'a, Result<Box<dyn Reader>>> {
         Box::pin(async move {
-            let prefix = format!("{}.out.", self.names.prefix);
+            let prefix = self.names.output_prefix();
             let subject = format!("{prefix}{}", subscriber.unwrap_or("*"));
             let Some(streams) = &self.streams else { return self.read_plainly(subject, prefix).await };
             let after = if let Some(after) = after { after } else { self.head().await? };
-            Ok(Box::new(LogReader { tail: Tail::new(streams.output.clone(), subject, after, &self.client), prefix })
-                as Box<dyn Reader>)
+            Ok(streams.readers.open(subject, after))
         })
     }
 
@@ -204,8 +241,11 @@ impl SubscriptionStore for Nats {
 }
 
 impl Service for Nats {
-    fn is_ready(&self) -> bool {
-        self.client.connection_state() == State::Connected && !self.is_stalled.load(Ordering::Relaxed)
+    fn trouble(&self) -> Option<String> {
+        match self.client.connection_state() {
+            State::Connected => self.troubles.first(),
+            _ => Some("it is not connected to NATS".into()),
+        }
     }
 
     fn drain(&self) -> BoxFuture<'_, ()> {
@@ -215,7 +255,7 @@ impl Service for Nats {
 
     fn close(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {
-            if self.is_ready() {
+            if self.client.connection_state() == State::Connected {
                 // If this fails, other workers remove those subscriptions once this one's presence lapses.
                 let _ = self.remove_connections_of(|worker| worker == self.worker).await;
                 let _ = self.client.flush().await;

@@ -2,8 +2,8 @@
 
 use super::Nats;
 use super::letters::{self, Envelope, Letter};
-use super::tail::StoredMessage;
-use crate::broker::backend::{Batch, Reader, Result, StorageError};
+use super::stream::StoredMessage;
+use crate::broker::backend::{Batch, Place, Reader, Result, StorageError};
 use crate::broker::router::{Room, Router};
 use crate::time;
 use async_nats::{Message, Subscriber};
@@ -125,10 +125,13 @@ impl Reader for LiveReader {
             let position = self.position.get_or_insert(time::now() as u64 * 1000);
             let entry = |(message, _): (Message, Room)| {
                 *position += 1;
-                letters::entry(StoredMessage { sequence: *position, time: time::now(), message }, &self.prefix)
+                letters::entry(
+                    StoredMessage::new(Place { position: *position, time: time::now() }, message),
+                    &self.prefix,
+                )
             };
             let entries = messages.into_iter().filter_map(entry).collect();
-            Ok(Batch { entries, gap: None, position: *position, is_caught_up: self.waiting.is_empty() })
+            Ok(Batch { entries, gap: None, place: Place::at(*position), is_caught_up: self.waiting.is_empty() })
         })
     }
 }

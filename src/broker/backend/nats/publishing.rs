@@ -2,31 +2,51 @@
 
 use super::Nats;
 use super::letters::{self, Envelope, Letter};
-use super::worker::is_final;
 use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Document, Entry};
 use crate::broker::short_hash;
 use crate::xml::{Parser, Unheeded};
-use async_nats::jetstream::context;
+use async_nats::jetstream::context::{self, PublishErrorKind};
+use async_nats::jetstream::publish::PublishAck;
+use async_nats::jetstream::{self, ErrorCode};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+/// `TooLarge` if the stream would refuse the message however often it were sent.
+fn refusal(error: context::PublishError) -> StorageError {
+    let cause = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref::<jetstream::Error>());
+    let codes = [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
+    if error.kind() == PublishErrorKind::MaxPayloadExceeded || cause.is_some_and(|it| codes.contains(&it.error_code()))
+    {
+        StorageError::TooLarge(format!("NATS refuses a message of this size: {error}"))
+    } else {
+        StorageError::unavailable(error)
+    }
+}
+
 impl Nats {
+    /// Sends a letter. The future that it returns succeeds only if a stream holds the letter.
+    pub(super) async fn send(&self, letter: Letter) -> impl Future<Output = Result<PublishAck>> + use<> {
+        let sent = self.api.jetstream.publish_with_headers(letter.subject, letter.headers, letter.payload).await;
+        async move {
+            match async { sent?.await }.await.map_err(refusal)? {
+                // A 2.10 cluster notes a message's id before it decides, and keeps that of one which it refused.
+                PublishAck { sequence: 0, stream, .. } => Err(StorageError::unavailable(format!(
+                    "{stream} has not stored an earlier try of this message, and may refuse its id until the \
+                     duplicate window has passed"
+                ))),
+                stored => Ok(stored),
+            }
+        }
+    }
+
     /// Stores letters in order, and returns their sequences. Core NATS has none, and gives 0.
     pub(super) async fn store(&self, letters: Vec<Letter>) -> Result<Vec<u64>> {
-        let refuse = |error: context::PublishError| {
-            if is_final(&error) {
-                StorageError::TooLarge(format!("NATS refuses a message of this size: {error}"))
-            } else {
-                StorageError::unavailable(error)
-            }
-        };
         if self.streams.is_none() {
             let count = letters.len();
             return self.send_plainly(letters).await.map(|()| vec![0; count]);
         }
-        let sent =
-            stream::iter(letters).then(|letter| self.send(letter)).boxed().map(|sent| async { sent?.await }).boxed();
-        sent.buffered(256).map_ok(|stored| stored.sequence).map_err(refuse).try_collect().await
+        let sent = stream::iter(letters).then(|letter| self.send(letter)).boxed();
+        sent.buffered(256).map_ok(|stored| stored.sequence).try_collect().await
     }
 
     /// Checks documents, so that their publisher hears of a fault, and puts them on the input.

@@ -7,29 +7,21 @@
 use super::letters::{Envelope, identity};
 use super::{Nats, Streams};
 use crate::broker::backend::{Result, StorageError};
+use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::RawMessage;
-use async_nats::jetstream::{ErrorCode, message::StreamMessage, response::Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::Deserialize;
-use serde_json::json;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
-
-#[derive(Deserialize)]
-struct Found {
-    message: RawMessage,
-}
 
 impl Nats {
     pub(super) async fn keep_rescuing(self: Arc<Self>) {
         let Some(streams) = &self.streams else { return };
         let mut examined_at = 1;
-        let mut next = 0;
+        let mut examined = (0, 0);
         while self.stopping.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await.is_some() {
-            let connects = self.client.statistics().connects.load(Ordering::Relaxed);
+            let connects = self.api.connections();
             if connects > examined_at {
-                match self.rescue(streams, &mut next).await {
+                match self.rescue(streams, &mut examined).await {
                     Ok(()) => examined_at = connects,
                     Err(error) => tracing::debug!("the pending inputs will be examined again: {error}"),
                 }
@@ -37,22 +29,27 @@ impl Nats {
         }
     }
 
-    /// Examines what has been delivered and not acknowledged, from `next` on, and moves `next`.
-    async fn rescue(&self, streams: &Streams, next: &mut u64) -> Result<()> {
-        let consumer = streams.input.consumer_info(&self.names.consumer).await.map_err(StorageError::unavailable)?;
+    /// Examines what has been delivered and not acknowledged, from `next` on, and moves `next`. That position
+    /// holds only for the consumer that was made at the time `created`.
+    async fn rescue(&self, streams: &Streams, (created, next): &mut (i128, u64)) -> Result<()> {
+        let (_, consumer) = self.consumer(streams).await?;
         let stream = &consumer.stream_name;
         let filter = &consumer.config.filter_subject;
+        if std::mem::replace(created, consumer.created.unix_timestamp_nanos()) != *created {
+            *next = 0;
+        }
         *next = (*next).max(consumer.ack_floor.stream_sequence + 1);
         while *next <= consumer.delivered.stream_sequence {
-            let request = json!({"seq": *next, "next_by_subj": if filter.is_empty() { ">" } else { filter }});
-            let found = self.jetstream.request(format!("STREAM.MSG.GET.{stream}"), &request).await;
-            let message = match found.map_err(StorageError::unavailable)? {
-                Response::Ok(Found { message }) if message.sequence <= consumer.delivered.stream_sequence => message,
-                Response::Err { error } if error.error_code() != ErrorCode::NO_MESSAGE_FOUND => {
-                    return Err(StorageError::unavailable(error));
+            let found = match streams.input.raw_from(*next, if filter.is_empty() { ">" } else { filter }).await {
+                // The message may be too large for the link, which asking again would only break again.
+                Err(_) if self.api.is_remote() => {
+                    *next += 1;
+                    *created = 0;
+                    continue;
                 }
-                _ => break,
+                found => found?,
             };
+            let Some(message) = found.filter(|it| it.sequence <= consumer.delivered.stream_sequence) else { break };
             let id = message.sequence;
             if let Err(why) = StreamMessage::try_from(message.clone()) {
                 self.bury(message, &format!("its NATS headers cannot be read: {why}")).await?;

@@ -1,151 +1,101 @@
-//! Following a stream in order, and knowing when it is caught up, even if it is empty.
+//! A temporary consumer that gives a stream's messages in order, and fails if one goes missing.
 
-use crate::broker::backend::{Result, StorageError};
-use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
-use async_nats::jetstream::stream::Stream;
-use async_nats::{Client, Message};
-use futures_util::{FutureExt, StreamExt};
+use super::pull::{Amount, Pull};
+use super::stream::{StoredMessage, Stream, milliseconds};
+use crate::broker::backend::{Place, Result, StorageError};
+use async_nats::jetstream::consumer::{self, AckPolicy, DeliverPolicy};
+use async_nats::jetstream::{self, stream::Info};
+use futures_util::FutureExt;
 use std::time::Duration;
 
-const CHUNK: usize = 256;
-/// How much is fetched ahead, beyond one message of the largest size.
-const BYTES_AHEAD: usize = 128 << 10;
-
-pub(super) struct StoredMessage {
-    pub sequence: u64,
-    /// Milliseconds since 1970.
-    pub time: i64,
-    pub message: Message,
-}
-
-#[derive(Default)]
-pub(super) struct Chunk {
-    pub messages: Vec<StoredMessage>,
-    pub gap: Option<u64>,
-    pub position: u64,
-    pub is_caught_up: bool,
-}
-
-struct Open {
-    name: String,
-    messages: pull::Stream,
-    delivered: u64,
-    is_caught_up: bool,
-}
+/// The server removes a consumer that has been idle for this long.
+pub(super) const IDLE_LIFE: Duration = Duration::from_secs(30);
+/// What is fetched at once, and kept on its way while following.
+pub(super) const CHUNK: Amount = Amount { messages: 1024, bytes: 256 << 10 };
 
 pub(super) struct Tail {
-    stream: Stream<()>,
-    filter: String,
-    position: u64,
-    client: Client,
-    /// A consumer of its own, which is made anew at `position` whenever anything is amiss.
-    open: Option<Open>,
+    stream: Stream,
+    name: String,
+    pull: Pull,
+    delivered: u64,
+    /// The server of a cluster that has the consumer.
+    pub server: Option<String>,
+    /// Whether the consumer had more when it sent its last message.
+    pub is_behind: bool,
 }
 
 impl Tail {
-    pub fn new(stream: Stream<()>, filter: String, after: u64, client: &Client) -> Tail {
-        Tail { stream, filter, position: after, client: client.clone(), open: None }
-    }
-
-    pub fn reset(&mut self) {
-        if let (Some(open), Ok(runtime)) = (self.open.take(), tokio::runtime::Handle::try_current()) {
-            let stream = self.stream.clone();
-            // If this fails, the server removes the consumer once it has been idle.
-            runtime.spawn(async move { stream.delete_consumer(&open.name).await });
-        }
-    }
-
-    /// The stream's last sequence, and how far retention has passed this reader.
-    async fn bounds(&self) -> Result<(u64, Option<u64>)> {
-        let state = self.stream.get_info().await.map_err(StorageError::unavailable)?.state;
-        Ok((
-            state.last_sequence,
-            Some(state.first_sequence.saturating_sub(1)).filter(|&dropped| dropped > self.position),
-        ))
-    }
-
-    async fn connect(&mut self) -> Result<Chunk> {
-        let (last, gap) = self.bounds().await?;
-        let config = pull::Config {
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: self.position + 1 },
-            filter_subject: self.filter.clone(),
+    /// Starts after a position in the stream that `info` describes.
+    pub async fn open(stream: &Stream, info: &Info, mut filters: Vec<String>, after: u64) -> Result<Tail> {
+        let name = format!("twigcast-{:016x}", fastrand::u64(..));
+        let config = consumer::Config {
+            name: Some(name.clone()),
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: after + 1 },
+            filter_subject: if filters.len() == 1 { filters.remove(0) } else { String::new() },
+            filter_subjects: filters,
             ack_policy: AckPolicy::None,
-            inactive_threshold: Duration::from_secs(30),
+            inactive_threshold: IDLE_LIFE,
             memory_storage: true,
             num_replicas: 1,
-            ..pull::Config::default()
+            ..consumer::Config::default()
         };
-        let consumer = self.stream.create_consumer(config).await.map_err(StorageError::unavailable)?;
-        let pull = consumer
-            .stream()
-            .max_messages_per_batch(CHUNK)
-            .max_bytes_per_batch(self.client.max_payload() + BYTES_AHEAD);
-        let messages = pull
-            .heartbeat(Duration::from_secs(2))
-            .expires(Duration::from_secs(10))
-            .messages()
-            .await
-            .map_err(StorageError::unavailable)?;
-        let name = consumer.cached_info().name.clone();
-        let is_caught_up = consumer.cached_info().num_pending == 0;
-        self.position = if is_caught_up { self.position.max(last) } else { self.position.max(gap.unwrap_or_default()) };
-        self.open = Some(Open { name, messages, delivered: 0, is_caught_up });
-        Ok(Chunk { messages: Vec::new(), gap, position: self.position, is_caught_up })
+        let created = stream.create_consumer(&name, &config).await;
+        let consumer = created.map_err(|error| error.during(format_args!("a consumer of {}", stream.name)))?;
+        let pull = Pull::open(&stream.api, &consumer.info).await?;
+        let server = consumer.info.cluster.and_then(|cluster| cluster.leader);
+        let is_behind = consumer.info.num_pending > 0;
+        let tail = Tail { stream: stream.clone(), name, pull, delivered: 0, server, is_behind };
+        // A consumer ends with its stream, so from here on its messages are of the stream that the caller saw.
+        match stream.info().await?.created == info.created {
+            true => Ok(tail),
+            false => Err(StorageError::unavailable(format!("the stream {} has just been replaced", stream.name))),
+        }
     }
 
-    /// Returns at once, unless the last chunk was caught up.
-    pub async fn next(&mut self) -> Result<Chunk> {
-        let Some(open) = &mut self.open else { return self.connect().await };
-        // Messages that were counted as pending may have been removed since, so the wait for them is short.
-        let patience = Duration::from_secs(if open.is_caught_up { 24 * 3600 } else { 3 });
-        let mut next = Some(tokio::time::timeout(patience, open.messages.next()).await.ok().flatten());
-        let mut chunk = Chunk::default();
-        let mut bytes = 0;
-        let was_caught_up = open.is_caught_up;
-        let mut is_sound = true;
-        while let Some(received) = next {
-            let numbered = received.and_then(std::result::Result::ok).and_then(|message| {
-                let info = message.info().ok().filter(|info| info.consumer_sequence == open.delivered + 1)?;
-                let sequence = info.stream_sequence;
-                let time = (info.published.unix_timestamp_nanos() / 1_000_000) as i64;
-                let pending = info.pending;
-                Some((StoredMessage { sequence, time, message: message.message }, pending))
-            });
-            let Some((stored, pending)) = numbered else {
-                is_sound = false;
-                break;
-            };
-            open.delivered += 1;
-            open.is_caught_up = pending == 0;
-            bytes += stored.message.length;
-            chunk.messages.push(stored);
-            next = if chunk.messages.len() < CHUNK && bytes < BYTES_AHEAD {
-                open.messages.next().now_or_never()
-            } else {
-                None
-            };
+    fn accept(&mut self, message: jetstream::Message) -> Result<StoredMessage> {
+        let info = message.info().ok().filter(|info| info.consumer_sequence == self.delivered + 1);
+        let info = info.ok_or_else(|| StorageError::unavailable("a message was lost on its way"))?;
+        let place = Place { position: info.stream_sequence, time: milliseconds(info.published.unix_timestamp_nanos()) };
+        self.delivered += 1;
+        self.is_behind = info.pending > 0;
+        Ok(StoredMessage::new(place, message.message))
+    }
+
+    /// A chunk of what is there, without waiting for more. Not to be mixed with [`Tail::follow`].
+    pub async fn fetch(&mut self) -> Result<Vec<StoredMessage>> {
+        let messages = self.pull.fetch(CHUNK).await?;
+        if messages.is_empty() && self.is_behind {
+            return self.fetch_one().await;
         }
-        chunk.is_caught_up = open.is_caught_up && is_sound;
-        if !is_sound {
-            self.reset();
+        messages.into_iter().map(|message| self.accept(message)).collect()
+    }
+
+    /// The next message if there is one, whatever its size.
+    pub async fn fetch_one(&mut self) -> Result<Vec<StoredMessage>> {
+        let messages = self.pull.fetch(Amount { messages: 1, bytes: i32::MAX as usize }).await?;
+        messages.into_iter().map(|message| self.accept(message)).collect()
+    }
+
+    /// Waits for at least one message. Cancelling it loses nothing.
+    pub async fn follow(&mut self) -> Result<Vec<StoredMessage>> {
+        let mut next = Some(self.pull.next(CHUNK).await);
+        let mut messages = Vec::new();
+        while let Some(message) = next {
+            messages.push(self.accept(message?)?);
+            next = if messages.len() < CHUNK.messages { self.pull.next(CHUNK).now_or_never() } else { None };
         }
-        // Only a reader that lags can be overtaken by retention. If it is ahead of what the
-        // stream still holds, nothing was dropped before it could be read.
-        let skips = chunk
-            .messages
-            .iter()
-            .try_fold(self.position, |last, stored| (stored.sequence == last + 1).then_some(stored.sequence))
-            .is_none();
-        if skips && (!was_caught_up || !chunk.is_caught_up) {
-            chunk.gap = self.bounds().await.inspect_err(|_| self.reset())?.1;
-        }
-        self.position = chunk.messages.last().map_or(self.position, |stored| stored.sequence);
-        Ok(Chunk { position: self.position, ..chunk })
+        Ok(messages)
     }
 }
 
 impl Drop for Tail {
     fn drop(&mut self) {
-        self.reset();
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let api = self.stream.api.clone();
+            let request = format!("CONSUMER.DELETE.{}.{}", self.stream.name, self.name);
+            // If this fails, the server removes the consumer once it has been idle.
+            runtime
+                .spawn(async move { api.request::<serde::de::IgnoredAny>(&request, &serde_json::Value::Null).await });
+        }
     }
 }

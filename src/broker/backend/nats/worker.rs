@@ -1,19 +1,20 @@
 //! The JetStream worker: pull, filter, publish in order, and acknowledge last.
 
-use super::Nats;
+use super::health::Duty;
 use super::letters::{self, Draft, Envelope, Letter, Post};
+use super::pull::{Amount, Pull};
 use super::receipts::{Bundle, Receipts, Verdict};
+use super::{Nats, Streams};
 use crate::Matcher;
 use crate::broker::backend::{Result, StorageError};
 use crate::broker::backoff;
 use crate::broker::error::Error;
 use crate::broker::router::{Room, Router};
-use async_nats::jetstream::consumer::PullConsumer;
-use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 use async_nats::jetstream::message::Acker;
-use async_nats::jetstream::{self, AckKind, ErrorCode};
-use futures_util::{FutureExt, StreamExt, stream};
+use async_nats::jetstream::{self, AckKind, consumer};
+use futures_util::{StreamExt, stream};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 /// Documents that are filtered together, after one check that this worker's subscriptions are current.
@@ -21,8 +22,9 @@ const CHUNK: usize = 256;
 /// Chunks in preparation beyond one for each thread. They hide the time of that check, whose reply
 /// queues behind all the documents that are being fetched.
 const CHUNKS_AHEAD: usize = 3;
-const FETCHED_AHEAD: usize = 2048;
-const BYTES_AHEAD: usize = 8 << 20;
+const FETCHED_AHEAD: Amount = Amount { messages: 2048, bytes: 8 << 20 };
+/// An input that took longer than this may have outlived its stream.
+const SLOW: Duration = Duration::from_secs(1);
 /// Letters that await the stream's confirmation. It is below the client's own limit of 5000, so
 /// that retries never wait for room.
 const UNACKNOWLEDGED: usize = 4096;
@@ -64,14 +66,6 @@ impl Stub {
     }
 }
 
-/// Whether the stream would refuse the message however often it were sent.
-pub(super) fn is_final(error: &PublishError) -> bool {
-    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<jetstream::Error>());
-    let codes = [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
-    error.kind() == PublishErrorKind::MaxPayloadExceeded
-        || cause.is_some_and(|cause| codes.contains(&cause.error_code()))
-}
-
 async fn send_all(receipts: &Receipts, post: Post, steps: Vec<Step>) -> Sent {
     let mut letters = Vec::with_capacity(steps.len());
     let mut stubs = Vec::new();
@@ -108,7 +102,9 @@ fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Dr
 
 impl Nats {
     pub(super) fn post(&self) -> Post {
-        Post { prefix: self.names.prefix.clone(), max_payload: self.client.max_payload() }
+        let max_payload = self.client.max_payload();
+        let limit = self.streams.as_ref().map_or(usize::MAX, |it| it.largest_dead_letter.load(Ordering::Relaxed));
+        Post { prefix: self.names.prefix.clone(), max_payload, largest_dead_letter: limit.min(max_payload) }
     }
 
     /// Filters some inputs.
@@ -128,35 +124,36 @@ impl Nats {
     }
 
     /// Runs until the broker stops, whatever happens to the servers.
-    pub(super) async fn work(self: Arc<Self>, mut consumer: PullConsumer) {
-        while let Err(error) = self.consume(&consumer).await {
-            tracing::debug!("pulling starts again: {error}");
-            let Some(streams) = &self.streams else { return };
-            let again = async {
-                tokio::time::sleep(Duration::from_millis(200)).await;
-                self.consumer(streams).await
+    pub(super) async fn work(self: Arc<Self>, mut consumer: consumer::Info) {
+        let Some(streams) = &self.streams else { return };
+        while let Err(error) = self.consume(streams, &consumer).await {
+            self.troubles.raise(Duty::Pulling, format!("no documents come from {}: {error}", streams.input.name));
+            consumer = loop {
+                let again = async {
+                    tokio::time::sleep(Duration::from_millis(200)).await;
+                    self.consumer(streams).await
+                };
+                match self.stopping.run_until_cancelled(again).await {
+                    None => return,
+                    Some(Ok((_, found))) => break found,
+                    Some(Err(error)) => self.troubles.raise(Duty::Pulling, error.to_string()),
+                }
             };
-            let Some(Ok(found)) = self.stopping.run_until_cancelled(again).await else { return };
-            consumer = found;
         }
     }
 
-    async fn consume(self: &Arc<Self>, consumer: &PullConsumer) -> Result<()> {
+    async fn consume(self: &Arc<Self>, streams: &Streams, consumer: &consumer::Info) -> Result<()> {
         let receipts = Receipts::start(&self.client).await?;
-        let pull = consumer
-            .stream()
-            .max_messages_per_batch(FETCHED_AHEAD)
-            .max_bytes_per_batch(BYTES_AHEAD + self.client.max_payload());
-        let mut messages = pull
-            .heartbeat(Duration::from_secs(1))
-            .expires(Duration::from_secs(5))
-            .messages()
-            .await
-            .map_err(StorageError::unavailable)?;
-        let sound = messages
-            .by_ref()
-            .take_until(self.stopping.cancelled())
-            .scan((), |(), message| std::future::ready(message.ok()));
+        let connections = self.api.connections();
+        let mut pull = Pull::open(&self.api, consumer).await?;
+        let nats = self.clone();
+        pull.on_first_answer(move || nats.troubles.clear(Duty::Pulling));
+        let mut outcome = Ok(());
+        let sound = stream::unfold((&mut pull, &mut outcome), async |(pull, outcome)| {
+            let next = pull.next(FETCHED_AHEAD).await.map_err(|error| *outcome = Err(error));
+            Some((next.ok()?, (pull, outcome)))
+        });
+        let sound = sound.take_until(self.stopping.cancelled());
         let steps = (sound.ready_chunks(CHUNK).map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
             .buffered(self.router.threads + CHUNKS_AHEAD)
             .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
@@ -166,22 +163,36 @@ impl Nats {
         let mut finished =
             sent.map(|sent| self.see_all_through(&receipts, sent)).buffered(UNACKNOWLEDGED / CHUNK).boxed();
         while let Some(inputs) = finished.next().await {
+            self.troubles.clear(Duty::Delivering);
+            // An acknowledgement names only a position, which in a new stream is another document's.
+            let is_doubtful =
+                self.api.connections() != connections || inputs.iter().any(|input| input.arrived.elapsed() > SLOW);
+            if is_doubtful && !self.is_still_there(streams, consumer).await {
+                return Err(StorageError::unavailable("the consumer is gone"));
+            }
             for input in inputs {
                 // If the acknowledgement is lost, the input comes again, and the stream drops its letters as duplicates.
                 let _ = input.acker.ack().await;
                 self.router.metrics.publishing.record(input.arrived.elapsed());
             }
-            self.is_stalled.store(false, std::sync::atomic::Ordering::Relaxed);
         }
         drop(finished);
         // Inputs that were fetched ahead are handed back now, so that other workers need not wait out the ack wait.
-        let unread: Vec<_> =
-            std::iter::from_fn(|| messages.next().now_or_never()??.ok()).take(2 * FETCHED_AHEAD).collect();
-        drop(messages);
-        for message in unread {
+        for message in pull.into_unread() {
             let _ = message.ack_with(AckKind::Nak(Some(Duration::from_millis(100)))).await;
         }
-        if self.stopping.is_cancelled() { Ok(()) } else { Err(StorageError::unavailable("the consumer fell silent")) }
+        outcome
+    }
+
+    /// Whether the workers' consumer is the same as before. It waits for a cluster that is choosing a leader.
+    async fn is_still_there(&self, streams: &Streams, consumer: &consumer::Info) -> bool {
+        for _ in 0..10 {
+            match streams.input.consumer(&consumer.name).await {
+                Ok(found) => return found.is_some_and(|found| found.info.created == consumer.created),
+                Err(_) => tokio::time::sleep(Duration::from_millis(200)).await,
+            }
+        }
+        false
     }
 
     /// Inputs that yield no steps are left unacknowledged, and come again.
@@ -190,7 +201,7 @@ impl Nats {
         let room = Arc::new(self.router.wait_for_room(chunk.iter().map(|message| message.length).sum()).await);
         // Any change acknowledged before these documents were published is in the bucket by now.
         if let Err(error) = self.subscriptions.sync().await {
-            self.stall(format_args!("documents wait for the subscriptions' bucket: {error}"));
+            self.troubles.raise(Duty::Inspecting, format!("documents wait for the subscriptions: {error}"));
             return Vec::new();
         }
         let open = |message: jetstream::Message| {
@@ -214,10 +225,6 @@ impl Nats {
         self.drafts_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
     }
 
-    pub(super) async fn send(&self, letter: Letter) -> std::result::Result<PublishAckFuture, PublishError> {
-        self.jetstream.publish_with_headers(letter.subject, letter.headers, letter.payload).await
-    }
-
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.
     async fn see_all_through(&self, receipts: &Receipts, sent: Sent) -> Vec<Arc<Input>> {
         let Sent { bundle, post, stubs, complete } = sent;
@@ -237,38 +244,44 @@ impl Nats {
     async fn see_through(&self, letter: Letter, input: Arc<Input>) {
         let mut letters = vec![letter];
         let mut failures = 0;
-        let mut max_payload = self.client.max_payload();
         while let Some(letter) = letters.pop() {
-            match async { self.send(letter.clone()).await?.await }.await {
-                Ok(stored) if stored.duplicate => {}
-                Ok(_) => self.note_if_dead(&letter),
-                // A stream may have a lower limit than the server, so the parts are halved until they fit.
-                Err(error) if is_final(&error) && letter.payload.len() > 1 => {
-                    let named = letter.headers.get("Twigcast-Subscriber").map(|name| name.as_str());
-                    let subscriber = named.or(letter.subject.strip_prefix(&format!("{}.out.", self.names.prefix)));
-                    let why = letter.headers.get(letters::ERROR).map_or_else(
-                        || format!("the output stream refused the delivery: {error}"),
-                        ToString::to_string,
-                    );
-                    letters = Post { max_payload, ..self.post() }
-                        .dead(&input.envelope, subscriber, &why)
-                        .into_iter()
-                        .rev()
-                        .collect();
-                    max_payload /= 2;
+            let error = match self.send(letter.clone()).await.await {
+                Ok(stored) if stored.duplicate => continue,
+                Ok(_) => {
+                    self.note_if_dead(&letter);
+                    continue;
                 }
-                Err(error) if is_final(&error) => {
-                    tracing::error!(document = input.envelope.id, "even the dead letters refuse this document: {error}")
-                }
-                Err(error) => {
-                    failures += 1;
-                    self.router.metrics.count_error("nats-publish");
-                    self.stall(format_args!("deliveries wait for the stream of {}: {error}", letter.subject));
-                    let _ = input.acker.ack_with(AckKind::Progress).await;
-                    tokio::time::sleep(backoff(Duration::from_millis(100), failures, Duration::from_secs(2))).await;
-                    letters.push(letter);
-                }
+                Err(error) => error,
+            };
+            if let StorageError::TooLarge(why) = &error
+                && let Some(dead) = self.dead_letters_for(&letter, &input.envelope, why).await
+            {
+                letters = dead.into_iter().rev().collect();
+                continue;
             }
+            failures += 1;
+            self.router.metrics.count_error("nats-publish");
+            self.troubles
+                .raise(Duty::Delivering, format!("deliveries wait for the stream of {}: {error}", letter.subject));
+            let _ = input.acker.ack_with(AckKind::Progress).await;
+            tokio::time::sleep(backoff(Duration::from_millis(100), failures, Duration::from_secs(2))).await;
+            letters.push(letter);
         }
+    }
+
+    /// What to send instead of a letter that is too large: dead letters, cut to their stream's present limit.
+    /// `None` if it is a dead letter that this would make no smaller, and which must wait for a higher limit.
+    async fn dead_letters_for(&self, letter: &Letter, envelope: &Envelope, refusal: &str) -> Option<Vec<Letter>> {
+        let streams = self.streams.as_ref()?;
+        streams.note_dead_limit(&streams.dead.info().await.ok()?);
+        let header = |name| letter.headers.get(name).map(|value| value.as_str());
+        let dead = match letter.is_dead() {
+            true => self.post().dead(envelope, header(letters::SUBSCRIBER), header(letters::ERROR)?),
+            false => {
+                let why = format!("the output stream refused the delivery: {refusal}");
+                self.post().dead(envelope, letter.subject.strip_prefix(&self.names.output_prefix()), &why)
+            }
+        };
+        (!letter.is_dead() || dead[0].size() < letter.size()).then_some(dead)
     }
 }

@@ -111,7 +111,9 @@ impl Group<'_> {
 
     fn publish(&mut self, Pending { routed, rows, key }: &Pending) -> Result<Receipt> {
         let id = self.head + 1;
-        self.append(id, Some(&format!("{}-{id}", self.identity)), &routed.document, &routed.deliveries, rows)?;
+        // A folder that is restored gives ids out again, so the time is part of the origin.
+        let origin = format!("{}-{id}-{:x}", self.identity, self.now);
+        self.append(id, Some(&origin), &routed.document, &routed.deliveries, rows)?;
         let receipt = Receipt { id: id as u64, matches: Some(routed.match_count()), failed: routed.failed.clone() };
         if let Some((key, fingerprint)) = key {
             let row = (

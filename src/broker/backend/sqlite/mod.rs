@@ -7,10 +7,11 @@
 
 mod group;
 mod reader;
+mod reserve;
 mod writer;
 
-use super::{Change, Lifetime, Log, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use super::{StorageError, Stored, StoredSubscription, SubscriptionStore, decode};
+use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
+use super::{StorageError, Stored, StoredSubscription, SubscriptionStore, decode, entry_name};
 use crate::broker::delivery::Entry;
 use crate::broker::error::{Fatal, FileError, Panicked};
 use crate::broker::router::Router;
@@ -20,6 +21,7 @@ use crate::sqlite::{Format, create_private_folder};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use reader::Waiters;
+use reserve::Reserve;
 use rusqlite::{Connection, OptionalExtension};
 use std::fs::{File, TryLockError};
 use std::io;
@@ -29,7 +31,9 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::{RwLock, Semaphore, oneshot};
 use writer::{Operation, Pending, Queue};
 
-const FORMAT: Format = Format {
+pub(in crate::broker) const FILE: &str = "broker.db";
+
+pub(in crate::broker) const FORMAT: Format = Format {
     name: "broker state",
     application_id: u32::from_be_bytes(*b"TWGb"),
     version: 1,
@@ -65,6 +69,8 @@ struct Shared {
     head: AtomicU64,
     keep_after: AtomicU64,
     waiters: Waiters,
+    /// Why the writer refuses documents, for as long as it does.
+    trouble: Mutex<Option<String>>,
     idle_connections: Mutex<Vec<Connection>>,
     reading: Semaphore,
     /// Each publication holds this for reading until it is committed, so holding it for writing pauses publishing.
@@ -77,12 +83,14 @@ impl Embedded {
     /// Opens the data folder and loads the stored subscriptions. It blocks.
     pub fn open(settings: &Settings, router: Arc<Router>) -> Result<Embedded, Fatal> {
         let folder_lock = lock_folder(&settings.data).map_err(|error| FileError::new(&settings.data, error))?;
-        let path = settings.data.join("broker.db");
+        let path = settings.data.join(FILE);
+        let reserve = Reserve::open(&path);
         let connection =
             FORMAT.create(&path).and_then(|()| FORMAT.open(&path)).map_err(|error| FileError::new(&path, error))?;
-        let (identity, head): (String, i64) = connection
-            .query_row("SELECT identity, head FROM state", [], |row| row.try_into())
+        let (identity, head, bytes): (String, i64, i64) = connection
+            .query_row("SELECT identity, head, bytes FROM state", [], |row| row.try_into())
             .map_err(|error| FileError::new(&path, error))?;
+        router.metrics.log_bytes.set(bytes);
         load_subscriptions(&connection, &router).map_err(|error| FileError::new(&path, error))?;
         let shared = Arc::new(Shared {
             identity,
@@ -92,12 +100,13 @@ impl Embedded {
             head: AtomicU64::new(head as u64),
             keep_after: AtomicU64::new(if settings.store { 0 } else { u64::MAX }),
             waiters: Waiters::default(),
+            trouble: Mutex::default(),
             idle_connections: Mutex::default(),
             reading: Semaphore::new(READERS),
             gate: Arc::default(),
             _folder_lock: folder_lock,
         });
-        writer::start(connection, shared.clone(), settings)?;
+        writer::start(connection, reserve, shared.clone(), settings)?;
         Ok(Embedded(shared))
     }
 
@@ -171,8 +180,20 @@ fn stored(row: &rusqlite::Row<'_>) -> rusqlite::Result<Stored> {
 }
 
 impl Log for Embedded {
-    fn identity(&self) -> &str {
-        &self.0.identity
+    fn identity(&self) -> String {
+        self.0.identity.clone()
+    }
+
+    fn name_of(&self, entry: &Entry) -> String {
+        // Version 0.1.0 left the time out of a document's origin too.
+        let untimed_origin = format!("{}-{}", self.0.identity, entry.position);
+        entry_name(&self.0.identity, entry, entry.origin.as_ref() != Some(&untimed_origin))
+    }
+
+    /// The log cannot be replaced while the broker runs, so its places need no time.
+    fn carry_over<'a>(&'a self, log: &'a str, place: Place) -> BoxFuture<'a, Result<Place>> {
+        let holds = log == self.0.identity && place.position <= self.0.head.load(Ordering::Acquire);
+        Box::pin(async move { Ok(Place::at(if holds { place.position } else { 0 })) })
     }
 
     fn publish(
@@ -207,19 +228,19 @@ impl Log for Embedded {
         Box::pin(async { Box::new(self.0.gate.clone().write_owned().await) as Box<dyn Send> })
     }
 
-    fn head(&self) -> BoxFuture<'_, Result<u64>> {
-        Box::pin(async { Ok(self.0.head.load(Ordering::Acquire)) })
+    fn head(&self) -> BoxFuture<'_, Result<Place>> {
+        Box::pin(async { Ok(Place::at(self.0.head.load(Ordering::Acquire))) })
     }
 
     fn settled_head(&self) -> BoxFuture<'_, Result<u64>> {
-        self.head()
+        Box::pin(async { Ok(self.head().await?.position) })
     }
 
-    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<u64>) -> BoxFuture<'a, Result<Box<dyn Reader>>> {
+    fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<Place>) -> BoxFuture<'a, Result<Box<dyn Reader>>> {
         let reader = reader::LogReader::new(
             self.0.clone(),
             subscriber,
-            after.unwrap_or_else(|| self.0.head.load(Ordering::Acquire)),
+            after.map_or_else(|| self.0.head.load(Ordering::Acquire), |after| after.position),
         );
         Box::pin(async { Ok(Box::new(reader) as Box<dyn Reader>) })
     }
@@ -276,8 +297,8 @@ impl SubscriptionStore for Embedded {
 }
 
 impl Service for Embedded {
-    fn is_ready(&self) -> bool {
-        true
+    fn trouble(&self) -> Option<String> {
+        lock(&self.0.trouble).clone()
     }
 
     fn drain(&self) -> BoxFuture<'_, ()> {

@@ -1,7 +1,7 @@
 //! Reading the log. A reader is a position, so a slow one costs nothing but its lag.
 
 use super::Shared;
-use crate::broker::backend::{Batch, Reader, Result, StorageError};
+use crate::broker::backend::{Batch, Place, Reader, Result, StorageError};
 use crate::broker::delivery::{Delivery, Document, Entry};
 use crate::broker::lock;
 use crate::xml::charset_named;
@@ -83,8 +83,8 @@ impl LogReader {
         let batch = self.shared.query(move |connection| read_batch(connection, &subscriber, after)).await?;
         // A commit can be read before its writer has moved the head. A client that came straight
         // back with such a position would seem to be from another log.
-        self.shared.head.fetch_max(batch.position, Ordering::AcqRel);
-        (self.position, self.is_caught_up) = (batch.position, batch.is_caught_up);
+        self.shared.head.fetch_max(batch.place.position, Ordering::AcqRel);
+        (self.position, self.is_caught_up) = (batch.place.position, batch.is_caught_up);
         Ok(batch)
     }
 }
@@ -113,7 +113,7 @@ fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Resu
     let (head, dropped): (i64, i64) =
         snapshot.prepare_cached("SELECT head, dropped FROM state")?.query_row([], |row| row.try_into())?;
     let gap = Some(dropped as u64).filter(|&dropped| dropped > after);
-    let mut batch = Batch { entries: Vec::new(), gap, position: head as u64, is_caught_up: true };
+    let mut batch = Batch { entries: Vec::new(), gap, place: Place::at(head as u64), is_caught_up: true };
     let mut select = snapshot.prepare_cached(if subscriber == EVERYONE { ALL_ENTRIES } else { OWN_ENTRIES })?;
     let mut of_subscriber = snapshot
         .prepare_cached("SELECT delivery FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
@@ -138,7 +138,7 @@ fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Resu
         let id = row.get::<_, i64>(2)? as u64;
         batch.entries.push(Entry { position, id, origin: row.get(3)?, time: row.get(1)?, document, deliveries });
         if bytes >= BATCH_BYTES {
-            (batch.position, batch.is_caught_up) = (position, false);
+            (batch.place, batch.is_caught_up) = (Place::at(position), false);
             break;
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Shared;
 use super::group::{Group, Outcome};
+use super::reserve::{PAGE_BYTES, Reserve};
 use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Delivery, Entry, Routed};
 use crate::broker::error::Panicked;
@@ -62,6 +63,23 @@ pub(super) enum Operation {
     Close(Reply<()>),
 }
 
+impl Operation {
+    /// About how many bytes it adds to the file. Records and deletions count as none, so that webhooks go on
+    /// and subscriptions can be removed while the disk is full.
+    fn added_bytes(&self) -> usize {
+        const ROW: usize = 64;
+        match self {
+            Operation::Publish { documents, .. } => {
+                let rows = documents.iter().flat_map(|pending| &pending.rows).map(|row| 2 * (row.len() + ROW));
+                documents.iter().map(|pending| pending.routed.document.bytes.len()).chain(rows).sum()
+            }
+            Operation::Replay { entries, .. } => entries.iter().map(|entry| entry.document.bytes.len() + ROW).sum(),
+            Operation::Change { change, .. } => change.put.as_ref().map_or(0, |filter| 4 * ROW * filter.len()),
+            Operation::Write { .. } | Operation::Close(_) => 0,
+        }
+    }
+}
+
 #[derive(Default)]
 struct Waiting {
     operations: Vec<Operation>,
@@ -91,11 +109,7 @@ impl Queue {
     /// Blocks while the queue is full. Publications need this bound beside the router's, because a
     /// document's deliveries may be far larger than the document.
     pub fn push_waiting(&self, operation: Operation, router: &Router) {
-        let size = |pending: &Pending| {
-            pending.routed.document.bytes.len() + pending.rows.iter().map(|row| 2 * (row.len() + 64)).sum::<usize>()
-        };
-        let bytes =
-            if let Operation::Publish { documents, .. } = &operation { documents.iter().map(size).sum() } else { 0 };
+        let bytes = operation.added_bytes();
         let mut waiting = self
             .has_room
             .wait_while(lock(&self.waiting), |waiting| waiting.bytes > self.capacity)
@@ -123,24 +137,81 @@ impl Queue {
     }
 }
 
-pub(super) fn start(mut connection: Connection, shared: Arc<Shared>, settings: &Settings) -> Result<()> {
-    // SQLite walks its whole cache after most commits, so a larger one would be slower.
-    connection.execute_batch("PRAGMA cache_size = -2048; PRAGMA wal_autocheckpoint = 4000;")?;
-    let retention = (settings.retention_age, settings.retention_size.try_into().unwrap_or(i64::MAX));
-    let write = move || {
+struct Writer {
+    connection: Connection,
+    reserve: Reserve,
+    shared: Arc<Shared>,
+    retention: (Duration, i64),
+    /// The free pages that the last refused group would have needed, if it was refused for lack of room.
+    lacking: Option<i64>,
+}
+
+impl Writer {
+    /// Returns the request to close.
+    fn run(&mut self) -> Reply<()> {
         loop {
-            let operations = shared.queue.take(&shared.router);
-            let committed = Group::commit(&mut connection, &shared, retention, &operations);
-            if let Err(error) = &committed {
-                tracing::error!("a commit failed: {error}");
-                // On a full disk, this may free the journal's room for retention to work in.
-                let _ = connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+            let mut operations = self.shared.queue.take(&self.shared.router);
+            let mut committed = self.commit(&operations);
+            if let Err(error @ StorageError::DiskFull(_)) = committed {
+                self.make_room();
+                // Retention and the small writes must not fail together with the documents.
+                let refused = operations.extract_if(.., |operation| operation.added_bytes() > 0).collect();
+                answer(&self.shared, refused, Err(error));
+                committed = self.commit(&operations);
             }
-            if let Some(reply) = answer(&shared, operations, committed) {
-                drop(connection);
-                return drop(reply.send(Ok(())));
+            self.reserve.restore();
+            self.note_room();
+            if let Some(reply) = answer(&self.shared, operations, committed) {
+                return reply;
             }
         }
+    }
+
+    fn commit(&mut self, operations: &[Operation]) -> Result<(Vec<Outcome>, u64)> {
+        let added: usize = operations.iter().map(Operation::added_bytes).sum();
+        let committed = (self.reserve.bound(&self.connection, added as u64).map_err(StorageError::from))
+            .and_then(|()| Group::commit(&mut self.connection, &self.shared, self.retention, operations));
+        let mut trouble = lock(&self.shared.trouble);
+        match &committed {
+            Ok(_) if added == 0 && self.lacking.is_some() => {}
+            Ok(_) => (*trouble, self.lacking) = (None, None),
+            Err(error) => {
+                if trouble.replace(error.to_string()).is_none() {
+                    tracing::error!("a commit failed: {error}");
+                }
+                self.lacking = matches!(error, StorageError::DiskFull(_)).then_some(added as i64 / PAGE_BYTES as i64);
+            }
+        }
+        committed
+    }
+
+    /// Gives up the reserve, and empties the journal into its room.
+    fn make_room(&mut self) {
+        self.reserve.release();
+        // It does not wait for readers. What it leaves is moved by a later checkpoint.
+        let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+    }
+
+    /// Ends the trouble of a full disk once there is room, since a broker that is not ready may get no document.
+    fn note_room(&mut self) {
+        let Some(lacking) = self.lacking else { return };
+        let free = self.connection.pragma_query_value(None, "freelist_count", |row| row.get::<_, i64>(0));
+        if self.reserve.is_held() || free.is_ok_and(|free| free > 2 * lacking) {
+            (*lock(&self.shared.trouble), self.lacking) = (None, None);
+        }
+    }
+}
+
+pub(super) fn start(connection: Connection, reserve: Reserve, shared: Arc<Shared>, settings: &Settings) -> Result<()> {
+    // SQLite walks its whole cache after most commits, so a larger one would be slower.
+    connection.pragma_update(None, "cache_size", -2048)?;
+    connection.pragma_update(None, "wal_autocheckpoint", reserve.journal_pages() as i64)?;
+    let retention = (settings.retention_age, settings.retention_size.try_into().unwrap_or(i64::MAX));
+    let mut writer = Writer { connection, reserve, shared, retention, lacking: None };
+    let write = move || {
+        let reply = writer.run();
+        drop(writer);
+        drop(reply.send(Ok(())));
     };
     std::thread::Builder::new()
         .name("twigcast-writer".into())
