@@ -1,9 +1,10 @@
 //! The program as a process: the broker, NATS workers, the store and the command line.
 //!
-//! `cargo bench --bench servers -- [SECTION...]`. `soak` runs only when it is named.
+//! `cargo bench --bench servers -- [SECTION...]`. `soak` and `chaos` run only when they are named.
 
 mod bare;
 mod broker;
+mod chaos;
 #[path = "../common/mod.rs"]
 mod common;
 mod feeds;
@@ -34,6 +35,7 @@ fn main() {
         ("nats", true, nats::run),
         ("store", true, store::run),
         ("soak", false, soak::run),
+        ("chaos", false, chaos::run),
     ]);
 }
 
