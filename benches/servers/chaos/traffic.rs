@@ -1,8 +1,9 @@
 //! Careful clients: publishers that retry under a key, a reader that resumes, and a webhook's receiver.
 
 use super::checker::{Acknowledged, Arrival, Publish, check};
-use crate::support::{Answer, Api, Broker, Events, Reply, Site, wait_until};
+use crate::support::{Answer, Api, Broker, Events, Reply, Site, eventually, wait_until};
 use serde_json::{Value, json};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::sleep;
@@ -64,11 +65,8 @@ impl Traffic {
         let mut arrivals = Vec::new();
         let mut after = 0;
         loop {
-            let request = self.any_broker().request("GET", &format!("/v1/subscribers/all/events?after={after}"));
-            let Some(mut events) = Events::try_to_open(request) else {
-                sleep(PAUSE);
-                continue;
-            };
+            let request = || self.any_broker().request("GET", &format!("/v1/subscribers/all/events?after={after}"));
+            let mut events = eventually("an event stream", || Events::try_to_open(request()));
             while let Some(event) = events.next() {
                 arrivals.push(arrival(&event, None));
                 after = events.last_id;
@@ -92,11 +90,13 @@ impl Traffic {
                 }
             };
             let publishers = [(); PUBLISHERS].map(|()| scope.spawn(publish));
-            chaos();
+            // The publishers would go on for ever, so they are stopped after a failure too.
+            let outcome = catch_unwind(AssertUnwindSafe(chaos));
             is_over.store(true, SeqCst);
             publishers.into_iter().for_each(|publisher| publisher.join().unwrap());
             settle();
             self.publish(END);
+            outcome.unwrap_or_else(|panic| resume_unwind(panic));
             reader.join().unwrap()
         });
         let calls = || {
