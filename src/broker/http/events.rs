@@ -54,7 +54,7 @@ pub(super) async fn of_subscriber(
             (Place::default(), gap_event(0, "this position is not in the log; all that is retained follows"), true)
         }
         // A header of 0 alone is the position of a log that was empty, and what was dropped since is a gap.
-        Some(after) => (Place { position: after, ..head }, String::new(), after == 0 && query.after == Some(0)),
+        Some(after) => (Place::at(after), String::new(), after == 0 && query.after == Some(0)),
     };
     let reader = api.log.read(Some(&name), Some(place)).await?;
     Ok(respond(&api, reader, opening, wants_all_retained, None))

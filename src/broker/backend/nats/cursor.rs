@@ -71,8 +71,10 @@ impl Cursor {
             false => Some(dropped(state)).filter(|&dropped| dropped > self.place.position && !is_unbroken),
         };
         self.place = place;
-        if place.time == 0 && place.position <= state.last_sequence {
-            self.place.time = head(state).time;
+        // The message's own time is taken, since clocks can step back and the head's may be earlier.
+        if place.time == 0 && (1..=state.last_sequence).contains(&place.position) {
+            let found = self.stream.message_from(place.position, ">").await?;
+            self.place.time = found.map_or(head(state), |message| message.place).time;
         }
         match &self.tail {
             Some(tail) if tail.is_behind => {}

@@ -13,11 +13,19 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// How far the inputs of one consumer have been examined.
+#[derive(Default)]
+struct Examined {
+    /// When that consumer was made, in nanoseconds. `None` if the next look must start again.
+    consumer: Option<i128>,
+    next: u64,
+}
+
 impl Nats {
     pub(super) async fn keep_rescuing(self: Arc<Self>) {
         let Some(streams) = &self.streams else { return };
         let mut examined_at = 1;
-        let mut examined = (0, 0);
+        let mut examined = Examined::default();
         while self.stopping.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await.is_some() {
             let connects = self.api.connections();
             if connects > examined_at {
@@ -29,13 +37,14 @@ impl Nats {
         }
     }
 
-    /// Examines what has been delivered and not acknowledged, from `next` on, and moves `next`. That position
-    /// holds only for the consumer that was made at the time `created`.
-    async fn rescue(&self, streams: &Streams, (created, next): &mut (i128, u64)) -> Result<()> {
+    /// Examines what has been delivered, and neither acknowledged nor examined before.
+    async fn rescue(&self, streams: &Streams, examined: &mut Examined) -> Result<()> {
         let (_, consumer) = self.consumer(streams).await?;
         let stream = &consumer.stream_name;
         let filter = &consumer.config.filter_subject;
-        if std::mem::replace(created, consumer.created.unix_timestamp_nanos()) != *created {
+        let created = consumer.created.unix_timestamp_nanos();
+        let next = &mut examined.next;
+        if examined.consumer.replace(created) != Some(created) {
             *next = 0;
         }
         *next = (*next).max(consumer.ack_floor.stream_sequence + 1);
@@ -44,7 +53,7 @@ impl Nats {
                 // The message may be too large for the link, which asking again would only break again.
                 Err(_) if self.api.is_remote() => {
                     *next += 1;
-                    *created = 0;
+                    examined.consumer = None;
                     continue;
                 }
                 found => found?,

@@ -23,8 +23,8 @@ const CHUNK: usize = 256;
 /// queues behind all the documents that are being fetched.
 const CHUNKS_AHEAD: usize = 3;
 const FETCHED_AHEAD: Amount = Amount { messages: 2048, bytes: 8 << 20 };
-/// An input that took longer than this may have outlived its stream.
-const SLOW: Duration = Duration::from_secs(1);
+/// Inputs are acknowledged only if their consumer was seen this recently, since they can outlive their stream.
+const TRUSTED_FOR: Duration = Duration::from_secs(1);
 /// Letters that await the stream's confirmation. It is below the client's own limit of 5000, so
 /// that retries never wait for room.
 const UNACKNOWLEDGED: usize = 4096;
@@ -144,7 +144,7 @@ impl Nats {
 
     async fn consume(self: &Arc<Self>, streams: &Streams, consumer: &consumer::Info) -> Result<()> {
         let receipts = Receipts::start(&self.client).await?;
-        let connections = self.api.connections();
+        let mut last_seen = (self.api.connections(), Instant::now());
         let mut pull = Pull::open(&self.api, consumer).await?;
         let nats = self.clone();
         pull.on_first_answer(move || nats.troubles.clear(Duty::Pulling));
@@ -165,10 +165,11 @@ impl Nats {
         while let Some(inputs) = finished.next().await {
             self.troubles.clear(Duty::Delivering);
             // An acknowledgement names only a position, which in a new stream is another document's.
-            let is_doubtful =
-                self.api.connections() != connections || inputs.iter().any(|input| input.arrived.elapsed() > SLOW);
-            if is_doubtful && !self.is_still_there(streams, consumer).await {
-                return Err(StorageError::unavailable("the consumer is gone"));
+            if self.api.connections() != last_seen.0 || last_seen.1.elapsed() > TRUSTED_FOR {
+                last_seen = (self.api.connections(), Instant::now());
+                if !self.is_still_there(streams, consumer).await {
+                    return Err(StorageError::unavailable("the consumer is gone"));
+                }
             }
             for input in inputs {
                 // If the acknowledgement is lost, the input comes again, and the stream drops its letters as duplicates.
