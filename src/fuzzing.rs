@@ -2,12 +2,12 @@
 
 #![allow(missing_docs, reason = "only the fuzz targets see it")]
 
-use crate::plan::Plan;
+use crate::plan::{Plan, Reduced};
 use crate::subscription::SourceFile;
-use crate::testing::{self, Language, XPaths, namespaces, read_with};
-use crate::tree::{Evaluator, Tree};
+use crate::testing::{self, Language, XPaths, namespaces, read_with, typed};
+use crate::tree::{EvaluationError, Evaluator, Tree};
 use crate::xml::{Parser, likely_cuts};
-use crate::{Filter, FilterBuilder, Limits, LiveFilter, Matcher, Select, SplitPath, Subscription, xpath};
+use crate::{Filter, FilterBuilder, Limits, LiveFilter, Matcher, Select, SplitPath, Subscription, XPathVersion, xpath};
 use fastrand::Rng;
 use std::sync::LazyLock;
 
@@ -24,17 +24,39 @@ fn limits() -> Limits {
 /// The XPath parser, and then all three plans against the general evaluator.
 pub fn xpath(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    match xpath::parse(&text, &namespaces(), &limits()) {
-        Ok(expr) => drop(Plan::of(&expr).condition.to_string()),
-        Err(error) => return drop(error.to_string()),
+    let rng = &mut Rng::with_seed(bytes.len() as u64);
+    for (version, document) in
+        [(XPathVersion::V1_0, testing::document(rng)), (XPathVersion::V3_1, typed::document(rng))]
+    {
+        match xpath::parse_as(version, &text, &namespaces(), &limits()) {
+            Ok(parsed) => drop(Plan::of(&Reduced::of(&parsed.expr, version)).in_pass.accepting.to_string()),
+            Err(error) => {
+                drop(error.to_string());
+                continue;
+            }
+        }
+        // The filter and the evaluator read the clock at different moments.
+        if !text.contains("current-") {
+            agree(version, &[text.to_string()], &document, 1 << 20);
+        }
     }
-    agree(&[text.into_owned()], &testing::document(&mut Rng::with_seed(bytes.len() as u64)), 1 << 20);
 }
 
 /// Generated XPaths on the fuzzer's document, or on a generated one if that is malformed.
 pub fn plans(bytes: &[u8]) {
     let Some((seed, document)) = bytes.split_first_chunk() else { return };
     let rng = &mut Rng::with_seed(u64::from_le_bytes(*seed));
+    let (version, xpaths, generated) = match rng.bool() {
+        true => (XPathVersion::V1_0, xpaths_of_1_0(rng), testing::document(rng)),
+        false => (XPathVersion::V3_1, typed::set(rng, 15, 30), typed::document(rng)),
+    };
+    let cache = [0, 2000, 1 << 20][rng.usize(..3)];
+    if !agree(version, &xpaths, &format!("<a xmlns:n='urn:n'>{}</a>", String::from_utf8_lossy(document)), cache) {
+        agree(version, &xpaths, &generated, cache);
+    }
+}
+
+fn xpaths_of_1_0(rng: &mut Rng) -> Vec<String> {
     let mut xpaths: Vec<_> =
         [Language::Paths, Language::Twigs, Language::Rewrites, Language::Computed, Language::General]
             .repeat(3)
@@ -44,10 +66,7 @@ pub fn plans(bytes: &[u8]) {
     // Only a large family gets indexes and searches for its derived values.
     let language = if rng.bool() { Language::Twigs } else { Language::General };
     xpaths.extend(XPaths { rng, language }.family(50));
-    let cache = [0, 2000, 1 << 20][rng.usize(..3)];
-    if !agree(&xpaths, &format!("<a xmlns:n='urn:n'>{}</a>", String::from_utf8_lossy(document)), cache) {
-        agree(&xpaths, &testing::document(rng), cache);
-    }
+    xpaths
 }
 
 /// It matches nothing, and is too large for an addition to be merged into it.
@@ -61,33 +80,34 @@ static OLDER_LAYER: LazyLock<Filter> = LazyLock::new(|| {
 const MOST_SCREENED: usize = 15;
 
 /// False if the document is malformed.
-fn agree(xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
+fn agree(version: XPathVersion, xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
     let (limits, mut tree) = (Limits { dfa_cache_size, ..limits() }, Tree::new(1 << 24));
     if Parser::new(&limits, false).read(document.as_bytes(), &mut tree).is_err() {
         return false;
     }
-    let subscription = |at: usize| Subscription::new(at.to_string(), &xpaths[at]).with_namespaces(namespaces());
+    let subscription =
+        |at: usize| Subscription::new(at.to_string(), &xpaths[at]).with_namespaces(namespaces()).with_version(version);
     let mut builder = FilterBuilder::with_limits(limits.clone());
     (0..xpaths.len()).for_each(|at| builder.add(subscription(at)).unwrap());
     let filter = builder.build();
     let mut matcher = filter.matcher();
-    let ids = |matcher: &mut Matcher| -> Vec<usize> {
-        matcher.match_bytes(document.as_bytes()).unwrap().ids().map(|id| id.parse().unwrap()).collect()
-    };
+    let answers = |matcher: &mut Matcher| typed::answers(matcher, document, xpaths.len());
     // The second reading finds the states cached, and takes the shortcuts that they allow.
-    let [cold, warm] = [(); 2].map(|()| ids(&mut matcher));
+    let [cold, warm] = [(); 2].map(|()| answers(&mut matcher));
     assert_eq!(cold, warm, "{xpaths:?} on {document}");
     for (at, xpath) in xpaths.iter().enumerate() {
-        let expr = xpath::parse(xpath, &namespaces(), &limits).unwrap();
-        if let Ok(value) = Evaluator::new(&tree, &limits).evaluate(&expr) {
-            assert_eq!(cold.contains(&at), value.is_true(), "{xpath} on {document}");
+        let expr = xpath::parse_as(version, xpath, &namespaces(), &limits).unwrap().expr;
+        let verdict = Evaluator::new(&tree, &limits).is_match(&expr);
+        if let Ok(_) | Err(EvaluationError::Raised(_)) = verdict {
+            let expected = verdict.ok();
+            assert_eq!(cold[at], expected, "{xpath} on {document}");
             if at >= MOST_SCREENED && at + 1 < xpaths.len() {
                 continue;
             }
             // The last one replaces itself in the whole set, whose derived values its screen may then rely on.
             let live = LiveFilter::new(if at >= MOST_SCREENED { filter.clone() } else { OLDER_LAYER.clone() });
             live.insert(subscription(at)).unwrap();
-            assert_eq!(ids(&mut live.matcher()).contains(&at), value.is_true(), "screened: {xpath} on {document}");
+            assert_eq!(answers(&mut live.matcher())[at], expected, "screened: {xpath} on {document}");
         }
     }
     true

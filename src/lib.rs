@@ -63,7 +63,7 @@ pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;
 pub use xml::{DocumentError, DocumentErrorKind, Input, Repairs, SplitPath};
-pub use xpath::{Namespaces, XPathError};
+pub use xpath::{Namespaces, UnknownVersion, XPathError, XPathVersion};
 
 /// Locks a mutex even if a thread panicked while it held it.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -1,5 +1,7 @@
 //! Seeded generators and small helpers for the unit and property tests.
 
+pub mod typed;
+
 use crate::tree::{Evaluator, Node, Tree};
 use crate::xml::Parser;
 use crate::{DocumentError, Input, Limits, Namespaces, Select, xpath};

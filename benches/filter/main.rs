@@ -9,6 +9,7 @@ mod peers;
 mod plot;
 mod rules;
 mod sweep;
+mod typed;
 
 use common::workloads::{self, orders, xpaths};
 use common::{best_of, median};
@@ -27,6 +28,7 @@ fn main() {
             ("scaling", true, scaling),
             ("general", true, general),
             ("sweep", true, sweep::sweep),
+            ("typed", true, typed::typed),
             ("rules", true, rules::rules),
             ("blow-up", true, blow_up),
             ("changes", true, changes),

@@ -112,7 +112,7 @@ fn replay_page(
     live_until: Option<i64>,
     limits: &Limits,
 ) -> Result<Page> {
-    let expr = xpath::parse(subscription.xpath(), subscription.namespaces(), limits)?;
+    let expr = xpath::parse_as(subscription.version(), subscription.xpath(), subscription.namespaces(), limits)?.expr;
     let mut entries = Vec::new();
     let mut position = scope.from_position;
     let mut bytes = 0;
@@ -130,7 +130,8 @@ fn replay_page(
         let source = Some(record.source.clone()).filter(|source| !source.is_empty());
         let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source };
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
-        let selected = subscription.select().map(|_| (id.clone(), selected.into())).into_iter().collect();
+        let selected =
+            subscription.select().map(|select| (id.clone(), select.as_json(&selected))).into_iter().collect();
         let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
         entries.push(Entry {
             position: 0,
@@ -142,7 +143,10 @@ fn replay_page(
         });
         Ok(bytes < REPLAY_BYTES)
     };
-    store.query(&Query { expr: &expr, select: subscription.select(), scope, limits }, Some(&mut visit))?;
+    store.query(
+        &Query { expr: &expr, version: subscription.version(), select: subscription.select(), scope, limits },
+        Some(&mut visit),
+    )?;
     let is_last = bytes < REPLAY_BYTES;
     Ok(Page { entries, next: if is_last { position.max(end) } else { position }, is_last })
 }

@@ -34,7 +34,7 @@ impl Delivery {
             matches: own.iter().map(|found| found.id().into()).collect(),
             selected: own
                 .iter()
-                .filter_map(|found| found.selected().map(|all| (found.id().into(), json!(all))))
+                .filter_map(|found| found.selected_as_json().map(|all| (found.id().into(), all)))
                 .collect(),
             omitted: 0,
         };
@@ -48,6 +48,8 @@ pub(super) struct Routed {
     pub deliveries: Vec<Delivery>,
     /// Subscriptions that got no answer, and why.
     pub failed: Map<String, Value>,
+    /// Whether one of them reached a limit. The others raised dynamic errors, which no retry can mend.
+    pub has_reached_limit: bool,
 }
 
 impl Routed {

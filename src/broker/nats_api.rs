@@ -26,7 +26,7 @@ async fn answer(subscriptions: &Arc<Subscriptions>, message: &Message) -> Result
         Some("subscribe") => {
             let Named { id } = from_json(body)?;
             let fields: Fields = from_json(body)?;
-            Ok(subscriptions.describe(&subscriptions.subscribe(&Caller::Admin, &id, fields).await?.0))
+            Ok(subscriptions.confirm(&subscriptions.subscribe(&Caller::Admin, &id, fields).await?.0))
         }
         Some("unsubscribe") => {
             let Named { id } = from_json(body)?;

@@ -141,15 +141,21 @@ impl Router {
         let start = Instant::now();
         matcher.set_charset(document.charset);
         let matches = matcher.match_bytes(&document.bytes)?;
-        if let Some(first) = matches.failures().next() {
-            let count = matches.failures().count();
+        let beyond_limits = || matches.failures().filter(|failure| !failure.is_dynamic_error());
+        if matches.failures().any(|failure| failure.is_dynamic_error()) {
+            self.metrics.count_error("dynamic-error");
+        }
+        let first = beyond_limits().next();
+        if let Some(first) = first {
+            let count = beyond_limits().count();
             tracing::warn!(count, subscription = first.id(), "no answer: {}", first.message());
             self.metrics.count_error("no-answer");
         }
         let failed = matches.failures().map(|failure| (failure.id().into(), failure.message().into())).collect();
+        let has_reached_limit = first.is_some();
         let deliveries = Delivery::all(matches);
         self.metrics.filtering.record(start.elapsed());
-        Ok(Routed { document, deliveries, failed })
+        Ok(Routed { document, deliveries, failed, has_reached_limit })
     }
 
     /// Counts a document that has been accepted.

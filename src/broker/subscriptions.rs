@@ -9,6 +9,7 @@ use super::router::Router;
 use super::settings::Config;
 use super::{blocking, short_hash};
 use crate::subscription::{Fields, SourceFile, files_in};
+use crate::xpath::{self, XPathVersion};
 use crate::{Filter, FilterBuilder, Limits, Namespaces, Select, Subscription, SubscriptionError, time};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -35,6 +36,7 @@ pub(super) struct Listing {
 /// The subscriptions in the files and in the config. `None` if no file is named.
 pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, SubscriptionError> {
     let mut builder = FilterBuilder::with_limits(config.limits.clone());
+    builder.set_files_version(config.xpath_version);
     let mut add = |file: SourceFile| {
         let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
         builder.add_file(&file, &config.namespaces, &mut mark, &mut Err)
@@ -43,6 +45,7 @@ pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, Subscription
         files_in(path)?.iter().try_for_each(|path| add(SourceFile::read(path)?))?;
     }
     config.settings.config.iter().try_for_each(|path| add(SourceFile::read(path)?.into_config()))?;
+    builder.warnings().for_each(|warning| tracing::warn!("{warning}"));
     Ok((!config.settings.subscriptions.is_empty() || config.settings.config.is_some()).then(|| builder.build()))
 }
 
@@ -65,6 +68,7 @@ pub(super) struct Subscriptions {
     /// Empty unless there can be other workers.
     worker: String,
     namespaces: Namespaces,
+    xpath_version: XPathVersion,
     limits: Limits,
     stopping: CancellationToken,
     /// Held from the check of a subscribe token's change until it is made, so that two changes
@@ -89,6 +93,7 @@ impl Subscriptions {
             archive,
             worker: backend.records.worker().unwrap_or_default().into(),
             namespaces: config.namespaces.clone(),
+            xpath_version: config.xpath_version,
             limits: config.limits.clone(),
             stopping,
             owner_changes: Mutex::default(),
@@ -134,6 +139,17 @@ impl Subscriptions {
         let mut description = json!({"id": subscription.id()});
         json!(stored).as_object().into_iter().flatten().for_each(|(name, value)| description[name] = value.clone());
         description["matches"] = self.router.match_count(subscription.id()).into();
+        description
+    }
+
+    /// The answer to a request that has put the subscription: its description, and any warnings.
+    pub fn confirm(&self, subscription: &Subscription) -> Value {
+        let mut description = self.describe(subscription);
+        let parsed =
+            xpath::parse_as(subscription.version(), subscription.xpath(), subscription.namespaces(), &self.limits);
+        if let Some(parsed) = parsed.ok().filter(|parsed| !parsed.warnings.is_empty()) {
+            description["warnings"] = json!(parsed.warnings);
+        }
         description
     }
 
@@ -198,7 +214,7 @@ impl Subscriptions {
             .take()
             .map(|since| time::parse(&since).map_err(|why| Error::Invalid(format!("since: {why}"))))
             .transpose()?;
-        let subscription = unreserved(fields.into_subscription(id.into(), &self.namespaces))?;
+        let subscription = unreserved(fields.into_subscription(id.into(), &self.namespaces, self.xpath_version))?;
         if since.is_some() && caller.confinement()?.is_some() {
             return Err(Denied::CatchUp.into());
         }
@@ -248,16 +264,18 @@ impl Subscriptions {
         Ok(blocking(move || builder.add(subscription).map(|()| builder.build())).await??)
     }
 
-    /// Adds or replaces all the subscriptions in a file, or none. Returns how many there are.
+    /// Adds or replaces all the subscriptions in a file, or none. Returns how many there are, and any warnings.
     pub async fn load(
         &self,
         caller: &Caller,
         file: SourceFile,
         subscriber: Option<String>,
         select: Option<Select>,
-    ) -> Result<usize> {
+        version: Option<XPathVersion>,
+    ) -> Result<(usize, Vec<String>)> {
         let subscriber = subscriber.or(caller.confinement()?.map(str::to_owned));
         let mut builder = self.router.live.builder();
+        builder.set_files_version(version.unwrap_or(self.xpath_version));
         let namespaces = self.namespaces.clone();
         let mut adjust = move |mut subscription: Subscription| {
             if let (None, Some(name)) = (&subscription.subscriber, &subscriber) {
@@ -265,12 +283,15 @@ impl Subscriptions {
             }
             unreserved(Subscription { select: subscription.select.or(select), ..subscription })
         };
-        let filter =
-            blocking(move || builder.add_file(&file, &namespaces, &mut adjust, &mut Err).map(|()| builder.build()))
-                .await??;
+        let compile = move || {
+            builder
+                .add_file(&file, &namespaces, &mut adjust, &mut Err)
+                .map(|()| (builder.warnings().collect(), builder.build()))
+        };
+        let (warnings, filter) = blocking(compile).await??;
         let count = filter.len();
         let _turn = self.authorize(caller, &filter).await?;
-        self.change(Some(filter), Vec::new(), Lifetime::Stored).await.map(|()| count)
+        self.change(Some(filter), Vec::new(), Lifetime::Stored).await.map(|()| (count, warnings))
     }
 
     /// Refuses what the caller may not put. The guard keeps that true until the change is made.
@@ -313,7 +334,7 @@ impl Subscriptions {
     ) -> Result<(ConnectionGuard, Box<dyn Reader>)> {
         let owner = caller.confinement()?;
         let id = format!("{}{}-{:016x}", connection_prefix(owner), self.worker, fastrand::u64(..));
-        let filter = self.compile(fields.into_subscription(id.clone(), &self.namespaces)).await?;
+        let filter = self.compile(fields.into_subscription(id.clone(), &self.namespaces, self.xpath_version)).await?;
         let _turn = if owner.is_some() { Some(self.owner_changes.lock().await) } else { None };
         let current = self.router.live.snapshot();
         let caller = caller.clone();

@@ -2,7 +2,7 @@
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
-use super::options::{FramingArgs, NamespaceArgs};
+use super::options::{FramingArgs, XPathArgs};
 use super::{Error, Outcome, Status, say};
 use crate::web::{self, RequestError};
 use crate::xml::Parser;
@@ -97,13 +97,13 @@ pub(super) struct PubArgs {
     #[command(flatten)]
     framing: FramingArgs,
     #[command(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     #[command(flatten)]
     connection: Connection,
 }
 
 pub(super) fn publish(args: &PubArgs) -> Outcome {
-    let framing = args.framing.framing(&args.namespaces.namespaces())?;
+    let framing = args.framing.framing(&args.language.namespaces())?;
     let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()? };
     let parser = Parser::new(&Limits::default(), args.framing.lenient);
     let mut reader = DocumentReader { framing: &framing, parser, progress: &Progress::hidden() };
@@ -175,7 +175,7 @@ pub(super) struct SubArgs {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     #[command(flatten)]
     connection: Connection,
 }
@@ -185,9 +185,10 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     let mut after = args.after.map(|after| after.to_string());
     let mut was_connected = false;
     let mut query: Vec<_> =
-        args.namespaces.namespaces().iter().map(|(prefix, uri)| ("ns", format!("{prefix}={uri}"))).collect();
+        args.language.namespaces().iter().map(|(prefix, uri)| ("ns", format!("{prefix}={uri}"))).collect();
     query.extend(args.xpath.clone().map(|xpath| ("xpath", xpath)));
-    query.extend(args.select.map(|select| ("select", if select == Select::Text { "text" } else { "xml" }.into())));
+    query.extend(args.select.map(|select| ("select", format!("{select:?}").to_lowercase())));
+    query.extend(args.language.xpath_version.map(|version| ("version", version.to_string())));
     query.retain(|_| args.subscriber.is_none());
     query.extend(args.after.map(|after| ("after", after.to_string())));
     let path = args.subscriber.as_deref().map_or(vec!["events"], |name| vec!["subscribers", name, "events"]);
@@ -238,8 +239,8 @@ fn print_events(events: impl BufRead, as_json: bool, after: &mut Option<String>)
                 .filter_map(Value::as_array)
                 .flatten();
             selected
-                .chain([&event["document"]])
-                .filter_map(Value::as_str)
+                .chain(event.get("document"))
+                .map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned))
                 .try_for_each(|text| writeln!(io::stdout(), "{}", text.trim_end_matches('\n')))?;
         }
         *after = id.take().or(after.take());

@@ -1,8 +1,8 @@
 //! `twigcast explain`.
 
 use super::inputs::{Progress, sources};
-use super::options::{LimitArgs, NamespaceArgs};
-use super::{Outcome, Status};
+use super::options::{LimitArgs, XPathArgs};
+use super::{Outcome, Status, say};
 use crate::filter::explain::{Explanation, Trial};
 use crate::tree::Tree;
 use crate::xml::Parser;
@@ -24,7 +24,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "XPATH", requires = "tables")]
     with: Vec<String>,
     #[command(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     /// Repair the document as `filter --lenient` does
     #[arg(long)]
     lenient: bool,
@@ -34,18 +34,25 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Outcome {
     let limits = args.limits.limits();
-    let expr = xpath::parse(&args.xpath, &args.namespaces.namespaces(), &limits)?;
-    let plan = Explanation::of(&expr);
+    let version = args.language.version();
+    let parsed = xpath::parse_as(version, &args.xpath, &args.language.namespaces(), &limits)?;
+    let plan = Explanation::of(&parsed, version);
+    plan.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
     let mut out = io::stdout().lock();
     writeln!(out, "plan: {}\n      {}", plan.plan, plan.cost)?;
     writeln!(out, "{}: {}", if plan.obstacle.is_some() { "guard" } else { "runs as" }, plan.streamed)?;
+    plan.doubt.map_or(Ok(()), |doubt| writeln!(out, "in doubt if: {doubt}"))?;
     plan.obstacle.map_or(Ok(()), |obstacle| writeln!(out, "needs the tree for: {obstacle}"))?;
     plan.shared.iter().try_for_each(|work| writeln!(out, "shared: {work}"))?;
     plan.alone.iter().try_for_each(|work| writeln!(out, "alone: {work}"))?;
     if args.tables {
         let mut builder = FilterBuilder::with_limits(limits.clone());
         for (index, xpath) in [&args.xpath].into_iter().chain(&args.with).enumerate() {
-            builder.add(Subscription::new(index.to_string(), xpath).with_namespaces(args.namespaces.namespaces()))?;
+            builder.add(
+                Subscription::new(index.to_string(), xpath)
+                    .with_namespaces(args.language.namespaces())
+                    .with_version(version),
+            )?;
         }
         write!(out, "\n{}", builder.build().listing())?;
     }
@@ -61,7 +68,7 @@ pub(super) fn run(args: &Args) -> Outcome {
     parser.charset = source.charset();
     let read = input.next(&mut parser, false, &mut tree).transpose();
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
-    let trial = Trial::of(&args.xpath, &expr, &tree, &limits)?;
+    let trial = Trial::of(&args.xpath, &parsed, &tree, &limits)?;
     writeln!(out, "\n{:>9}  after", "nodes")?;
     for stage in &trial.stages {
         writeln!(
@@ -73,6 +80,7 @@ pub(super) fn run(args: &Args) -> Outcome {
         )?;
     }
     writeln!(out, "\n{} {}", source.name, if trial.is_match { "matches" } else { "does not match" })?;
+    trial.error.map_or(Ok(()), |error| writeln!(out, "error: {error}"))?;
     trial.hint.map_or(Ok(()), |hint| writeln!(out, "hint: {hint}"))?;
     Ok(Status::of(trial.is_match, false))
 }

@@ -54,7 +54,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let loading = Instant::now();
-    let framing = args.framing.framing(&args.subscriptions.namespaces.namespaces())?;
+    let framing = args.framing.framing(&args.subscriptions.language.namespaces())?;
     let filter = args.subscriptions.load(matches, args.limits.limits(), &mut Err)?;
     let archive = args
         .store

@@ -1,16 +1,18 @@
 //! Options that several commands share.
 
-use super::Error;
+use super::{Error, say};
 use crate::broker::values;
 use crate::size::{format as shown_size, parse as size};
-use crate::{Filter, FilterBuilder, Input, Limits, Namespaces, Select, SplitPath, Subscription, SubscriptionError};
+use crate::{
+    Filter, FilterBuilder, Input, Limits, Namespaces, Select, SplitPath, Subscription, SubscriptionError, XPathVersion,
+};
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 use serde::{Deserialize, Deserializer};
 use std::path::PathBuf;
 
 #[derive(clap::Args, Deserialize)]
 #[serde(default = "values::defaults")]
-pub(super) struct NamespaceArgs {
+pub(super) struct XPathArgs {
     /// Bind a prefix for all XPaths
     #[arg(long = "ns", value_name = "PREFIX=URI", value_parser = binding)]
     #[serde(deserialize_with = "bindings")]
@@ -18,6 +20,9 @@ pub(super) struct NamespaceArgs {
     /// The namespace of element names without a prefix; '*' means any
     #[arg(long, value_name = "URI")]
     default_ns: Option<String>,
+    /// The version of XPath where none is named: 1.0 (the default) or 3.1
+    #[arg(long, value_name = "VERSION")]
+    pub xpath_version: Option<XPathVersion>,
 }
 
 fn binding(text: &str) -> Result<(String, String), &'static str> {
@@ -28,7 +33,11 @@ fn bindings<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<(String, String)>,
     Vec::<String>::deserialize(list)?.iter().map(|text| values::parse(text, binding)).collect()
 }
 
-impl NamespaceArgs {
+impl XPathArgs {
+    pub fn version(&self) -> XPathVersion {
+        self.xpath_version.unwrap_or_default()
+    }
+
     pub fn namespaces(&self) -> Namespaces {
         Namespaces::new()
             .overlaid(self.ns.iter().cloned().chain(self.default_ns.clone().map(|uri| (String::new(), uri))))
@@ -44,11 +53,11 @@ pub(super) struct SubscriptionArgs {
     #[arg(short = 'e', long = "xpath", value_name = "XPATH", allow_hyphen_values = true)]
     xpaths: Vec<String>,
     #[command(flatten)]
-    pub namespaces: NamespaceArgs,
+    pub language: XPathArgs,
 }
 
 impl SubscriptionArgs {
-    /// Goes on after each error for which `report` returns `Ok`.
+    /// Goes on after each error for which `report` returns `Ok`. Warnings go to stderr.
     pub fn load(
         &self,
         matches: &clap::ArgMatches,
@@ -56,7 +65,8 @@ impl SubscriptionArgs {
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<Filter, SubscriptionError> {
         let mut builder = FilterBuilder::with_limits(limits);
-        let namespaces = self.namespaces.namespaces();
+        builder.set_files_version(self.language.version());
+        let namespaces = self.language.namespaces();
         let mut paths = self.paths.iter();
         let mut xpaths = self.xpaths.iter().zip(1..);
         // Ids come in the order of the command line, which the two lists alone have lost.
@@ -68,10 +78,15 @@ impl SubscriptionArgs {
                 builder.add_path_reporting(path, &namespaces, report)?;
             } else if let Some((xpath, number)) = xpaths.next() {
                 builder
-                    .add(Subscription::new(format!("e-{number}"), xpath).with_namespaces(namespaces.clone()))
+                    .add(
+                        Subscription::new(format!("e-{number}"), xpath)
+                            .with_namespaces(namespaces.clone())
+                            .with_version(self.language.version()),
+                    )
                     .or_else(&mut *report)?;
             }
         }
+        builder.warnings().for_each(|warning| say(format!("warning: {warning}")));
         Ok(builder.build())
     }
 }
@@ -132,7 +147,11 @@ impl Framing {
 
 /// Parses `--select`. Deriving clap's `ValueEnum` on `Select` would make clap part of the library's API.
 pub(super) fn select_form() -> impl TypedValueParser<Value = Select> {
-    PossibleValuesParser::new(["text", "xml"]).map(|form| if form == "text" { Select::Text } else { Select::Xml })
+    PossibleValuesParser::new(["text", "xml", "json"]).map(|form| match &*form {
+        "text" => Select::Text,
+        "xml" => Select::Xml,
+        _ => Select::Json,
+    })
 }
 
 fn at_most(ceiling: usize) -> RangedU64ValueParser<usize> {
@@ -201,6 +220,7 @@ pub(super) struct LimitArgs {
     dfa_cache_size: usize,
     /// Each thread's compiled regular expressions; when it is full, some are compiled again later
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = shown_size(Limits::default().pattern_cache_size))]
+    #[serde(deserialize_with = "values::size")]
     pattern_cache_size: usize,
 }
 

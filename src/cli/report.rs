@@ -7,10 +7,13 @@ use super::say;
 use super::stats::Totals;
 use crate::store::{Arrival, StoreError, Writer};
 use crate::xml::Charset;
-use crate::{DocumentError, Match, Matches};
+use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
 use std::time::Duration;
+
+/// Dynamic errors go to stderr for only so many documents.
+const MOST_RAISING_SHOWN: u64 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Format {
@@ -22,8 +25,13 @@ pub(super) enum Format {
 
 /// Something for stderr about one document.
 enum Remark {
-    Error { place: Option<(u64, u64)>, message: String },
+    Error {
+        place: Option<(u64, u64)>,
+        message: String,
+    },
     Failure(String),
+    /// The first of a document's dynamic errors, and their number. They are answers, and no faults of the run.
+    Raised(String, usize),
     Repaired(String),
 }
 
@@ -95,9 +103,10 @@ impl Answers {
             false => self.push_ids(matches, b",\"matches\":[\"", b"\",\"", b"\"]"),
         }
         if self.selects || matches.has_selections() {
-            let selected = matches.iter().filter_map(|found| Some((found.id().to_owned(), json!(found.selected()?))));
-            self.text.extend(b",\"selected\":");
-            push_json(&mut self.text, &selected.collect::<serde_json::Map<_, _>>());
+            let selected = matches
+                .iter()
+                .filter_map(|found| Some(format!("\"{}\":{}", found.id(), found.selected_as_json_text()?)));
+            self.text.extend(format!(",\"selected\":{{{}}}", selected.collect::<Vec<_>>().join(",")).bytes());
         }
         if matches.failures().next().is_some() {
             let failures = matches.failures().map(|failure| (failure.id().to_owned(), json!(failure.message())));
@@ -125,8 +134,13 @@ impl Report for Answers {
             Format::Ids => self.push_ids(matches, b"\t", b" ", b"\n"),
             Format::Documents => push_document(&mut self.text, matches.document().unwrap_or_default()),
         }
+        let raised = || matches.failures().filter(Failure::is_dynamic_error);
+        let raised = raised()
+            .next()
+            .map(|first| Remark::Raised(format!("{} raised {}", first.id(), first.message()), raised().count()));
         let failures = matches
             .failures()
+            .filter(|failure| !failure.is_dynamic_error())
             .map(|failure| Remark::Failure(format!("no answer for {}: {}", failure.id(), failure.message())));
         let repaired =
             (!matches.repairs().is_empty()).then(|| Remark::Repaired(format!("repaired {}", matches.repairs())));
@@ -141,7 +155,7 @@ impl Report for Answers {
             end: self.text.len(),
             matches: matches.len(),
             took,
-            remarks: failures.chain(repaired).collect(),
+            remarks: failures.chain(raised).chain(repaired).collect(),
             to_archive,
         });
     }
@@ -181,6 +195,8 @@ pub(super) struct Printer<'a> {
     /// The name as it stands in the output, without a closing quote.
     written_name: Vec<u8>,
     number: u64,
+    /// How many documents have had dynamic errors.
+    raising_documents: u64,
 }
 
 impl<'a> Printer<'a> {
@@ -196,6 +212,7 @@ impl<'a> Printer<'a> {
             name: String::new(),
             written_name: Vec::new(),
             number: 0,
+            raising_documents: 0,
         }
     }
 
@@ -278,9 +295,21 @@ impl<'a> Printer<'a> {
     }
 
     fn remark(&mut self, number: Option<u64>, remark: Remark) -> io::Result<()> {
-        self.totals.errors += u64::from(!matches!(remark, Remark::Repaired(_)));
+        self.totals.errors += u64::from(!matches!(remark, Remark::Repaired(_) | Remark::Raised(..)));
+        if let Remark::Raised(_, count) = remark {
+            self.totals.dynamic_errors += count as u64;
+            self.raising_documents += 1;
+            if self.raising_documents == MOST_RAISING_SHOWN + 1 {
+                self.say("more documents raise errors; --json lists them all, and --stats counts them".into())?;
+            }
+            if self.raising_documents > MOST_RAISING_SHOWN {
+                return Ok(());
+            }
+        }
         let name = self.name(number);
         self.say(match remark {
+            Remark::Raised(message, 1) => format!("{name}: {message}"),
+            Remark::Raised(message, count) => format!("{name}: {message}; {count} subscriptions raised errors"),
             Remark::Error { place: Some((line, column)), message } => format!("{name}:{line}:{column}: {message}"),
             Remark::Error { message, .. } | Remark::Failure(message) | Remark::Repaired(message) => {
                 format!("{name}: {message}")

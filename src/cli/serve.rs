@@ -1,6 +1,6 @@
 //! `twigcast serve`. Options come from the command line, else the environment, else the config.
 
-use super::options::{LimitArgs, NamespaceArgs};
+use super::options::{LimitArgs, XPathArgs};
 use super::{Error, Outcome, Status};
 use crate::broker::{self, Config, Settings, Tables};
 use crate::subscription::SourceFile;
@@ -15,7 +15,7 @@ use toml::{Table, Value};
 pub(super) struct Args {
     #[command(flatten)]
     #[serde(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     #[command(flatten)]
     #[serde(flatten)]
     settings: Settings,
@@ -40,8 +40,15 @@ pub(super) fn run(args: Args, matches: &ArgMatches) -> Outcome {
         return Err("--nats-core needs --nats URL".into());
     }
     let limits = args.limits.limits();
-    let namespaces = args.namespaces.namespaces();
-    broker::serve(Config { settings: args.settings, tables, limits, namespaces }).map(|()| Status::Found)
+    let namespaces = args.language.namespaces();
+    broker::serve(Config {
+        settings: args.settings,
+        tables,
+        limits,
+        namespaces,
+        xpath_version: args.language.version(),
+    })
+    .map(|()| Status::Found)
 }
 
 /// Why a key of the config is refused. It displays as the rest of a sentence that begins with the key.

@@ -10,6 +10,7 @@ pub(super) struct Totals {
     pub bytes: u64,
     pub matches: u64,
     pub errors: u64,
+    pub dynamic_errors: u64,
     /// In nanoseconds, up to an hour.
     latencies: Histogram<u64>,
 }
@@ -17,7 +18,7 @@ pub(super) struct Totals {
 impl Totals {
     pub fn new() -> Totals {
         let latencies = Histogram::new_with_bounds(1, 3_600_000_000_000, 3).expect("these bounds are valid");
-        Totals { documents: 0, bytes: 0, matches: 0, errors: 0, latencies }
+        Totals { documents: 0, bytes: 0, matches: 0, errors: 0, dynamic_errors: 0, latencies }
     }
 
     pub fn add(&mut self, is_document: bool, matches: usize, took: Option<Duration>) {
@@ -40,6 +41,7 @@ impl Totals {
             "bytes": self.bytes,
             "matches": self.matches,
             "errors": self.errors,
+            "dynamic_errors": self.dynamic_errors,
             "subscriptions": subscriptions.len(),
             "derived_values": subscriptions.derived_count(),
             "left_alone": subscriptions.alone_count(),

@@ -2,7 +2,7 @@
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
-use super::options::{FramingArgs, LimitArgs, NamespaceArgs};
+use super::options::{FramingArgs, LimitArgs, XPathArgs};
 use super::{Error, Outcome, Status, say};
 use crate::size::parse as size;
 use crate::store::{Arrival, Found, Query, Report, Retention, Scope, Store, StoreError, Writer};
@@ -39,7 +39,7 @@ pub(super) struct AddArgs {
     #[command(flatten)]
     framing: FramingArgs,
     #[command(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     #[command(flatten)]
     limits: LimitArgs,
 }
@@ -79,7 +79,7 @@ pub(super) struct QueryArgs {
     #[arg(long, value_name = "ID")]
     matched: Option<String>,
     #[command(flatten)]
-    namespaces: NamespaceArgs,
+    language: XPathArgs,
     #[command(flatten)]
     limits: LimitArgs,
 }
@@ -197,7 +197,7 @@ impl Receiver for Adder<'_> {
 
 fn add(args: &AddArgs) -> Outcome {
     let limits = args.limits.limits();
-    let framing = args.framing.framing(&args.namespaces.namespaces())?;
+    let framing = args.framing.framing(&args.language.namespaces())?;
     let sources = sources(&args.inputs);
     let progress = Progress::new(&sources);
     let writer = Writer::open_or_create(&args.db, &limits, args.framing.lenient)?;
@@ -211,19 +211,22 @@ fn add(args: &AddArgs) -> Outcome {
 
 fn query(args: &QueryArgs, out: &mut impl Write) -> Outcome {
     let limits = args.limits.limits();
-    let expr = xpath::parse(&args.xpath, &args.namespaces.namespaces(), &limits)?;
+    let version = args.language.version();
+    let xpath::Parsed { expr, warnings } = xpath::parse_as(version, &args.xpath, &args.language.namespaces(), &limits)?;
+    warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
     let store = Store::open(&args.db)?;
     let start = Instant::now();
     let source = args.source.clone();
     let matched = args.matched.clone();
     let scope = Scope { since: args.since, until: args.until, source, matched, ..Scope::default() };
-    let query = Query { expr: &expr, select: (!args.count).then_some(args.select), scope: &scope, limits: &limits };
+    let query =
+        Query { expr: &expr, version, select: (!args.count).then_some(args.select), scope: &scope, limits: &limits };
     let mut written = Ok(());
     let mut print = |store: &Store, Found { record, selected }: Found| {
         written = if args.explain {
             Ok(())
         } else if args.json {
-            let mut line = json!({"doc": record.id, "selected": selected});
+            let mut line = json!({"doc": record.id, "selected": args.select.as_json(&selected)});
             if args.details {
                 line["time"] = json!(time::format(record.time));
                 line["source"] = json!(record.source);
@@ -244,6 +247,12 @@ fn query(args: &QueryArgs, out: &mut impl Write) -> Outcome {
     }
     out.flush()?;
     let seconds = start.elapsed().as_secs_f64();
+    if let Some(first) = &report.first_failure {
+        say(format!(
+            "documents that raised an error, and so do not match: {}. The first is {first}",
+            report.documents_failed
+        ));
+    }
     report.hint.iter().for_each(|hint| say(format!("nothing matched. Hint: {hint}")));
     if args.stats {
         let Report { nodes, subtrees_parsed, documents_evaluated, .. } = report;

@@ -5,8 +5,11 @@ use super::version::Filter;
 use crate::Limits;
 use crate::collections::Id;
 use crate::subscription::{Origin, SourceFile, Subscription, SubscriptionError, files_in};
-use crate::xpath::Namespaces;
+use crate::xpath::{Namespaces, XPathVersion};
 use std::path::Path;
+
+/// Only so many warnings are kept. The others are counted.
+const MOST_WARNINGS: usize = 100;
 
 /// Compiles subscriptions as they are added. Matches are reported in this order.
 #[derive(Default)]
@@ -16,6 +19,9 @@ pub struct FilterBuilder {
     /// Each file's first subscription and name, and each subscription's line or 0.
     files: Vec<(usize, String)>,
     lines: Vec<u32>,
+    files_version: XPathVersion,
+    warnings: Vec<String>,
+    warning_count: usize,
 }
 
 impl FilterBuilder {
@@ -27,6 +33,18 @@ impl FilterBuilder {
     /// For additions to a live filter.
     pub(super) fn for_a_layer(limits: Limits, is_oldest: bool) -> FilterBuilder {
         FilterBuilder { segment: SegmentBuilder::for_a_layer(is_oldest), limits, ..FilterBuilder::default() }
+    }
+
+    /// Sets the version of XPath for files that are added from now on, where they name none.
+    pub fn set_files_version(&mut self, version: XPathVersion) {
+        self.files_version = version;
+    }
+
+    /// The first warnings about the subscriptions so far, and then a line that counts the others.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+        let more = Some(self.warning_count - self.warnings.len()).filter(|&more| more > 0);
+        self.warnings.iter().cloned().chain(more.map(|more| format!("there are {more} more warnings")))
     }
 
     /// Adds one subscription. An error leaves the builder as it was.
@@ -65,11 +83,12 @@ impl FilterBuilder {
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<(), SubscriptionError> {
         self.files.push((self.lines.len(), file.name.clone()));
+        let version = self.files_version;
         let mut add = |(subscription, origin): (Subscription, Origin)| {
             let added = adjust(subscription).and_then(|subscription| self.add_at(&subscription, origin.line as u32));
             added.map_err(|error| file.place(error, origin))
         };
-        file.entries(namespaces).try_for_each(|entry| entry.and_then(&mut add).or_else(&mut *report))
+        file.entries(namespaces, version).try_for_each(|entry| entry.and_then(&mut add).or_else(&mut *report))
     }
 
     fn add_at(&mut self, subscription: &Subscription, line: u32) -> Result<(), SubscriptionError> {
@@ -81,7 +100,12 @@ impl FilterBuilder {
                 format!("duplicate id {}: it is already used{place}", subscription.id),
             ));
         }
-        self.segment.add(subscription, &self.limits)?;
+        let warnings = self.segment.add(subscription, &self.limits)?;
+        self.warning_count += warnings.len();
+        for warning in warnings.into_iter().take(MOST_WARNINGS - self.warnings.len()) {
+            let place = self.files.last().filter(|_| line > 0).map(|file| format!(" ({}, line {line})", file.1));
+            self.warnings.push(format!("{}{}, {warning}", subscription.id, place.unwrap_or_default()));
+        }
         self.lines.push(line);
         Ok(())
     }

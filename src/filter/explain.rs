@@ -1,9 +1,9 @@
 //! What users are told about an XPath: its plan, and how it fares on a document.
 
 use crate::Limits;
-use crate::plan::{Check, Condition, Plan, PlanKind, Unshared};
-use crate::tree::{EvaluationError, Evaluator, Tree, trace};
-use crate::xpath::{Expr, quoted};
+use crate::plan::{Check, Condition, Plan, PlanKind, Reduced, Unshared};
+use crate::tree::{EvaluationError, Evaluator, Tree, forget_the_time, trace};
+use crate::xpath::{Expr, Parsed, Warning, XPathVersion, quoted};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -17,17 +17,22 @@ pub(crate) struct Explanation {
     pub shared: Vec<String>,
     /// What is done for this subscription alone.
     pub alone: Vec<String>,
+    /// Where this holds, XPath 3.1 may raise an error, which the pass leaves to the evaluator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<String>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Explanation {
-    pub fn of(expr: &Expr) -> Explanation {
-        let plan = Plan::of(expr);
+    pub fn of(parsed: &Parsed, version: XPathVersion) -> Explanation {
+        let reduced = Reduced::of(&parsed.expr, version);
+        let plan = Plan::of(&reduced);
         let cost = match plan.kind() {
             PlanKind::Path => "The shared lazy DFA decides it alone.",
             PlanKind::Twig => {
                 "It is decided in the same pass as all others, through shared sub-twigs and value indexes."
             }
-            PlanKind::General if plan.condition == Condition::ALWAYS => {
+            PlanKind::General if plan.in_pass.accepting == Condition::ALWAYS => {
                 "It has no guard, so it runs on the tree of every document."
             }
             PlanKind::General => "It runs on the tree of each document that matches its guard.",
@@ -35,14 +40,16 @@ impl Explanation {
         let mut explanation = Explanation {
             plan: plan.kind().name(),
             cost,
-            streamed: plan.condition.to_string(),
+            streamed: plan.in_pass.accepting.to_string(),
+            doubt: plan.in_pass.doubting.as_ref().map(Condition::to_string),
+            warnings: parsed.warnings.clone(),
             obstacle: plan.obstacle,
             shared: Vec::new(),
             alone: Vec::new(),
         };
         match &plan.on_tree {
-            None => explanation.note_work(&plan.condition),
-            Some(Ok(on_tree)) => explanation.note_work(on_tree),
+            None => explanation.note_work(&plan.in_pass.accepting),
+            Some(Ok(on_tree)) => explanation.note_work(&on_tree.accepting),
             Some(Err(Unshared(cause))) => explanation.alone.push(format!("the whole XPath, because of {cause}")),
         }
         explanation
@@ -97,18 +104,31 @@ pub(crate) struct Trial {
     pub is_match: bool,
     pub stages: Vec<Stage>,
     pub hint: Option<String>,
+    /// The dynamic error that it raises.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 impl Trial {
-    pub fn of(xpath: &str, expr: &Expr, tree: &Tree, limits: &Limits) -> Result<Trial, EvaluationError> {
+    pub fn of(xpath: &str, parsed: &Parsed, tree: &Tree, limits: &Limits) -> Result<Trial, EvaluationError> {
         const MOST_STAGES: usize = 200;
-        let is_match = Evaluator::new(tree, limits).evaluate(expr)?.is_true();
+        let expr = &parsed.expr;
+        forget_the_time();
+        let (is_match, error) = match Evaluator::new(tree, limits).is_match(expr) {
+            Err(EvaluationError::Raised(error)) => (false, Some(error.to_string())),
+            verdict => (verdict?, None),
+        };
         let trace = trace(tree, expr, limits)?;
         let last = trace.stages[trace.stages.len().saturating_sub(MOST_STAGES)..].iter();
-        let more =
-            |end: usize| if matches!(expr, Expr::Path(_)) || xpath[end..].trim().is_empty() { "" } else { " …" };
-        let stages =
+        let is_whole = |end: usize| xpath[end..].trim().is_empty();
+        let more = |end: usize| if matches!(expr, Expr::Path(_)) || is_whole(end) { "" } else { " …" };
+        let mut stages: Vec<_> =
             last.map(|&(end, nodes)| Stage { path: format!("{}{}", &xpath[..end], more(end)), nodes }).collect();
+        // A row that shows the whole union must count the whole union, and not only its last path.
+        if let (Expr::Union(_), Ok(all)) = (expr, Evaluator::new(tree, limits).evaluate(expr)) {
+            stages.pop_if(|stage| stage.path.trim() == xpath.trim());
+            stages.push(Stage { path: xpath.trim_end().into(), nodes: all.len() });
+        }
         let operand = || {
             let Expr::Chain(first, _) = expr else { return None };
             let mut evaluator = Evaluator::new(tree, limits);
@@ -116,6 +136,8 @@ impl Trial {
                 evaluator.evaluate(first).and_then(|value| evaluator.selected(value, crate::Select::Text)).ok()?;
             Some(format!("the first operand is {:.80}", values.first()?))
         };
-        Ok(Trial { is_match, stages, hint: if is_match { None } else { trace.hint.or_else(operand) } })
+        let never_holds = parsed.warnings.iter().find(|warning| warning.never_holds() && !trace.has_missed_a_name);
+        let hint = never_holds.map(|warning| warning.message().to_owned()).or(trace.hint).or_else(operand);
+        Ok(Trial { is_match, stages, hint: hint.filter(|_| !is_match && error.is_none()), error })
     }
 }

@@ -7,9 +7,9 @@ use super::engines::Engines;
 use super::live::Published;
 use super::live::screen::Screening;
 use super::matches::{Matches, Outcome};
-use super::tree_on_demand::{Document, TreeOnDemand};
+use super::tree_on_demand::{Document, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
-use crate::tree::Select;
+use crate::tree::{Select, forget_the_time};
 use crate::xml::{Charset, DocumentError, Input, Parser};
 use std::io::Read;
 use std::sync::Arc;
@@ -89,6 +89,7 @@ impl Matcher {
         let mut input = Input::from_bytes(document);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
+            forget_the_time();
             self.tree.forget();
             self.screening.read(&mut self.engines, &mut self.parser, &mut input, document)?;
             self.conclude(&input);
@@ -120,12 +121,21 @@ impl Matcher {
     }
 
     fn read_next(&mut self, input: &mut Input<'_>) -> Option<Result<(), DocumentError>> {
-        let may_need_tree = self.may_need_tree();
+        forget_the_time();
+        let kept = self.bytes_to_keep();
         let read = match self.tree.beside(&mut self.engines) {
-            Ok(mut both) => input.next(&mut self.parser, may_need_tree, &mut both),
-            Err(engines) => input.next(&mut self.parser, may_need_tree, engines),
+            Ok(mut both) => input.next_keeping(&mut self.parser, kept, &mut both),
+            Err(engines) => input.next_keeping(&mut self.parser, kept, engines),
         };
         Some(read?.map(|()| self.conclude(input)))
+    }
+
+    fn bytes_to_keep(&self) -> usize {
+        match self.may_need_tree() {
+            true => usize::MAX,
+            false if self.engines.all.iter().any(|layer| layer.segment.program.has_doubts) => KEPT_FOR_DOUBTS,
+            false => 0,
+        }
     }
 
     fn may_need_tree(&self) -> bool {
@@ -137,9 +147,12 @@ impl Matcher {
     fn conclude(&mut self, input: &Input<'_>) {
         self.outcome.clear();
         self.outcome.repairs = input.repairs();
+        let is_kept_only_for_doubts = input.document().is_none()
+            && self.bytes_to_keep() == KEPT_FOR_DOUBTS
+            && self.engines.filter.limits().max_document_size > KEPT_FOR_DOUBTS;
         let mut conclusion = Conclusion {
             version: &self.engines.filter.0,
-            document: Document { tree: &mut self.tree, parser: &mut self.parser, input },
+            document: Document { is_kept_only_for_doubts, tree: &mut self.tree, parser: &mut self.parser, input },
             select_all: self.select_all,
             outcome: &mut self.outcome,
             selected_bytes: 0,

@@ -3,18 +3,38 @@
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
 use super::version::Entry;
+use crate::tree::{EvaluationError, Select};
 use crate::xml::Repairs;
+use std::borrow::Cow;
 use std::fmt;
 
 /// A layer, and a subscription's index in it.
 type MatchKey = (usize, SubscriptionIndex);
 
+/// Why a subscription failed.
+pub(super) struct Cause {
+    message: Cow<'static, str>,
+    is_dynamic_error: bool,
+}
+
+impl Cause {
+    /// The pass knows this much without the tree.
+    pub const NO_NUMBER: Cause = Cause {
+        message: Cow::Borrowed("FORG0001: a value that is compared with a number is no number"),
+        is_dynamic_error: true,
+    };
+
+    pub fn of(error: &EvaluationError) -> Cause {
+        Cause { message: error.to_string().into(), is_dynamic_error: matches!(error, EvaluationError::Raised(_)) }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Outcome {
     pub count: usize,
     /// In the order of the matches.
-    pub selected: Vec<(MatchKey, Vec<String>)>,
-    pub failures: Vec<(MatchKey, String)>,
+    pub selected: Vec<(MatchKey, Select, Vec<String>)>,
+    pub failures: Vec<(MatchKey, Cause)>,
     pub repairs: Repairs,
     /// Over all documents so far.
     pub evaluated_alone: u64,
@@ -56,8 +76,9 @@ impl<'a> Matches<'a> {
                 engine.accepted().iter().map(move |index| (at, Entry { segment, index }))
             })
             .map(move |(at, entry)| {
-                let selected =
-                    selections.next_if(|selection| selection.0 == (at, entry.index)).map(|selection| &selection.1[..]);
+                let selected = selections
+                    .next_if(|selection| selection.0 == (at, entry.index))
+                    .map(|selection| (selection.1, &selection.2[..]));
                 Match { entry, selected }
             })
     }
@@ -67,12 +88,13 @@ impl<'a> Matches<'a> {
         self.iter().map(|found| found.id())
     }
 
-    /// The subscriptions that got no answer, because they reached a limit on this document.
+    /// The subscriptions that got no answer, because they reached a limit on this document, or raised
+    /// one of XPath 3.1's dynamic errors.
     pub fn failures(&self) -> impl Iterator<Item = Failure<'a>> + use<'a> {
         let engines = &self.engines.all;
-        (self.outcome.failures.iter()).map(|((at, index), message)| Failure {
+        (self.outcome.failures.iter()).map(|((at, index), cause)| Failure {
             entry: Entry { segment: &engines[*at].segment, index: *index },
-            message,
+            cause,
         })
     }
 
@@ -105,7 +127,7 @@ impl<'a> Matches<'a> {
 #[derive(Clone, Copy)]
 pub struct Match<'a> {
     entry: Entry<'a>,
-    selected: Option<&'a [String]>,
+    selected: Option<(Select, &'a [String])>,
 }
 
 impl<'a> Match<'a> {
@@ -121,9 +143,23 @@ impl<'a> Match<'a> {
     }
 
     /// What the XPath selects, if that was asked for: a string for each node in document order,
-    /// or one for a result that is no node-set.
+    /// or for each item of another result. With [`Select::Json`], each string is a JSON text.
     pub fn selected(&self) -> Option<&'a [String]> {
-        self.selected
+        self.selected.map(|selected| selected.1)
+    }
+
+    /// The same as a JSON array.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn selected_as_json(&self) -> Option<serde_json::Value> {
+        self.selected.map(|(select, items)| select.as_json(items))
+    }
+
+    /// The text of that array, in which a decimal keeps all its digits.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn selected_as_json_text(&self) -> Option<String> {
+        self.selected.map(|(select, items)| {
+            if select == Select::Json { format!("[{}]", items.join(",")) } else { select.as_json(items).to_string() }
+        })
     }
 }
 
@@ -131,7 +167,7 @@ impl<'a> Match<'a> {
 #[derive(Clone, Copy)]
 pub struct Failure<'a> {
     entry: Entry<'a>,
-    message: &'a str,
+    cause: &'a Cause,
 }
 
 impl<'a> Failure<'a> {
@@ -145,9 +181,14 @@ impl<'a> Failure<'a> {
         self.entry.subscriber()
     }
 
-    /// The cause in words.
+    /// The cause in words. That of a dynamic error starts with its W3C code.
     pub fn message(&self) -> &'a str {
-        self.message
+        &self.cause.message
+    }
+
+    /// Whether XPath 3.1 says that it is an error on this document. Otherwise a limit was reached.
+    pub fn is_dynamic_error(&self) -> bool {
+        self.cause.is_dynamic_error
     }
 }
 
@@ -159,12 +200,12 @@ impl fmt::Debug for Matches<'_> {
 
 impl fmt::Debug for Match<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Match").field("id", &self.id()).field("selected", &self.selected).finish()
+        f.debug_struct("Match").field("id", &self.id()).field("selected", &self.selected()).finish()
     }
 }
 
 impl fmt::Debug for Failure<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Failure").field("id", &self.id()).field("message", &self.message).finish()
+        f.debug_struct("Failure").field("id", &self.id()).field("message", &self.message()).finish()
     }
 }

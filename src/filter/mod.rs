@@ -29,6 +29,8 @@ mod version;
 
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod typed_tests;
 
 pub use builder::FilterBuilder;
 pub use live::LiveFilter;

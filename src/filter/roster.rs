@@ -4,7 +4,7 @@ use super::compile::SubscriptionIndex;
 use crate::collections::{IdVec, widened_hash};
 use crate::subscription::Subscription;
 use crate::tree::Select;
-use crate::xpath::Namespaces;
+use crate::xpath::{Namespaces, XPathVersion};
 use hashbrown::{HashMap, HashTable};
 use std::hash::BuildHasher;
 
@@ -16,6 +16,7 @@ struct Row {
     id_length: u8,
     subscriber_length: u8,
     select: Option<Select>,
+    version: XPathVersion,
     is_from_file: bool,
 }
 
@@ -62,6 +63,10 @@ impl Roster {
         self.rows[index].select
     }
 
+    pub fn version(&self, index: SubscriptionIndex) -> XPathVersion {
+        self.rows[index].version
+    }
+
     pub fn is_from_file(&self, index: SubscriptionIndex) -> bool {
         self.rows[index].is_from_file
     }
@@ -74,6 +79,7 @@ impl Roster {
         let subscription = Subscription::new(self.id(index), self.xpath(index)).with_subscriber(self.subscriber(index));
         Subscription {
             select: self.select(index),
+            version: self.version(index),
             is_from_file: self.is_from_file(index),
             ..subscription.with_namespaces(self.namespaces(index).clone())
         }
@@ -107,6 +113,7 @@ impl Roster {
             id_length: subscription.id.len() as u8,
             subscriber_length: subscriber.len() as u8,
             select: subscription.select,
+            version: subscription.version,
             is_from_file: subscription.is_from_file,
         });
         self.text.extend([&subscription.id, subscriber, &subscription.xpath]);

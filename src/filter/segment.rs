@@ -5,9 +5,9 @@ use super::live::screen::{Screen, ScreenBuilder, Standing};
 use super::roster::Roster;
 use crate::Limits;
 use crate::collections::{BitSet, IdVec};
-use crate::plan::{Plan, PlanKind};
+use crate::plan::{Plan, PlanKind, Reduced};
 use crate::subscription::{BadName, Subscription, SubscriptionError, check_name};
-use crate::xpath::{self, Expr};
+use crate::xpath::{self, Expr, Parsed, Warning};
 use std::sync::OnceLock;
 
 pub(super) struct Segment {
@@ -20,6 +20,8 @@ pub(super) struct Segment {
     pub tree_program: Option<Program>,
     pub shared_on_tree: BitSet<SubscriptionIndex>,
     pub alone_count: usize,
+    /// The subscriptions that are in doubt only where a value is no number.
+    pub doubting_numbers: BitSet<SubscriptionIndex>,
     /// How many have each [`PlanKind`].
     pub plan_counts: [usize; 3],
     pub has_selections: bool,
@@ -41,10 +43,9 @@ impl Segment {
     pub fn expr(&self, index: SubscriptionIndex, limits: &Limits) -> &Expr {
         let parsed = self.parsed.get_or_init(|| (0..self.roster.len()).map(|_| OnceLock::new()).collect());
         parsed[index].get_or_init(|| {
-            Box::new(
-                xpath::parse(self.roster.xpath(index), self.roster.namespaces(index), limits)
-                    .expect("it was parsed when it was added"),
-            )
+            let roster = &self.roster;
+            let parsed = xpath::parse_as(roster.version(index), roster.xpath(index), roster.namespaces(index), limits);
+            Box::new(parsed.expect("it was parsed when it was added").expr)
         })
     }
 }
@@ -57,15 +58,16 @@ pub(super) struct SegmentBuilder {
     screen: Option<ScreenBuilder>,
     pub roster: Roster,
     general: BitSet<SubscriptionIndex>,
+    doubting_numbers: BitSet<SubscriptionIndex>,
     plan_counts: [usize; 3],
 }
 
 /// Checks all that can be wrong with one subscription.
-fn parse_checked(subscription: &Subscription, limits: &Limits) -> Result<Expr, SubscriptionError> {
+fn parse_checked(subscription: &Subscription, limits: &Limits) -> Result<Parsed, SubscriptionError> {
     let refuse = |why: BadName| SubscriptionError::new("subscription", why.to_string());
     check_name("id", &subscription.id).map_err(refuse)?;
     subscription.subscriber.as_deref().map_or(Ok(()), |name| check_name("subscriber", name)).map_err(refuse)?;
-    xpath::parse(&subscription.xpath, &subscription.namespaces, limits)
+    xpath::parse_as(subscription.version, &subscription.xpath, &subscription.namespaces, limits)
         .map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))
 }
 
@@ -76,27 +78,31 @@ impl SegmentBuilder {
     }
 
     /// The caller sees to it that the id is new. An error leaves the builder as it was.
-    pub fn add(&mut self, subscription: &Subscription, limits: &Limits) -> Result<(), SubscriptionError> {
+    pub fn add(&mut self, subscription: &Subscription, limits: &Limits) -> Result<Vec<Warning>, SubscriptionError> {
         if self.roster.len() == SubscriptionIndex::LIMIT {
             return Err(SubscriptionError::new(
                 &subscription.id,
                 format!("a filter has a fixed limit of {} subscriptions", SubscriptionIndex::LIMIT),
             ));
         }
-        let expr = parse_checked(subscription, limits)?;
-        let plan = Plan::of(&expr);
-        self.screen = self.screen.take().and_then(|screen| screen.with(&plan.condition));
+        let Parsed { expr, warnings } = parse_checked(subscription, limits)?;
+        let reduced = Reduced::of(&expr, subscription.version);
+        let plan = Plan::of(&reduced);
+        self.screen = self.screen.take().and_then(|screen| screen.with(&plan.in_pass));
         let index = self.roster.push(subscription);
-        self.compiler.add(index, &plan.condition);
-        if let Some(Ok(condition)) = &plan.on_tree {
-            self.tree_compiler.get_or_insert_default().add(index, condition);
+        self.compiler.add(index, &plan.in_pass);
+        if reduced.doubts_only_numbers {
+            self.doubting_numbers.insert(index);
+        }
+        if let Some(Ok(conditions)) = &plan.on_tree {
+            self.tree_compiler.get_or_insert_default().add(index, conditions);
             self.shared_on_tree.push(index);
         }
         if plan.kind() == PlanKind::General {
             self.general.insert(index);
         }
         self.plan_counts[plan.kind() as usize] += 1;
-        Ok(())
+        Ok(warnings)
     }
 
     pub fn finish(self) -> Segment {
@@ -112,6 +118,7 @@ impl SegmentBuilder {
             screen: self.screen.map(ScreenBuilder::finish),
             roster: self.roster,
             general: self.general,
+            doubting_numbers: self.doubting_numbers,
             plan_counts: self.plan_counts,
             parsed: OnceLock::new(),
         }

@@ -12,6 +12,10 @@ pub(super) fn compiled(xpaths: &[impl AsRef<str>], limits: Limits) -> Filter {
     builder.build()
 }
 
+fn in_1_0(expr: &crate::xpath::Expr) -> crate::plan::Reduced<'_> {
+    crate::plan::Reduced::of(expr, crate::XPathVersion::V1_0)
+}
+
 pub(super) fn matched(matcher: &mut Matcher, document: &str) -> Vec<usize> {
     let matches = matcher.match_bytes(document.as_bytes()).unwrap();
     assert_eq!((matches.iter().count(), matches.failures().count()), (matches.len(), 0));
@@ -34,7 +38,7 @@ fn sets_agree_with_the_evaluator(seeds: u64, mut set: impl FnMut(&mut Rng) -> Ve
     for_seeds(seeds, |rng| {
         let xpaths = set(rng);
         let exprs: Vec<_> = xpaths.iter().map(|xpath| parsed(xpath)).collect();
-        exprs.iter().for_each(|expr| plans[Plan::of(expr).kind() as usize] += 1);
+        exprs.iter().for_each(|expr| plans[Plan::of(&in_1_0(expr)).kind() as usize] += 1);
         let mut matcher = compiled(&xpaths, Limits::default()).matcher();
         for _ in 0..DOCUMENTS {
             let document = testing::document(rng);
@@ -47,7 +51,7 @@ fn sets_agree_with_the_evaluator(seeds: u64, mut set: impl FnMut(&mut Rng) -> Ve
                     expected,
                     "{}\nruns as {}\non {document}",
                     xpaths[index],
-                    Plan::of(expr).condition
+                    Plan::of(&in_1_0(expr)).in_pass.accepting
                 );
             }
         }
@@ -104,11 +108,16 @@ fn an_explained_plan_means_what_it_says() {
         let trees: Vec<_> = (0..10).map(|_| tree(&testing::document(rng))).collect();
         for xpath in xpaths(rng, Language::General, 100) {
             let expr = parsed(&xpath);
-            let plan = Plan::of(&expr);
-            let shown = parsed(&plan.condition.to_string());
+            let reduced = in_1_0(&expr);
+            let plan = Plan::of(&reduced);
+            let shown = parsed(&plan.in_pass.accepting.to_string());
             for tree in &trees {
                 let (wanted, got) = (holds(tree, &expr), holds(tree, &shown));
-                assert!(wanted == got || (got && plan.obstacle.is_some()), "{xpath}\nis shown as {}", plan.condition);
+                assert!(
+                    wanted == got || (got && plan.obstacle.is_some()),
+                    "{xpath}\nis shown as {}",
+                    plan.in_pass.accepting
+                );
             }
         }
     });
@@ -175,8 +184,9 @@ fn each_construct_gets_its_plan() {
         ("//a[not(b = ../c)]", General, "//a"),
     ] {
         let expr = parsed(xpath);
-        let plan = Plan::of(&expr);
-        assert_eq!((plan.kind(), &*plan.condition.to_string()), (kind, streamed), "{xpath}");
+        let reduced = in_1_0(&expr);
+        let plan = Plan::of(&reduced);
+        assert_eq!((plan.kind(), &*plan.in_pass.accepting.to_string()), (kind, streamed), "{xpath}");
     }
 }
 

@@ -9,6 +9,9 @@ use crate::xml::{Handler, Input, Parser, Refusal, StartTag};
 /// A moving average of how often the tree is needed, out of 256. From here on, it is built ahead.
 const USUALLY: u8 = 160;
 
+/// Where only a hazard could call for the tree, a longer stream is not kept, so that memory stays bounded.
+pub(super) const KEPT_FOR_DOUBTS: usize = 16 << 20;
+
 pub(super) struct TreeOnDemand {
     tree: Tree,
     /// `None` until the current document's tree has been built, or has failed to be.
@@ -43,6 +46,7 @@ pub(super) struct Document<'a, 'i> {
     pub tree: &'a mut TreeOnDemand,
     pub parser: &'a mut Parser,
     pub input: &'a Input<'i>,
+    pub is_kept_only_for_doubts: bool,
 }
 
 impl Document<'_, '_> {
@@ -55,7 +59,16 @@ impl Document<'_, '_> {
         let TreeOnDemand { tree, built, was_needed, .. } = self.tree;
         *was_needed = true;
         // A tree that was built ahead does not lift this limit, or an answer would depend on earlier documents.
-        let bytes = self.input.document().ok_or_else(|| EvaluationError::Limit(self.parser.too_large_to_keep()))?;
+        let bytes = self.input.document().ok_or_else(|| {
+            EvaluationError::Limit(match self.is_kept_only_for_doubts {
+                true => format!(
+                    "a value has a type or a form that only the document's tree can settle, and a stream of over {} MiB \
+                     is not kept for that. It is kept if some subscription selects",
+                    KEPT_FOR_DOUBTS >> 20
+                ),
+                false => self.parser.too_large_to_keep(),
+            })
+        })?;
         let built = built.get_or_insert_with(|| {
             let read =
                 if self.input.is_split() { self.parser.read_utf8(bytes, tree) } else { self.parser.read(bytes, tree) };

@@ -7,6 +7,7 @@ use super::lower::{Context, Lowering};
 use super::monotone::Operation;
 use crate::Limits;
 use crate::tree::{Evaluator, Node, Tree};
+use crate::xpath::form::Form;
 use crate::xpath::{Comparison, Expr, Function, Operand, Operator, Path, Start, Type};
 use std::rc::Rc;
 use std::sync::LazyLock;
@@ -74,7 +75,7 @@ fn without(mut expr: Expr, absent: &[String]) -> Expr {
         match expr {
             Expr::Path(path) if absent.contains(&path.to_string()) => *expr = Expr::no_nodes(),
             Expr::Path(_) => {}
-            _ => expr.parts_mut().into_iter().for_each(|part| replace(part, absent)),
+            _ => expr.operands_mut().into_iter().for_each(|part| replace(part, absent)),
         }
     }
     if !absent.is_empty() {
@@ -253,16 +254,20 @@ fn drop_first_steps(expr: &mut Expr, count: usize) {
     match expr {
         Expr::Path(Path { start: Start::Context, steps }) => drop(steps.drain(..count)),
         Expr::Path(_) => {}
-        _ => expr.parts_mut().into_iter().for_each(|part| drop_first_steps(part, count)),
+        _ => expr.operands_mut().into_iter().for_each(|part| drop_first_steps(part, count)),
     }
 }
 
 /// The paths that `expr` takes values from, and whether it reads the document in another way too.
 fn collect_paths<'e>(expr: &'e Expr, paths: &mut Vec<(&'e Expr, &'e Path)>, has_other_sources: &mut bool) {
     match expr {
-        Expr::Path(path) => paths.push((expr, path)),
+        Expr::Path(path) if expr.is_of_1_0() => paths.push((expr, path)),
         _ => {
-            *has_other_sources |= matches!(expr, Expr::Call(Function::Lang | Function::Id, _));
+            *has_other_sources |= match expr {
+                Expr::Form(Form::Call(builtin, _), _) => builtin.reads_the_clock(),
+                Expr::Form(Form::Map | Form::Slash | Form::Filter, parts) => !parts[0].is_nodes(),
+                _ => matches!(expr, Expr::Path(_) | Expr::ContextItem | Expr::Call(Function::Lang | Function::Id, _)),
+            };
             expr.operands().into_iter().for_each(|part| collect_paths(part, paths, has_other_sources));
         }
     }

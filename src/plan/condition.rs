@@ -2,6 +2,7 @@
 
 use super::derived::{Derived, Stage};
 use super::jumps::Jump;
+use crate::xpath::form::Planned;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, Pattern, parse_number};
 use std::borrow::Cow;
@@ -78,7 +79,7 @@ pub(crate) struct Test<'e> {
     pub check: Check<'e>,
 }
 
-/// No literal to search for is empty, and no number is NaN.
+/// No literal to search for is empty, and no number is NaN but that of [`Check::IS_NO_NUMBER`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Check<'e> {
     Equals(&'e str),
@@ -94,8 +95,20 @@ impl Check<'_> {
     /// What a boolean passes if it is true.
     pub const IS_TRUE: Check<'static> = Check::Number(Comparison::Equal, 1.0);
 
+    /// It is indexed like any other number, since a value that is none is read as this very NaN.
+    pub const IS_NO_NUMBER: Check<'static> = Check::Number(Comparison::Equal, f64::NAN);
+
+    /// Whether it tests for a hazard, and so hardly ever passes.
+    pub fn is_for_hazard(self) -> bool {
+        match self {
+            Check::Number(Comparison::Equal, number) => number.is_nan() || number == Planned::UNDECIDED,
+            _ => self == Check::Equals(Planned::UNDECIDED_TEXT),
+        }
+    }
+
     pub fn passes(self, value: &str) -> bool {
         match self {
+            Check::Number(_, bound) if bound.is_nan() => parse_number(value).is_nan(),
             Check::Equals(text) => value == text,
             Check::Differs(text) => value != text,
             Check::Number(comparison, bound) => comparison.holds(parse_number(value), bound),

@@ -120,6 +120,8 @@ impl Test<'_> {
             }
         });
         match self.check {
+            Check::Number(_, bound) if bound.is_nan() => format!("not(number({subject}) = number({subject}))"),
+            check if check.is_for_hazard() => format!("undecided({subject})"),
             Check::Equals(text) => format!("{subject} = {}", quoted(text)),
             Check::Differs(text) => format!("{subject} != {}", quoted(text)),
             Check::Number(comparison, number) => {

@@ -4,6 +4,7 @@ use super::condition::{Condition, Hop, Property};
 use super::derived::{Aggregate, Input, Stage};
 use super::lower::{Context, Lowering};
 use super::upward::on_kind;
+use crate::xpath::form::{Form, Planned};
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Operator, Start, Step, Type};
 
 /// An expression with more inputs than this is computed on the tree.
@@ -52,7 +53,7 @@ pub(super) enum Origin {
 }
 
 impl<'e> Gathering<'_, 'e> {
-    /// `expr` with variables in the place of its paths, if they can all be tallied.
+    /// `expr` with inputs in the place of its paths, if they can all be tallied.
     pub fn recipe(&mut self, expr: &'e Expr, usage: Usage) -> Option<Expr> {
         Some(match expr {
             Expr::Literal(_) | Expr::Number(_) => expr.clone(),
@@ -72,7 +73,11 @@ impl<'e> Gathering<'_, 'e> {
                 Expr::Chain(Box::new(first), vec![(Operator::Compare(comparison), second)])
             }
             Expr::Call(function, arguments) => self.call(*function, arguments)?,
-            Expr::Union(_) | Expr::Variable(_) | Expr::Shared(_) => return None,
+            Expr::Form(several @ Form::Planned(Planned::Several), count) => {
+                Expr::Form(several.clone(), self.all(count, |_| Usage::NUMBER)?)
+            }
+            Expr::Form(Form::Planned(_), _) => self.typed_recipe(expr)?,
+            _ => return None,
         })
     }
 
@@ -111,7 +116,7 @@ impl<'e> Gathering<'_, 'e> {
         self.input(&arguments[0], aggregate)
     }
 
-    fn input(&mut self, nodes: &'e Expr, aggregate: Aggregate) -> Option<Expr> {
+    pub fn input(&mut self, nodes: &'e Expr, aggregate: Aggregate) -> Option<Expr> {
         let Expr::Path(path) = nodes else { return None };
         if !self.absent.is_empty() && self.absent.contains(&path.to_string()) {
             return Some(match aggregate {
@@ -135,7 +140,7 @@ impl<'e> Gathering<'_, 'e> {
         }
         let input = self.staged(&path.steps[ups..], aggregate)?;
         let known = self.inputs.iter().position(|known| *known == input);
-        Some(Expr::Variable(known.unwrap_or_else(|| {
+        Some(Expr::Input(known.unwrap_or_else(|| {
             self.inputs.push(input);
             self.inputs.len() - 1
         })))

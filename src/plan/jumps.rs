@@ -6,13 +6,8 @@
 
 use super::condition::{Condition, Hop};
 use super::lower::{Context, Lowering, position_test};
-use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start, Step};
+use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start, Step, split_after_positions};
 use std::rc::Rc;
-
-/// The predicates up to the last that counts positions, and the rest.
-pub(super) fn split_after_positions(predicates: &[Expr]) -> (&[Expr], &[Expr]) {
-    predicates.split_at(predicates.iter().rposition(Expr::is_positional).map_or(0, |last| last + 1))
-}
 
 impl<'e> Lowering {
     pub fn needs_jump(&self, step: &Step) -> bool {

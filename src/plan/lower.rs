@@ -4,10 +4,11 @@
 //! rest puts on its node.
 
 use super::condition::{Check, Condition, Hop, HopKind, Property, Relative, Test};
-use super::jumps::{relative, split_after_positions};
+use super::jumps::relative;
 use super::values::plain_hops;
 use crate::xml::NameTest;
-use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type};
+use crate::xpath::form::{Form, Planned};
+use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type, split_after_positions};
 
 /// How much alternatives and rewrites may copy, in nodes of conditions.
 const COPY_BUDGET: usize = 4096;
@@ -144,6 +145,9 @@ impl<'e> Lowering {
             Expr::Call(Function::Boolean | Function::Exists, arguments) => self.truth(&arguments[0], context),
             Expr::Call(Function::Not | Function::Empty, arguments) => {
                 self.truth(&arguments[0], context.negated()).negated()
+            }
+            Expr::Form(Form::Planned(Planned::SomeNotANumber), nodes) if self.could_derive_values() => {
+                self.some(&nodes[0], Condition::Has(Property::Value, Test::plain(Check::IS_NO_NUMBER)), context)
             }
             _ if expr.result() == Type::Nodes => self.some(expr, Condition::ALWAYS, context),
             _ => self.value_test(expr, context),

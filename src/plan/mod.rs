@@ -12,14 +12,16 @@ mod jumps;
 mod lower;
 mod monotone;
 mod numbers;
+mod reduce;
+mod typed_inputs;
 mod upward;
 mod values;
 
 pub(crate) use condition::{Check, Condition, Hop, HopKind, Property, Test};
 pub(crate) use derived::{Aggregate, Derived, Input, Recipe, Stage};
 pub(crate) use display::written_path;
+pub(crate) use reduce::Reduced;
 
-use crate::xpath::{Expr, Type};
 use lower::{Lowering, Means};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,47 +31,71 @@ pub(crate) enum PlanKind {
     General,
 }
 
+/// What one program is to decide, on the document node.
+pub(crate) struct Conditions<'e> {
+    pub accepting: Condition<'e>,
+    /// Where this holds and the other does not, a hazard has left the answer open.
+    pub doubting: Option<Condition<'e>>,
+}
+
 pub(crate) struct Plan<'e> {
-    /// On the document node.
-    pub condition: Condition<'e>,
-    /// The first thing that could not be streamed.
+    pub in_pass: Conditions<'e>,
+    /// The first thing that could not be streamed. The pass then has only a guard to test.
     pub obstacle: Option<String>,
-    /// Where there is an obstacle: the exact condition for a pass over the tree, or why there is none.
-    pub on_tree: Option<Result<Condition<'e>, Unshared>>,
+    /// Where there is an obstacle: the exact conditions for a pass over the tree, or why there are none.
+    pub on_tree: Option<Result<Conditions<'e>, Unshared>>,
 }
 
 /// What keeps an XPath from sharing any work on the tree.
 pub(crate) struct Unshared(pub String);
 
+impl<'e> Conditions<'e> {
+    /// The conditions, and the first obstacle if they are not exact.
+    fn of(xpath: &'e Reduced<'_>, means: Means) -> (Conditions<'e>, Option<String>) {
+        let (accepting, obstacle) = Lowering::lower(&xpath.sure, means, None);
+        let (doubting, other) = xpath.doubtful.as_ref().map(|doubtful| Lowering::lower(doubtful, means, None)).unzip();
+        let doubting = doubting.filter(|doubting| !matches!(doubting, Condition::Constant(false)));
+        (Conditions { accepting, doubting }, obstacle.or(other.flatten()))
+    }
+
+    /// One condition that holds if either does.
+    fn either(self) -> Condition<'e> {
+        Condition::any([self.accepting].into_iter().chain(self.doubting))
+    }
+}
+
 impl<'e> Plan<'e> {
-    pub fn of(expr: &'e Expr) -> Plan<'e> {
-        let (condition, obstacle) = Lowering::lower(expr, Means::Pass, None);
-        let exact = |means| match Lowering::lower(expr, means, None) {
-            (condition, None) => Ok(condition),
+    pub fn of(xpath: &'e Reduced<'_>) -> Plan<'e> {
+        let (in_pass, obstacle) = Conditions::of(xpath, Means::Pass);
+        if obstacle.is_none() {
+            return Plan { in_pass, obstacle, on_tree: None };
+        }
+        let exact = |means| match Conditions::of(xpath, means) {
+            (conditions, None) => Ok(conditions),
             (_, Some(obstacle)) => Err(Unshared(obstacle)),
         };
-        let on_tree = obstacle.is_some().then(|| exact(Means::Tree).or_else(|_| exact(Means::Jumps)));
-        Plan { condition, obstacle, on_tree }
+        let in_pass = Conditions { accepting: in_pass.either(), doubting: None };
+        Plan { in_pass, obstacle, on_tree: Some(exact(Means::Tree).or_else(|_| exact(Means::Jumps))) }
     }
 
     /// A condition that holds if the XPath does, with no tests but those of paths against literals.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub fn literal_guard(expr: &'e Expr) -> Condition<'e> {
-        Lowering::lower(expr, Means::Literals, None).0
+    pub fn literal_guard(xpath: &'e Reduced<'_>) -> Condition<'e> {
+        Conditions::of(xpath, Means::Literals).0.either()
     }
 
     /// Such a condition with [`Condition::Selected`] where the XPath's nodes are, if it is exact.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub fn selection(expr: &'e Expr) -> Option<Condition<'e>> {
-        let (condition, obstacle) = (expr.result() == Type::Nodes)
-            .then(|| Lowering::lower(expr, Means::Literals, Some(Condition::Selected)))?;
+    pub fn selection(xpath: &'e Reduced<'_>) -> Option<Condition<'e>> {
+        let (condition, obstacle) =
+            xpath.has_same_nodes.then(|| Lowering::lower(&xpath.sure, Means::Literals, Some(Condition::Selected)))?;
         obstacle.is_none().then_some(condition)
     }
 
     pub fn kind(&self) -> PlanKind {
         match self.obstacle {
             Some(_) => PlanKind::General,
-            None if self.condition.is_paths() => PlanKind::Path,
+            None if self.in_pass.doubting.is_none() && self.in_pass.accepting.is_paths() => PlanKind::Path,
             None => PlanKind::Twig,
         }
     }

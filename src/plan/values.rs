@@ -6,6 +6,7 @@ use super::derived::Aggregate;
 use super::inputs::ends_in_last;
 use super::lower::{Context, Lowering, position_test};
 use super::numbers::constant_number;
+use crate::xpath::form::Form;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type, parse_number};
 
@@ -257,7 +258,7 @@ fn is_constant(expr: &Expr) -> bool {
 }
 
 /// Whether the step leads from one node to at most one.
-fn is_single(step: &Step, is_from_document: bool) -> bool {
+pub(super) fn is_single(step: &Step, is_from_document: bool) -> bool {
     match &step.to {
         Move::Axis(Axis::Itself | Axis::Parent, _) => true,
         Move::Axis(Axis::Attribute, NodeTest::Name(test)) => test.local.is_some() && test.namespace.is_some(),
@@ -282,6 +283,7 @@ pub(super) fn plain_hops(steps: &[Step]) -> Option<Vec<Hop<'_>>> {
 pub(super) fn described(expr: &Expr) -> String {
     match expr {
         Expr::Call(function, _) => format!("{}()", function.name()),
+        Expr::Form(Form::Planned(_), parts) => format!("{:.200}", parts[0].to_string()),
         Expr::Literal(_) | Expr::Number(_) => "a test on constants alone".into(),
         _ if expr.result() == Type::Number => "arithmetic".into(),
         _ => "a boolean used as a value".into(),

@@ -23,7 +23,12 @@ fn query_in(store: &Store, xpath: &str, select: Option<Select>, scope: &Scope) -
         all.push((found.record.id, found.selected));
         Ok(true)
     };
-    let report = store.query(&Query { expr: &expr, select, scope, limits: &limits }, Some(&mut visit)).unwrap();
+    let report = store
+        .query(
+            &Query { expr: &expr, version: crate::XPathVersion::V1_0, select, scope, limits: &limits },
+            Some(&mut visit),
+        )
+        .unwrap();
     (all, report)
 }
 

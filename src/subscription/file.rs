@@ -2,7 +2,7 @@
 
 use super::{Subscription, list, table};
 use crate::xml::{Undecodable, decode_text_file};
-use crate::xpath::{Namespaces, XPathError, caret_excerpt};
+use crate::xpath::{Namespaces, XPathError, XPathVersion, caret_excerpt};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -119,11 +119,11 @@ impl SourceFile {
         SourceFile { is_config: true, ..self }
     }
 
-    /// The subscriptions in order. `outer` holds where the file declares nothing else.
-    pub fn entries<'a>(&'a self, outer: &Namespaces) -> Box<dyn Iterator<Item = Entry> + 'a> {
+    /// The subscriptions in order. `outer` and `version` hold where the file declares nothing else.
+    pub fn entries<'a>(&'a self, outer: &Namespaces, version: XPathVersion) -> Box<dyn Iterator<Item = Entry> + 'a> {
         match self.is_config || has_extension(Path::new(&self.name), "toml") {
-            true => Box::new(table::entries(self, outer).into_iter()),
-            false => Box::new(list::entries(self, outer.clone())),
+            true => Box::new(table::entries(self, outer, version).into_iter()),
+            false => Box::new(list::entries(self, outer.clone(), version)),
         }
     }
 

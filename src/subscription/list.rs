@@ -3,9 +3,13 @@
 use super::file::{Entry, Origin, SourceFile};
 use super::{Subscription, is_name_byte};
 use crate::xml::{is_name_char, is_name_start};
-use crate::xpath::Namespaces;
+use crate::xpath::{Namespaces, UnknownVersion, XPathVersion};
 
-pub(super) fn entries(file: &SourceFile, mut namespaces: Namespaces) -> impl Iterator<Item = Entry> {
+pub(super) fn entries(
+    file: &SourceFile,
+    mut namespaces: Namespaces,
+    mut version: XPathVersion,
+) -> impl Iterator<Item = Entry> {
     let stem = file.stem();
     let mut next_line_at = 0;
     file.text.split('\n').zip(1..).filter_map(move |(whole, line)| {
@@ -17,6 +21,13 @@ pub(super) fn entries(file: &SourceFile, mut namespaces: Namespaces) -> impl Ite
             return None;
         }
         if let Some(rest) = after_word(text, "declare").filter(|rest| !is_operator_next(rest)) {
+            if let Some(quoted) = ["xpath", "version"].into_iter().try_fold(rest, after_word) {
+                let named = quoted.trim_end_matches(';').trim().trim_matches(['"', '\'']).parse();
+                return named
+                    .map(|named| version = named)
+                    .err()
+                    .map(|why: UnknownVersion| Err(file.error_at(at, &why.to_string())));
+            }
             return match declaration(rest) {
                 Ok((prefix, uri)) => {
                     namespaces = namespaces.clone().with_prefix(prefix, uri);
@@ -30,11 +41,11 @@ pub(super) fn entries(file: &SourceFile, mut namespaces: Namespaces) -> impl Ite
             None => (format!("{stem}-{line}"), text),
         };
         let origin = Origin { line, id_at: at, xpath_at: at + text.len() - xpath.len(), is_verbatim: true };
-        Some(Ok((Subscription::new(id, xpath).with_namespaces(namespaces.clone()), origin)))
+        Some(Ok((Subscription::new(id, xpath).with_namespaces(namespaces.clone()).with_version(version), origin)))
     })
 }
 
-/// No XPath has a colon before a space, or before `/`, outside a string. So what stands before
+/// No XPath has a colon before a space, or before `/`, outside a string or brackets. So what stands before
 /// one is meant as an id, even if it is no legal one.
 fn split_id(text: &str) -> Option<(&str, &str)> {
     let end = text.bytes().position(|byte| !is_name_byte(byte) && byte.is_ascii() && !matches!(byte, b'.' | b' '))?;
@@ -54,7 +65,7 @@ fn after_word<'a>(text: &'a str, word: &str) -> Option<&'a str> {
 }
 
 fn declaration(text: &str) -> Result<(&str, &str), &'static str> {
-    const FORMS: &str = r#"expected: declare namespace PREFIX = "URI", or: declare default element namespace "URI""#;
+    const FORMS: &str = r#"expected: declare namespace PREFIX = "URI", or: declare default element namespace "URI", or: declare xpath version "3.1""#;
     let (prefix, quoted) = match after_word(text, "namespace") {
         Some(rest) => {
             let (prefix, quoted) = rest.split_once('=').ok_or(FORMS)?;

@@ -13,7 +13,7 @@ pub(crate) use file::{Origin, SourceFile, files_in};
 pub(crate) use table::Fields;
 
 use crate::tree::Select;
-use crate::xpath::Namespaces;
+use crate::xpath::{Namespaces, XPathVersion};
 
 /// An XPath with an id. A document matches when `boolean(XPATH)` is true of it.
 ///
@@ -33,6 +33,7 @@ pub struct Subscription {
     pub(crate) namespaces: Namespaces,
     pub(crate) subscriber: Option<String>,
     pub(crate) select: Option<Select>,
+    pub(crate) version: XPathVersion,
     /// Set by the broker, whose API leaves such subscriptions alone.
     pub(crate) is_from_file: bool,
 }
@@ -46,6 +47,7 @@ impl Subscription {
             namespaces: Namespaces::new(),
             subscriber: None,
             select: None,
+            version: XPathVersion::V1_0,
             is_from_file: false,
         }
     }
@@ -69,6 +71,18 @@ impl Subscription {
     pub fn with_select(mut self, select: Select) -> Subscription {
         self.select = Some(select);
         self
+    }
+
+    /// Sets the version of XPath that it is written in. The default is 1.0.
+    #[must_use]
+    pub fn with_version(mut self, version: XPathVersion) -> Subscription {
+        self.version = version;
+        self
+    }
+
+    /// The version of XPath that it is written in.
+    pub fn version(&self) -> XPathVersion {
+        self.version
     }
 
     /// The id.

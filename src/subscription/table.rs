@@ -3,7 +3,7 @@
 use super::Subscription;
 use super::file::{Entry, Origin, SourceFile, SubscriptionError};
 use crate::tree::Select;
-use crate::xpath::Namespaces;
+use crate::xpath::{Namespaces, XPathVersion};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use toml::Spanned;
@@ -18,12 +18,14 @@ pub(crate) struct Fields<Text = String> {
     pub namespaces: BTreeMap<String, String>,
     pub subscriber: Option<String>,
     pub select: Option<Select>,
+    pub version: Option<XPathVersion>,
     /// Only through the broker's API.
     pub since: Option<String>,
 }
 
 impl<Text: AsRef<str>> Fields<Text> {
-    pub fn into_subscription(self, id: String, outer: &Namespaces) -> Subscription {
+    /// `outer` and `version` hold where the fields say nothing else.
+    pub fn into_subscription(self, id: String, outer: &Namespaces, version: XPathVersion) -> Subscription {
         let subscriber = self.subscriber.filter(|subscriber| *subscriber != id);
         let xpath = self.xpath.as_ref().to_owned();
         Subscription {
@@ -32,6 +34,7 @@ impl<Text: AsRef<str>> Fields<Text> {
             namespaces: outer.overlaid(self.namespaces),
             subscriber,
             select: self.select,
+            version: self.version.unwrap_or(version),
             is_from_file: false,
         }
     }
@@ -76,7 +79,7 @@ impl SourceFile {
     }
 }
 
-pub(super) fn entries(file: &SourceFile, outer: &Namespaces) -> Vec<Entry> {
+pub(super) fn entries(file: &SourceFile, outer: &Namespaces, version: XPathVersion) -> Vec<Entry> {
     // A config has the broker's other keys beside these.
     let known = if file.is_config { Ok(()) } else { file.parse_toml::<OnlyKnownKeys>().map(drop) };
     let table: Table = match known.and_then(|()| file.parse_toml()) {
@@ -97,7 +100,7 @@ pub(super) fn entries(file: &SourceFile, outer: &Namespaces) -> Vec<Entry> {
         let origin =
             Origin { line, id_at, xpath_at: span.start + inside.map_or(0, |at| at + 1), is_verbatim: inside.is_some() };
         let id = fields.id.as_ref().map_or_else(|| format!("{stem}-{line}"), |id| id.as_ref().to_owned());
-        Ok((fields.into_subscription(id, &namespaces), origin))
+        Ok((fields.into_subscription(id, &namespaces, version), origin))
     };
     table.subscription.into_iter().map(entry).collect()
 }

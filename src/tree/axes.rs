@@ -1,6 +1,7 @@
 //! The thirteen axes as walks over the flat tree.
 
 use super::document::{Kind, Node, Tree};
+use crate::xml::NameTest;
 use crate::xpath::{Axis, NodeTest};
 use hashbrown::HashSet;
 use std::ops::ControlFlow::{self, Continue};
@@ -32,12 +33,23 @@ impl Tree {
                     Axis::Namespace => Kind::Namespace,
                     _ => Kind::Element,
                 };
-                kind == principal && {
-                    let name = self.name(node);
-                    test.admits(name.namespace, name.local)
-                }
+                kind == principal && self.has_name(node, test)
             }
+            NodeTest::Element(test) => kind == Kind::Element && self.has_name(node, test),
+            NodeTest::Attribute(test) => kind == Kind::Attribute && self.has_name(node, test),
+            NodeTest::Namespace => kind == Kind::Namespace,
+            NodeTest::Document(test) => {
+                let is_root = |test| self.element_or_attribute(0, 0).is_some_and(|root| self.has_name(root, test));
+                kind == Kind::Root && test.as_ref().is_none_or(is_root)
+            }
+            NodeTest::Nothing => false,
         }
+    }
+
+    #[inline]
+    fn has_name(&self, node: Node, test: &NameTest) -> bool {
+        let name = self.name(node);
+        test.admits(name.namespace, name.local)
     }
 
     /// Visits the nodes on `axis`, nearest first. `work` grows by the nodes passed over.

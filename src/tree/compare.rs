@@ -1,7 +1,8 @@
 //! Comparisons between values. With a node-set, one holds if it holds for any node.
 
 use super::document::Node;
-use super::evaluate::{Evaluated, Evaluator, Value};
+use super::evaluate::{Evaluated, Evaluator};
+use super::value::Value;
 use crate::xpath::{Comparison, parse_number};
 use hashbrown::HashSet;
 use std::rc::Rc;

@@ -28,6 +28,8 @@ pub(crate) struct Node {
 
 impl Node {
     pub const ROOT: Node = Node::at(0);
+    /// Stands in a context whose item is no node.
+    pub(super) const NONE: Node = Node::at(u32::MAX);
 
     pub(super) const fn at(index: u32) -> Node {
         Node { index, declaration: 0 }

@@ -1,7 +1,7 @@
 //! Why an XPath got no answer on a document.
 
 use crate::limits::exceeded;
-use crate::xpath::PatternError;
+use crate::xpath::{PatternError, Raised};
 use std::fmt;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -10,7 +10,8 @@ pub(crate) enum EvaluationError {
     Limit(String),
     /// A pattern that was taken from the document is bad.
     Pattern(PatternError),
-    NotNodes,
+    /// A dynamic error of XPath 3.1.
+    Raised(Raised),
 }
 
 impl EvaluationError {
@@ -25,12 +26,18 @@ impl From<PatternError> for EvaluationError {
     }
 }
 
+impl From<Raised> for EvaluationError {
+    fn from(error: Raised) -> EvaluationError {
+        EvaluationError::Raised(error)
+    }
+}
+
 impl fmt::Display for EvaluationError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             EvaluationError::Limit(message) => f.write_str(message),
             EvaluationError::Pattern(error) => error.fmt(f),
-            EvaluationError::NotNodes => f.write_str("a node-set was expected"),
+            EvaluationError::Raised(error) => error.fmt(f),
         }
     }
 }

@@ -1,45 +1,21 @@
-//! The general evaluator: expressions, paths and predicates.
-//!
-//! A step maps a whole set of nodes to a set without duplicates, and a predicate that holds
-//! further predicates is remembered for each node. So time is polynomial in the document and the
-//! XPath. The step budget bounds it outright.
+//! The general evaluator, for both versions of XPath. The step budget bounds its time and its memory.
 
 use super::document::{Node, Tree};
 use super::error::EvaluationError;
+use super::value::{Item, Value};
 use crate::Limits;
-use crate::xpath::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step, Type, format_number, parse_number};
+use crate::xpath::form::{Form, Truth};
+use crate::xpath::{Expr, Operator, Raised, format_number, parse_number};
 use hashbrown::{HashMap, HashSet};
 use std::borrow::Cow;
-use std::ops::ControlFlow;
 use std::rc::Rc;
-use std::sync::Arc;
 
 /// More results than this are computed again instead of remembered.
-const MOST_REMEMBERED: usize = 1 << 22;
+pub(super) const MOST_REMEMBERED: usize = 1 << 22;
 /// What one remembered value takes by itself, in nodes.
 const ENTRY_SIZE: usize = 8;
 /// Bytes of string work that count as one step.
 const BYTES_PER_STEP: usize = 8;
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Value<'t> {
-    /// In document order, without duplicates.
-    Nodes(Rc<Vec<Node>>),
-    Boolean(bool),
-    Number(f64),
-    String(Cow<'t, str>),
-}
-
-impl Value<'_> {
-    pub fn is_true(&self) -> bool {
-        match self {
-            Value::Nodes(nodes) => !nodes.is_empty(),
-            Value::Boolean(value) => *value,
-            Value::Number(number) => *number != 0.0 && !number.is_nan(),
-            Value::String(text) => !text.is_empty(),
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Context {
@@ -49,7 +25,7 @@ pub(super) struct Context {
 }
 
 impl Context {
-    fn at(node: Node) -> Context {
+    pub fn at(node: Node) -> Context {
         Context { node, position: 1, size: 1 }
     }
 }
@@ -62,9 +38,13 @@ pub(crate) struct Evaluator<'t> {
     pub(super) limits: &'t Limits,
     /// Counted against `max_steps`. A caller that evaluates many XPaths keeps a count for each.
     pub steps: u64,
-    pub variables: &'t [Value<'t>],
-    /// How many predicates are being evaluated, one inside another.
-    nesting: usize,
+    pub inputs: &'t [Value<'t>],
+    /// The variables in scope by their ids, innermost last.
+    pub(super) bindings: Vec<(u32, Value<'t>)>,
+    /// The context item, while the context's node is [`Node::NONE`].
+    pub(super) item: Option<Item<'t>>,
+    /// How many predicates and loops are being evaluated, one inside another.
+    pub(super) nesting: usize,
     /// Made when it is first needed, since a simple expression takes less time than that.
     memory: Option<Box<Memory<'t>>>,
 }
@@ -72,9 +52,11 @@ pub(crate) struct Evaluator<'t> {
 /// Results that may be asked for again.
 #[derive(Default)]
 pub(super) struct Memory<'t> {
-    verdicts: HashMap<(*const Expr, Context), bool>,
+    pub verdicts: HashMap<(*const Expr, Context), bool>,
     /// The values of shared parts and of alternatives; and those of context-free parts, under the root.
     values: HashMap<(*const Expr, Node), Value<'t>>,
+    /// Whether a part uses none of the variables that are in scope around it.
+    are_closed: HashMap<*const Expr, bool>,
     /// The size of `values`, in nodes.
     size: usize,
     /// The strings of the remembered node-sets that have been compared, which makes joins linear.
@@ -83,7 +65,7 @@ pub(super) struct Memory<'t> {
 
 impl<'t> Evaluator<'t> {
     pub fn new(tree: &'t Tree, limits: &'t Limits) -> Evaluator<'t> {
-        Evaluator { tree, limits, steps: 0, variables: &[], nesting: 0, memory: None }
+        Evaluator { tree, limits, steps: 0, inputs: &[], bindings: Vec::new(), item: None, nesting: 0, memory: None }
     }
 
     pub(super) fn memory(&mut self) -> &mut Memory<'t> {
@@ -105,6 +87,20 @@ impl<'t> Evaluator<'t> {
         self.evaluate_at(expr, Node::ROOT)
     }
 
+    /// Whether the XPath matches. It may do so although [`evaluate`](Self::evaluate) raises an error.
+    pub fn is_match(&mut self, expr: &'t Expr) -> Evaluated<bool> {
+        self.nesting = 0;
+        self.truth_as(Truth::Result, expr, Context::at(Node::ROOT))
+    }
+
+    /// The XPath's value, if it matches. An error that does not decide the match can still spoil the value.
+    pub fn result(&mut self, expr: &'t Expr) -> Evaluated<Option<Value<'t>>> {
+        match self.evaluate(expr) {
+            Err(EvaluationError::Raised(_)) if !self.is_match(expr)? => Ok(None),
+            value => Ok(Some(value?).filter(Value::is_true)),
+        }
+    }
+
     /// `string(expr)` with the root element as context.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn string_at_root_element(&mut self, expr: &'t Expr) -> Evaluated<String> {
@@ -114,7 +110,7 @@ impl<'t> Evaluator<'t> {
 
     #[inline]
     pub(super) fn spend(&mut self, steps: u64) -> Evaluated<()> {
-        self.steps += steps;
+        self.steps = self.steps.saturating_add(steps);
         match self.steps > self.limits.max_steps {
             true => Err(EvaluationError::limit("the number of evaluation steps", self.limits.max_steps, "max-steps")),
             false => Ok(()),
@@ -122,17 +118,28 @@ impl<'t> Evaluator<'t> {
     }
 
     pub(super) fn spend_on(&mut self, text: &str) -> Evaluated<()> {
-        self.spend(1 + (text.len() / BYTES_PER_STEP) as u64)
+        self.spend_on_length(text.len())
+    }
+
+    pub(super) fn spend_on_length(&mut self, bytes: usize) -> Evaluated<()> {
+        self.spend(1 + (bytes / BYTES_PER_STEP) as u64)
+    }
+
+    pub(super) fn is_closed(&mut self, expr: &'t Expr) -> bool {
+        self.bindings.is_empty() || *self.memory().are_closed.entry(expr).or_insert_with(|| !expr.has_free_variables())
     }
 
     pub(super) fn value(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Value<'t>> {
         self.spend(1)?;
         match expr {
-            // The count says how many expressions hold it.
-            Expr::Shared(shared) if Arc::strong_count(shared) > 1 || expr.is_context_free() => {
+            Expr::Shared(shared)
+                if (expr.is_used_elsewhere() && context.node != Node::NONE) || expr.is_context_free() =>
+            {
                 self.remembered(&shared.expr, if expr.is_context_free() { Node::ROOT } else { context.node })
             }
-            Expr::Path(_) | Expr::Call(..) | Expr::Union(_) if self.nesting > 0 && expr.is_context_free() => {
+            Expr::Path(_) | Expr::Call(..) | Expr::Union(_) | Expr::Form(..)
+                if self.nesting > 0 && expr.is_context_free() && self.is_closed(expr) =>
+            {
                 self.remembered(expr, Node::ROOT)
             }
             _ => self.compute(expr, context),
@@ -140,7 +147,7 @@ impl<'t> Evaluator<'t> {
     }
 
     /// The value of `expr` at `node`, computed only once while there is room.
-    fn remembered(&mut self, expr: &'t Expr, node: Node) -> Evaluated<Value<'t>> {
+    pub(super) fn remembered(&mut self, expr: &'t Expr, node: Node) -> Evaluated<Value<'t>> {
         let key = (std::ptr::from_ref(expr), node);
         if let Some(value) = self.memory().values.get(&key) {
             return Ok(value.clone());
@@ -150,6 +157,7 @@ impl<'t> Evaluator<'t> {
             + match &value {
                 Value::Nodes(nodes) => nodes.capacity(),
                 Value::String(Cow::Owned(text)) => text.len() / size_of::<Node>(),
+                Value::Item(_) | Value::Items(_) => value.extent().bytes / size_of::<Node>(),
                 _ => 0,
             };
         let memory = self.memory();
@@ -165,15 +173,8 @@ impl<'t> Evaluator<'t> {
 
     fn compute(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Value<'t>> {
         Ok(match expr {
-            Expr::Or(parts) | Expr::And(parts) => {
-                let deciding = matches!(expr, Expr::Or(_));
-                for part in parts {
-                    if self.truth(part, context)? == deciding {
-                        return Ok(Value::Boolean(deciding));
-                    }
-                }
-                Value::Boolean(!deciding)
-            }
+            Expr::Or(parts) => Value::Boolean(self.any_with_truth(true, parts, context)?),
+            Expr::And(parts) => Value::Boolean(self.all_true(parts, context)?),
             Expr::Chain(first, rest) => {
                 let mut left = self.value(first, context)?;
                 for (operator, operand) in rest {
@@ -194,7 +195,14 @@ impl<'t> Evaluator<'t> {
             Expr::Path(path) => Value::Nodes(Rc::new(self.path(path, context, usize::MAX)?)),
             Expr::Literal(text) => Value::String(Cow::Borrowed(text)),
             Expr::Number(number) => Value::Number(*number),
-            Expr::Variable(slot) => self.variables[*slot].clone(),
+            Expr::Input(slot) => self.inputs[*slot].clone(),
+            Expr::Constant(constant) => constant.clone().into(),
+            Expr::ContextItem => self.context_item(context).into(),
+            Expr::Variable(variable) => {
+                let binding = self.bindings.iter().rfind(|binding| binding.0 == variable.id);
+                binding.expect("the parser has seen it bound").1.clone()
+            }
+            Expr::Form(form, parts) => self.form(form, parts, context)?,
             Expr::Shared(shared) => self.value(&shared.expr, context)?,
             Expr::Call(function, arguments) => self.call(*function, arguments, context)?,
             Expr::Matches(subject, pattern) => Value::Boolean(pattern.is_match(&self.string(subject, context)?)),
@@ -208,20 +216,46 @@ impl<'t> Evaluator<'t> {
         }
     }
 
-    /// `boolean(expr)`. A path stops at the first node that its last step finds.
+    /// `boolean(expr)`.
     pub(super) fn truth(&mut self, expr: &'t Expr, context: Context) -> Evaluated<bool> {
-        match expr {
-            Expr::Path(path) if !expr.is_context_free() => Ok(!self.path(path, context, 1)?.is_empty()),
-            Expr::Shared(shared) if Arc::strong_count(shared) == 1 => self.truth(&shared.expr, context),
-            _ => Ok(self.value(expr, context)?.is_true()),
+        self.truth_as(Truth::Effective, expr, context)
+    }
+
+    /// A path stops at the first node that its last step finds.
+    pub(super) fn truth_as(&mut self, truth: Truth, expr: &'t Expr, context: Context) -> Evaluated<bool> {
+        let verdict = match expr.unshared() {
+            Expr::Form(Form::If, parts) => {
+                let holds = self.truth(&parts[0], context)?;
+                return self.truth_as(truth, &parts[if holds { 1 } else { 2 }], context);
+            }
+            Expr::Path(path) if !expr.is_used_elsewhere() && !expr.is_context_free() => {
+                self.path(path, context, 1).map(|nodes| !nodes.is_empty())
+            }
+            _ if truth == Truth::Result => self.value(expr, context).map(|value| value.is_true()),
+            _ => self.value(expr, context).and_then(|value| Ok(value.effective_boolean()?)),
+        };
+        match (verdict, expr.unshared()) {
+            (Err(EvaluationError::Raised(error)), Expr::Path(_) | Expr::Union(_)) => {
+                self.any_despite(error, expr, context, &mut |_, _| Ok(true))
+            }
+            (verdict, _) => verdict,
         }
     }
 
     pub(super) fn nodes(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Rc<Vec<Node>>> {
-        match self.value(expr, context)? {
-            Value::Nodes(nodes) => Ok(nodes),
-            _ => Err(EvaluationError::NotNodes),
+        self.value(expr, context).and_then(|value| self.nodes_of(value))
+    }
+
+    /// The value's nodes in document order. It must have nothing else.
+    pub(super) fn nodes_of(&mut self, value: Value<'t>) -> Evaluated<Rc<Vec<Node>>> {
+        if let Value::Nodes(nodes) = value {
+            return Ok(nodes);
         }
+        let nodes = value.items().map(|item| match item {
+            Item::Node(node) => Ok(node),
+            other => Err(Raised::type_error(format!("nodes are needed here, and this is {}", other.described()))),
+        });
+        self.in_order(nodes.collect::<Result<_, _>>()?).map(Rc::new)
     }
 
     pub(super) fn string(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Cow<'t, str>> {
@@ -240,6 +274,11 @@ impl<'t> Evaluator<'t> {
             Value::Boolean(value) => if value { "true" } else { "false" }.into(),
             Value::Number(number) => format_number(number).into(),
             Value::String(text) => text,
+            other => match other.first() {
+                Some(Item::Node(node)) => self.tree.string_value(node).into(),
+                Some(Item::Atomic(atomic)) => atomic.text().to_string().into(),
+                _ => "".into(),
+            },
         };
         self.spend_on(&text).map(|()| text)
     }
@@ -250,204 +289,5 @@ impl<'t> Evaluator<'t> {
             Value::Boolean(value) => f64::from(u8::from(value)),
             other => parse_number(&self.string_of(other)?),
         })
-    }
-
-    pub(super) fn in_order(&mut self, mut nodes: Vec<Node>) -> Evaluated<Vec<Node>> {
-        self.spend(nodes.len() as u64)?;
-        if !nodes.is_sorted() {
-            nodes.sort_unstable();
-        }
-        nodes.dedup();
-        Ok(nodes)
-    }
-
-    /// Keeps duplicates from piling up beyond a few times the tree's size.
-    fn compact(&mut self, nodes: &mut Vec<Node>) -> Evaluated<()> {
-        if nodes.len() > 4 * self.tree.entries.len() && nodes.len() * 2 > nodes.capacity() {
-            *nodes = self.in_order(std::mem::take(nodes))?;
-            if nodes.len() * size_of::<Node>() > self.tree.limit() {
-                return Err(EvaluationError::limit("the size of a node-set", self.tree.limit(), "max-tree-memory"));
-            }
-            nodes.reserve(3 * nodes.len());
-        }
-        Ok(())
-    }
-
-    /// The path's nodes. With `enough` of them found, the last step may leave out the rest.
-    fn path(&mut self, path: &'t Path, context: Context, enough: usize) -> Evaluated<Vec<Node>> {
-        let mut nodes = self.start(&path.start, context)?;
-        let mut steps = &path.steps[..];
-        while !nodes.is_empty() {
-            let (step, descends, rest) = match steps {
-                [] => break,
-                [slash, step @ Step { to: Move::Axis(Axis::Child, _), .. }, rest @ ..]
-                    if slash.is_double_slash() && !step.is_positional() =>
-                {
-                    (step, true, rest)
-                }
-                [step, rest @ ..] => (step, false, rest),
-            };
-            nodes = match &step.to {
-                Move::Axis(_, test) if descends => {
-                    self.axis_step(nodes, Axis::Descendant, test, &step.predicates, usize::MAX)?
-                }
-                to => self.step(nodes, to, &step.predicates, if rest.is_empty() { enough } else { usize::MAX })?,
-            };
-            steps = rest;
-        }
-        Ok(nodes)
-    }
-
-    pub(super) fn start(&mut self, start: &'t Start, context: Context) -> Evaluated<Vec<Node>> {
-        match start {
-            Start::Root => Ok(vec![Node::ROOT]),
-            Start::Context => Ok(vec![context.node]),
-            Start::Filtered(expr, predicates) => {
-                let nodes = Rc::unwrap_or_clone(self.nodes(expr, context)?);
-                self.spend(nodes.len() as u64)?;
-                self.filter(nodes, predicates)
-            }
-        }
-    }
-
-    pub(super) fn step(
-        &mut self,
-        from: Vec<Node>,
-        to: &'t Move,
-        predicates: &'t [Expr],
-        enough: usize,
-    ) -> Evaluated<Vec<Node>> {
-        let expr = match to {
-            Move::Axis(axis, test) => return self.axis_step(from, *axis, test, predicates, enough),
-            Move::Repeat(path) if !predicates.iter().any(Expr::is_positional) => {
-                let reached = self.repeated(from, path)?;
-                return self.filter(reached, predicates);
-            }
-            Move::Alternatives(expr) | Move::Repeat(expr) => &**expr,
-        };
-        let mut all = Vec::new();
-        for node in from {
-            let found = match to {
-                Move::Repeat(_) => self.repeated(vec![node], expr)?,
-                _ => Rc::unwrap_or_clone(self.nodes_from(node, expr)?),
-            };
-            all.extend(self.filter(found, predicates)?);
-            self.compact(&mut all)?;
-        }
-        self.in_order(all)
-    }
-
-    /// The nodes of an expression that stands as a step.
-    fn nodes_from(&mut self, node: Node, expr: &'t Expr) -> Evaluated<Rc<Vec<Node>>> {
-        let value =
-            if expr.has_predicates() { self.remembered(expr, node)? } else { self.value(expr, Context::at(node))? };
-        let Value::Nodes(nodes) = value else { return Err(EvaluationError::NotNodes) };
-        self.spend(1 + nodes.len() as u64).map(|()| nodes)
-    }
-
-    /// The nodes that `path` leads to when it is taken one or more times. It may lead in circles.
-    fn repeated(&mut self, mut pending: Vec<Node>, path: &'t Expr) -> Evaluated<Vec<Node>> {
-        let mut reached = HashSet::new();
-        while let Some(node) = pending.pop() {
-            pending.extend(self.nodes_from(node, path)?.iter().filter(|&&next| reached.insert(next)));
-        }
-        self.in_order(reached.into_iter().collect())
-    }
-
-    fn axis_step(
-        &mut self,
-        mut from: Vec<Node>,
-        axis: Axis,
-        test: &NodeTest,
-        predicates: &'t [Expr],
-        enough: usize,
-    ) -> Evaluated<Vec<Node>> {
-        let is_positional = predicates.iter().any(Expr::is_positional);
-        if !is_positional && from.len() > 1 {
-            self.drop_covered(&mut from, axis);
-        }
-        // `[3]` needs no more than three candidates, however long the axis is.
-        let wanted = match predicates {
-            [] => enough,
-            [Expr::Number(position), ..] => position.max(1.0) as usize,
-            _ => usize::MAX,
-        };
-        let tree = self.tree;
-        let mut all = Vec::new();
-        for node in from {
-            let start = all.len();
-            let mut work = 1;
-            let _ = tree.walk(node, axis, &mut work, &mut |found| {
-                if tree.passes(found, axis, test) {
-                    all.push(found);
-                }
-                if all.len() - start >= wanted { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            });
-            self.spend(work)?;
-            if is_positional {
-                let kept = self.filter(all.split_off(start), predicates)?;
-                all.extend(kept);
-            }
-            self.compact(&mut all)?;
-        }
-        let all = self.in_order(all)?;
-        if is_positional { Ok(all) } else { self.filter(all, predicates) }
-    }
-
-    /// Drops the context nodes from which the axis reaches nothing that another's does not.
-    fn drop_covered(&self, from: &mut Vec<Node>, axis: Axis) {
-        let tree = self.tree;
-        match axis {
-            Axis::Descendant | Axis::DescendantOrSelf => {
-                let mut covered = 0;
-                from.retain(|&node| {
-                    let is_new = node.index >= covered || tree.is_attached(node);
-                    covered = covered.max(tree.end_of(node));
-                    is_new
-                });
-            }
-            Axis::Following => *from = from.iter().copied().min_by_key(|&node| tree.end_of(node)).into_iter().collect(),
-            Axis::Preceding => *from = from.split_off(from.len() - 1),
-            Axis::FollowingSibling | Axis::PrecedingSibling => {
-                if axis == Axis::PrecedingSibling {
-                    from.reverse();
-                }
-                let mut parents = HashSet::new();
-                from.retain(|&node| !tree.is_attached(node) && parents.insert(tree.parent(node)));
-            }
-            _ => {}
-        }
-    }
-
-    /// Applies predicates to nodes that are in the order in which positions count.
-    fn filter(&mut self, mut nodes: Vec<Node>, predicates: &'t [Expr]) -> Evaluated<Vec<Node>> {
-        for predicate in predicates {
-            let is_remembered = self.nesting > 0 && predicate.has_predicates();
-            let (is_number, is_positional) = (predicate.result() == Type::Number, predicate.is_positional());
-            let size = nodes.len();
-            let mut kept = 0;
-            self.nesting += 1;
-            for at in 0..size {
-                let context = if is_positional {
-                    Context { node: nodes[at], position: at + 1, size }
-                } else {
-                    Context::at(nodes[at])
-                };
-                let key = (std::ptr::from_ref(predicate), context);
-                let holds = match is_remembered.then(|| self.memory().verdicts.get(&key).copied()).flatten() {
-                    Some(holds) => holds,
-                    None if is_number => self.number(predicate, context)? == context.position as f64,
-                    None => self.truth(predicate, context)?,
-                };
-                if is_remembered && self.memory().verdicts.len() < MOST_REMEMBERED {
-                    self.memory().verdicts.insert(key, holds);
-                }
-                nodes[kept] = nodes[at];
-                kept += usize::from(holds);
-            }
-            self.nesting -= 1;
-            nodes.truncate(kept);
-        }
-        Ok(nodes)
     }
 }

@@ -1,16 +1,17 @@
-//! The function library, on a tree.
+//! XPath 1.0's functions.
 
 use super::document::{Kind, Node};
 use super::error::EvaluationError;
-use super::evaluate::{Context, Evaluated, Evaluator, Value};
+use super::evaluate::{Context, Evaluated, Evaluator};
+use super::value::Value;
 use crate::xpath::strings::{Transform, substring, words};
-use crate::xpath::{Expr, Function, Pattern, parse_number, round};
+use crate::xpath::{Dialect, Expr, Function, Pattern, parse_number, round};
 use memchr::memmem;
 use std::borrow::Cow;
 use std::rc::Rc;
 
 /// What compiling a pattern that comes from the document counts as.
-const STEPS_PER_PATTERN: u64 = 20_000;
+pub(super) const STEPS_PER_PATTERN: u64 = 20_000;
 
 /// A part of `text`, which stays borrowed if `text` is.
 fn part_of<'t>(text: &Cow<'t, str>, part: impl Fn(&str) -> &str) -> Cow<'t, str> {
@@ -97,7 +98,7 @@ impl<'t> Evaluator<'t> {
             F::Contains => Value::Boolean(found().is_some()),
             F::Matches => {
                 self.spend(STEPS_PER_PATTERN)?;
-                Value::Boolean(Pattern::new(&second, &third, self.limits)?.is_match(&text))
+                Value::Boolean(Pattern::new(&second, &third, Dialect::Lenient, self.limits)?.is_match(&text))
             }
             F::SubstringBefore => Value::String(part_of(&text, |text| &text[..found().unwrap_or(0)])),
             F::SubstringAfter => {
@@ -108,22 +109,22 @@ impl<'t> Evaluator<'t> {
             F::LowerCase => transformed(Transform::LowerCase),
             F::UpperCase => transformed(Transform::UpperCase),
             F::Translate => transformed(Transform::translate(&second, &third)),
-            F::Lang => Value::Boolean(self.language(context.node)?.is_some_and(|language| {
-                let (start, rest) = language.split_at_checked(text.len()).unwrap_or(("-", "?"));
-                start.eq_ignore_ascii_case(&text) && (rest.is_empty() || rest.starts_with('-'))
-            })),
+            F::Lang => Value::Boolean(self.has_language(context.node, &text)?),
             _ => Value::String(text),
         })
     }
 
-    fn language(&mut self, node: Node) -> Evaluated<Option<&'t str>> {
+    pub(super) fn has_language(&mut self, node: Node, wanted: &str) -> Evaluated<bool> {
         let (tree, mut work) = (self.tree, 0);
         let found = (tree.upwards(node).flat_map(|holder| tree.furniture(holder.index).chain([holder.index])))
             .inspect(|_| work += 1)
             .map(Node::at)
             .find(|&node| tree.kind(node) == Kind::Attribute && tree.name(node).qualified == "xml:lang");
         self.spend(work)?;
-        Ok(found.map(|attribute| tree.string_value(attribute)))
+        let parts = found.and_then(|attribute| tree.string_value(attribute).split_at_checked(wanted.len()));
+        Ok(parts.is_some_and(|(start, rest)| {
+            start.eq_ignore_ascii_case(wanted) && (rest.is_empty() || rest.starts_with('-'))
+        }))
     }
 
     fn elements_by_id(&mut self, argument: &'t Expr, context: Context) -> Evaluated<Vec<Node>> {

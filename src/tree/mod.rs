@@ -5,21 +5,32 @@
 //! on it. It is the oracle that the streaming plans and the store are tested against.
 
 mod axes;
+mod building;
+mod clock;
 mod compare;
 mod document;
 mod error;
 mod evaluate;
+mod forms;
 mod functions;
+mod library;
+mod paths;
+mod planned;
 mod serialize;
 mod trace;
+mod types;
+mod uncertain;
+mod value;
 
 #[cfg(test)]
 mod tests;
 
+pub(crate) use clock::forget_the_time;
 pub(crate) use document::{Kind, Node, Tree};
 pub(crate) use error::EvaluationError;
-pub(crate) use evaluate::{Evaluated, Evaluator, Value};
+pub(crate) use evaluate::{Evaluated, Evaluator};
 pub use serialize::Select;
 pub(crate) use trace::namespace_hint;
 #[cfg_attr(not(feature = "cli"), allow(unused_imports))]
 pub(crate) use trace::trace;
+pub(crate) use value::Value;

@@ -1,9 +1,12 @@
-//! What an XPath selects, as text or as XML that stands alone.
+//! What an XPath selects, as text, as XML that stands alone, or as JSON.
 
 use super::document::{Kind, Node, Tree};
 use super::error::EvaluationError;
-use super::evaluate::{Evaluated, Evaluator, Value};
+use super::evaluate::{Evaluated, Evaluator};
+use super::value::{Item, Value};
 use crate::xml::{push_attribute, push_declaration, push_text};
+use crate::xpath::Raised;
+use crate::xpath::atomic::Atomic;
 use hashbrown::HashSet;
 
 /// The form in which a match reports what it selects.
@@ -15,24 +18,90 @@ pub enum Select {
     Text,
     /// Each node as XML. An element declares the namespaces it needs.
     Xml,
+    /// Each item as JSON text: a map as an object, an array as an array, a number or a boolean as
+    /// itself, and anything else as its string.
+    Json,
+}
+
+impl Select {
+    /// The items that were selected in this form, as a JSON array.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn as_json(self, items: &[String]) -> serde_json::Value {
+        let parsed = |item: &String| (self == Select::Json).then(|| serde_json::from_str(item).ok()).flatten();
+        items.iter().map(|item| parsed(item).unwrap_or_else(|| serde_json::Value::from(&**item))).collect()
+    }
+}
+
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
 }
 
 impl<'t> Evaluator<'t> {
-    /// One string for each node, in document order, or one for a value that is no node-set.
+    /// One string for each item. A map or an array is JSON text in every form.
     pub fn selected(&mut self, value: Value<'t>, select: Select) -> Evaluated<Vec<String>> {
-        let Value::Nodes(nodes) = value else { return Ok(vec![self.string_of(value)?.into_owned()]) };
+        if select != Select::Json && matches!(value, Value::Number(_) | Value::Boolean(_) | Value::String(_)) {
+            return Ok(vec![self.string_of(value)?.into_owned()]);
+        }
         let mut bytes = 0;
-        let render = |&node: &Node| {
-            let text = self.tree.render(node, select);
-            bytes += size_of::<String>() + text.len();
-            match bytes > self.tree.limit() {
-                true => {
-                    Err(EvaluationError::limit("the size of what is selected", self.tree.limit(), "max-tree-memory"))
+        let mut all = Vec::with_capacity(value.len());
+        for item in value.items() {
+            let text = match item {
+                Item::Node(node) => self.tree.render(node, select),
+                Item::Atomic(atomic) if select != Select::Json => atomic.text().to_string(),
+                other => {
+                    let mut json = String::new();
+                    self.push_json(&mut json, &other.into()).map(|()| json)?
                 }
-                false => Ok(text),
+            };
+            bytes += size_of::<String>() + text.len();
+            if bytes > self.tree.limit() {
+                return Err(EvaluationError::limit(
+                    "the size of what is selected",
+                    self.tree.limit(),
+                    "max-tree-memory",
+                ));
             }
-        };
-        nodes.iter().map(render).collect()
+            all.push(text);
+        }
+        Ok(all)
+    }
+
+    /// No item is `null`, and several are an array.
+    fn push_json(&mut self, json: &mut String, value: &Value<'t>) -> Evaluated<()> {
+        match value.first() {
+            None => self.push_text(json, "null"),
+            Some(_) if value.len() > 1 => self.push_json_array(json, value.items().map(Value::from)),
+            Some(Item::Array(array)) => self.push_json_array(json, array.content.iter().cloned()),
+            Some(Item::Node(node)) => self.push_text(json, &self.tree.render(node, Select::Json)),
+            Some(Item::Atomic(atomic)) => {
+                let is_bare = matches!(atomic, Atomic::Boolean(_)) || atomic.to_double().is_some_and(f64::is_finite);
+                self.push_text(json, &if is_bare { atomic.text().to_string() } else { quoted(&atomic.text()) })
+            }
+            Some(Item::Map(map)) => {
+                let mut names = HashSet::new();
+                json.push('{');
+                for (key, value) in map.content.entries() {
+                    let name = quoted(&key.text());
+                    self.push_text(json, &format!("{}{name}:", if names.is_empty() { "" } else { "," }))?;
+                    if let Some(name) = names.replace(name) {
+                        return Err(
+                            Raised::new("SERE0022", format!("two keys of a map are both {name:.40} in JSON")).into()
+                        );
+                    }
+                    self.push_json(json, value)?;
+                }
+                self.push_text(json, "}")
+            }
+        }
+    }
+
+    fn push_json_array(&mut self, json: &mut String, members: impl Iterator<Item = Value<'t>>) -> Evaluated<()> {
+        json.push('[');
+        for (at, member) in members.enumerate() {
+            self.push_text(json, if at == 0 { "" } else { "," })?;
+            self.push_json(json, &member)?;
+        }
+        self.push_text(json, "]")
     }
 }
 
@@ -41,6 +110,7 @@ impl Tree {
         match select {
             Select::Text => self.string_value(node).to_owned(),
             Select::Xml => self.to_xml(node, |_, _| ()),
+            Select::Json => quoted(self.string_value(node)),
         }
     }
 

@@ -1,8 +1,10 @@
 //! Following a path step by step, to show where it stops matching and why.
 
 use super::document::{Kind, Node, Tree};
+use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator};
 use crate::Limits;
+use crate::xpath::strings::shortened;
 use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start};
 use std::collections::BTreeSet;
 
@@ -14,14 +16,19 @@ pub(crate) struct Trace {
     pub stages: Vec<(usize, usize)>,
     /// Why a stage left no node, where that can be said.
     pub hint: Option<String>,
+    /// Whether the hint is that the document lacks a name.
+    pub has_missed_a_name: bool,
 }
 
 /// Traces each path that the expression is made of.
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn trace(tree: &Tree, expr: &Expr, limits: &Limits) -> Evaluated<Trace> {
     let mut trace = Trace::default();
-    trace.follow(&mut Evaluator::new(tree, limits), expr, &[Node::ROOT], true)?;
-    Ok(trace)
+    match trace.follow(&mut Evaluator::new(tree, limits), expr, &[Node::ROOT], true) {
+        // The stages up to a dynamic error show where it arises.
+        Ok(()) | Err(EvaluationError::Raised(_)) => Ok(trace),
+        Err(limit) => Err(limit),
+    }
 }
 
 impl Trace {
@@ -32,17 +39,10 @@ impl Trace {
         from: &[Node],
         is_outermost: bool,
     ) -> Evaluated<()> {
-        let mut follow = |part| self.follow(evaluator, part, from, is_outermost);
+        let follow = |part| self.follow(evaluator, part, from, is_outermost);
         match expr {
-            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => {
-                parts.iter().try_for_each(follow)
-            }
-            Expr::Chain(first, rest) => {
-                [&**first].into_iter().chain(rest.iter().map(|part| &part.1)).try_for_each(follow)
-            }
-            Expr::Negate(part) | Expr::Matches(part, _) => follow(part),
             Expr::Path(path) => self.follow_path(evaluator, path, from, is_outermost),
-            Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Ok(()),
+            _ => expr.operands().into_iter().filter(|part| !part.has_free_variables()).try_for_each(follow),
         }
     }
 
@@ -130,6 +130,7 @@ impl Trace {
             ),
         };
         self.hint = Some(hint);
+        self.has_missed_a_name = true;
         Ok(())
     }
 }
@@ -142,13 +143,6 @@ pub(crate) fn namespace_hint(local: &str, namespace: &str) -> String {
          Make it the default (--default-ns '{namespace}', or in a subscription file: \
          declare default element namespace \"{namespace}\"), bind a prefix to it, or write *:{local}"
     )
-}
-
-fn shortened(text: &str) -> String {
-    match text.char_indices().nth(40) {
-        Some((at, _)) => format!("{}…", &text[..at]),
-        None => text.to_owned(),
-    }
 }
 
 fn listed(items: BTreeSet<String>) -> String {

@@ -89,12 +89,22 @@ impl<'a> Input<'a> {
         keep: bool,
         handler: &mut H,
     ) -> Option<Result<(), DocumentError>> {
+        self.next_keeping(parser, if keep { usize::MAX } else { 0 }, handler)
+    }
+
+    /// The same, keeping the document only if it has at most so many bytes.
+    pub(crate) fn next_keeping<H: Handler>(
+        &mut self,
+        parser: &mut Parser,
+        at_most: usize,
+        handler: &mut H,
+    ) -> Option<Result<(), DocumentError>> {
         if self.split.is_some() {
             let record = self.next_record(parser)?;
             return Some(record.and_then(|record| parser.read_utf8(record.as_bytes(), handler)));
         }
         self.stream.source.keep_at_most =
-            if keep || self.keeps_documents { parser.limits.max_document_size } else { 0 };
+            parser.limits.max_document_size.min(if self.keeps_documents { usize::MAX } else { at_most });
         match self.stream.advance(parser, handler).transpose()? {
             Ok(()) if self.keeps_documents && self.document().is_none() => Some(Err(self
                 .stream

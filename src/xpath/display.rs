@@ -1,6 +1,7 @@
-//! A syntax tree, written as an XPath that needs no prefixes. Equal texts mean the same, so the
-//! text also serves as an expression's identity.
+//! A syntax tree, written as an XPath that needs no prefixes.
 
+use super::atomic::AtomicType;
+use super::form::Form;
 use super::syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Start, Step};
 use super::value::format_number;
 use std::fmt::{self, Display, Formatter};
@@ -58,7 +59,15 @@ impl Display for Operand<'_> {
             Expr::Shared(_) => f.alternate(),
             other => matches!(
                 other,
-                Expr::Literal(_) | Expr::Number(_) | Expr::Call(..) | Expr::Matches(..) | Expr::Variable(_)
+                Expr::Literal(_)
+                    | Expr::Number(_)
+                    | Expr::Call(..)
+                    | Expr::Matches(..)
+                    | Expr::Input(_)
+                    | Expr::Variable(_)
+                    | Expr::ContextItem
+                    | Expr::Constant(_)
+                    | Expr::Form(Form::Call(..) | Form::Sequence | Form::Planned(_), _)
             ),
         };
         if is_closed { self.0.fmt(f) } else { between(f, "(", self.0, ")") }
@@ -66,17 +75,17 @@ impl Display for Operand<'_> {
 }
 
 /// Unlike `write!`, this hands the formatter's flags on.
-fn between(f: &mut Formatter<'_>, before: &str, middle: impl Display, after: &str) -> fmt::Result {
+pub(super) fn between(f: &mut Formatter<'_>, before: &str, middle: impl Display, after: &str) -> fmt::Result {
     f.write_str(before)?;
     middle.fmt(f)?;
     f.write_str(after)
 }
 
-fn joined(f: &mut Formatter<'_>, parts: impl Iterator<Item = impl Display>, word: &str) -> fmt::Result {
+pub(super) fn joined(f: &mut Formatter<'_>, parts: impl Iterator<Item = impl Display>, word: &str) -> fmt::Result {
     parts.enumerate().try_for_each(|(at, part)| between(f, if at == 0 { "" } else { word }, part, ""))
 }
 
-/// With `{:#}`, a shared part is written as its address, which is short and identifies it.
+/// With `{:#}`, a form of 3.1 is marked, and a shared part is written as its address, which is short.
 impl Display for Expr {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
@@ -102,7 +111,18 @@ impl Display for Expr {
             Expr::Matches(subject, pattern) => {
                 between(f, "matches(", subject, &format!(", {})", quoted(pattern.source())))
             }
-            Expr::Variable(slot) => write!(f, "$v{slot}"),
+            Expr::Input(slot) => write!(f, "$v{slot}"),
+            Expr::Variable(variable) => write!(f, "${}", variable.name),
+            Expr::ContextItem => f.write_str("."),
+            Expr::Constant(constant) => match constant.kind() {
+                AtomicType::Integer if f.alternate() => write!(f, "′{}", &*constant.text()),
+                AtomicType::Integer if !constant.text().starts_with('-') => f.write_str(&constant.text()),
+                kind => write!(f, "{kind}({})", quoted(&constant.text())),
+            },
+            Expr::Form(form, parts) => {
+                f.write_str(if f.alternate() { "′" } else { "" })?;
+                form.write(parts, f)
+            }
             Expr::Shared(shared) if f.alternate() => write!(f, "#{:p}", *shared),
             Expr::Shared(shared) => shared.expr.fmt(f),
         }
@@ -143,7 +163,9 @@ impl Display for Step {
             Move::Alternatives(nodes) => between(f, "(", nodes, ")")?,
             Move::Repeat(nodes) => between(f, "repeat(", nodes, ")")?,
             Move::Axis(Axis::Parent, NodeTest::Node) => f.write_str("..")?,
-            Move::Axis(Axis::Child, test) => test.fmt(f)?,
+            Move::Axis(Axis::Child, test) if !matches!(test, NodeTest::Attribute(_) | NodeTest::Namespace) => {
+                test.fmt(f)?
+            }
             Move::Axis(Axis::Attribute, test) => write!(f, "@{test}")?,
             Move::Axis(axis, test) => write!(f, "{}::{test}", axis.name())?,
         }
@@ -155,6 +177,12 @@ impl Display for NodeTest {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             NodeTest::Name(test) => f.write_str(&written_name(test.namespace.as_deref(), test.local.as_deref())),
+            NodeTest::Element(name) => write!(f, "element({})", NodeTest::Name(name.clone())),
+            NodeTest::Attribute(name) => write!(f, "attribute({})", NodeTest::Name(name.clone())),
+            NodeTest::Namespace => f.write_str("namespace-node()"),
+            NodeTest::Document(None) => f.write_str("document-node()"),
+            NodeTest::Document(Some(root)) => write!(f, "document-node({})", NodeTest::Element(root.clone())),
+            NodeTest::Nothing => f.write_str("element(*, xs:NOTATION)"),
             NodeTest::Node => f.write_str("node()"),
             NodeTest::Text => f.write_str("text()"),
             NodeTest::Comment => f.write_str("comment()"),

@@ -1,4 +1,4 @@
-//! The function library's signatures.
+//! The signatures of XPath 1.0's functions.
 
 use super::syntax::Type;
 
@@ -85,10 +85,8 @@ impl Function {
             .map(|&(_, function, least, most)| (function, least, most))
     }
 
-    /// The function that a wrong case or separator was probably meant for.
-    pub fn resembling(name: &str) -> Option<&'static str> {
-        let letters = |name: &str| name.to_ascii_lowercase().replace(['-', '_'], "");
-        SIGNATURES.iter().map(|signature| signature.0).find(|known| letters(known) == letters(name))
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        SIGNATURES.iter().map(|signature| signature.0)
     }
 
     pub fn name(self) -> &'static str {

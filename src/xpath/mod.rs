@@ -4,17 +4,25 @@
 //! does not understand. Numbers, comparisons and string functions are written once, here, for the
 //! streaming plans, the general evaluator and the store.
 
+pub(crate) mod atomic;
 mod display;
+mod display_forms;
 mod error;
+pub(crate) mod form;
 mod function;
+pub(crate) mod inlining;
 mod lexer;
+pub(crate) mod library;
 mod namespaces;
 mod parser;
 mod pattern;
+mod raised;
 mod split_path;
 pub(crate) mod strings;
 mod syntax;
 mod value;
+mod version;
+mod warnings;
 
 #[cfg(test)]
 mod tests;
@@ -26,7 +34,10 @@ pub(crate) use function::Function;
 pub use namespaces::Namespaces;
 #[cfg_attr(not(feature = "cli"), allow(unused_imports))]
 pub(crate) use parser::DEEPEST;
-pub(crate) use parser::parse;
-pub(crate) use pattern::{Pattern, PatternError, PatternSet, push_caseless};
-pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Shared, Start, Step, Type};
+pub(crate) use parser::{Parsed, parse, parse_as};
+pub(crate) use pattern::{Dialect, Pattern, PatternError, PatternSet, push_caseless};
+pub(crate) use raised::{Raised, Raising};
+pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Shared, Start, Step, Type, split_after_positions};
 pub(crate) use value::{Comparison, format_number, may_be_numeric, number_bits, parse_number, round};
+pub use version::{UnknownVersion, XPathVersion};
+pub(crate) use warnings::Warning;

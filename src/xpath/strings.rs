@@ -14,6 +14,14 @@ pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split([' ', '\t', '\n', '\r']).filter(|word| !word.is_empty())
 }
 
+/// As much of a text as a message shows.
+pub(crate) fn shortened(text: &str) -> String {
+    match text.char_indices().nth(40) {
+        Some((at, _)) => format!("{}…", &text[..at]),
+        None => text.to_owned(),
+    }
+}
+
 /// Counts characters from 1, with XPath's rounding and its NaNs and infinities.
 pub(crate) fn substring(text: &str, start: f64, length: Option<f64>) -> &str {
     let first = round(start);

@@ -1,6 +1,9 @@
 //! The syntax tree. Chains of operators are lists, so its depth follows the brackets alone.
 
+use super::atomic::Atomic;
+use super::form::{Form, Variable};
 use super::function::Function;
+use super::library::Builtin;
 use super::pattern::Pattern;
 use super::value::Comparison;
 use crate::xml::NameTest;
@@ -16,6 +19,8 @@ pub(crate) enum Type {
     Any,
 }
 
+/// `Chain`, `Negate`, `Number`, `Call` and `Matches` have the meaning of XPath 1.0, and the last four
+/// variants exist only in 3.1. The others mean the same in both.
 #[derive(Clone, Debug)]
 pub(crate) enum Expr {
     Or(Vec<Expr>),
@@ -32,9 +37,14 @@ pub(crate) enum Expr {
     /// `matches` with a pattern that is known in advance.
     Matches(Box<Expr>, Pattern),
     /// A value that the evaluator was given. Only the planner puts these in.
-    Variable(usize),
+    Input(usize),
     /// A part that many expressions have in common. Its value is remembered for each context node.
     Shared(Arc<Shared>),
+    Constant(Atomic<'static>),
+    /// `.` where it need not be a node.
+    ContextItem,
+    Variable(Variable),
+    Form(Form, Vec<Expr>),
 }
 
 /// An expression that does not depend on the context's position, with what is often asked of it.
@@ -163,6 +173,14 @@ pub(crate) enum NodeTest {
     Text,
     Comment,
     Instruction(Option<Box<str>>),
+    /// These two stand where the axis is of another kind, and in types.
+    Element(NameTest),
+    Attribute(NameTest),
+    Namespace,
+    /// With a test for its root element.
+    Document(Option<NameTest>),
+    /// A test for a type that only validation could give.
+    Nothing,
 }
 
 impl Step {
@@ -193,6 +211,40 @@ impl Step {
     }
 }
 
+/// The predicates up to the last that counts positions, and the rest.
+pub(crate) fn split_after_positions(predicates: &[Expr]) -> (&[Expr], &[Expr]) {
+    predicates.split_at(predicates.iter().rposition(Expr::is_positional).map_or(0, |last| last + 1))
+}
+
+/// The body of [`Expr::parts`], and with `mut` that of [`Expr::parts_mut`].
+macro_rules! parts_of {
+    ($expr:expr, $iter:ident, $($mutable:ident)?) => {
+        match $expr {
+            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) | Expr::Form(_, parts) => {
+                parts.$iter().collect()
+            }
+            Expr::Chain(first, rest) => {
+                [&$($mutable)? **first].into_iter().chain(rest.$iter().map(|(_, part)| part)).collect()
+            }
+            Expr::Negate(part) | Expr::Matches(part, _) => vec![part],
+            Expr::Path(Path { start, steps }) => {
+                let mut parts = Vec::new();
+                if let Start::Filtered(nodes, predicates) = start {
+                    parts.extend([&$($mutable)? **nodes].into_iter().chain(predicates));
+                }
+                for Step { to, predicates, .. } in steps {
+                    if let Move::Alternatives(nodes) | Move::Repeat(nodes) = to {
+                        parts.push(nodes);
+                    }
+                    parts.extend(predicates);
+                }
+                parts
+            }
+            _ => Vec::new(),
+        }
+    };
+}
+
 impl Expr {
     /// `.`
     pub fn context_node() -> Expr {
@@ -212,9 +264,58 @@ impl Expr {
             Expr::Union(_) | Expr::Path(_) => Type::Nodes,
             Expr::Literal(_) => Type::String,
             Expr::Call(function, _) => function.result(),
-            Expr::Variable(_) => Type::Any,
+            Expr::Input(_) | Expr::Constant(_) | Expr::ContextItem => Type::Any,
+            Expr::Variable(variable) => variable.result,
+            Expr::Form(form, parts) => form.result(parts),
             Expr::Shared(shared) => shared.expr.result(),
         }
+    }
+
+    /// What a shared part stands for, or else the expression itself.
+    #[inline]
+    pub fn unshared(&self) -> &Expr {
+        if let Expr::Shared(shared) = self { &shared.expr } else { self }
+    }
+
+    /// Whether it is a shared part that another expression holds too.
+    #[inline]
+    pub fn is_used_elsewhere(&self) -> bool {
+        matches!(self, Expr::Shared(shared) if Arc::strong_count(shared) > 1)
+    }
+
+    #[inline]
+    pub fn is_nodes(&self) -> bool {
+        self.result() == Type::Nodes
+    }
+
+    pub fn is_context_node(&self) -> bool {
+        matches!(self, Expr::Path(Path { start: Start::Context, steps }) if steps.is_empty())
+    }
+
+    pub fn may_be_number(&self) -> bool {
+        matches!(self.result(), Type::Number | Type::Any)
+    }
+
+    /// Whether it is sure to give nothing but atomic values.
+    pub fn is_atomic(&self) -> bool {
+        match self {
+            Expr::Constant(_)
+            | Expr::Form(Form::Cast(_) | Form::Arithmetic(_) | Form::Sign { .. } | Form::Range, _) => true,
+            Expr::Form(Form::Call(builtin, _), _) if builtin.result() == Type::Any => builtin.gives_atomic_values(),
+            Expr::Shared(shared) => shared.expr.is_atomic(),
+            _ => !matches!(self.result(), Type::Nodes | Type::Any),
+        }
+    }
+
+    /// Whether it is a call that gives one string, as a rule.
+    pub fn is_one_string(&self) -> bool {
+        matches!(self, Expr::Form(Form::Call(builtin, _), _) if builtin.result() == Type::String && !matches!(builtin, Builtin::Tokenize | Builtin::InScopePrefixes))
+    }
+
+    /// The number of its parts, however deep.
+    pub fn size(&self) -> usize {
+        let steps = if let Expr::Path(path) = self { path.steps.len() } else { 0 };
+        1 + steps + self.parts().into_iter().map(Expr::size).sum::<usize>()
     }
 
     /// The two sides of a single comparison.
@@ -228,41 +329,36 @@ impl Expr {
         }
     }
 
-    /// Its operands and arguments. A path has none.
-    pub fn operands(&self) -> Vec<&Expr> {
+    /// How many of the first of its [`parts`](Self::parts) have its own focus.
+    pub fn parts_in_focus(&self) -> usize {
         match self {
-            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => parts.iter().collect(),
-            Expr::Chain(first, rest) => [&**first].into_iter().chain(rest.iter().map(|part| &part.1)).collect(),
-            Expr::Negate(part) | Expr::Matches(part, _) => vec![part],
-            Expr::Path(_) | Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Vec::new(),
+            Expr::Path(path) => usize::from(matches!(path.start, Start::Filtered(..))),
+            Expr::Form(form, parts) => form.parts_in_focus(parts.len()),
+            _ => usize::MAX,
         }
     }
 
-    /// Its operands and arguments, and for a path its predicates and the like.
+    /// Its operands and arguments that have its own focus. A path has none.
+    pub fn operands(&self) -> Vec<&Expr> {
+        let mut parts = if let Expr::Path(_) = self { Vec::new() } else { self.parts() };
+        parts.truncate(self.parts_in_focus());
+        parts
+    }
+
+    pub fn operands_mut(&mut self) -> Vec<&mut Expr> {
+        let count = if let Expr::Path(_) = self { 0 } else { self.parts_in_focus() };
+        let mut parts = self.parts_mut();
+        parts.truncate(count);
+        parts
+    }
+
+    /// All expressions directly inside it, but for the inside of a shared part.
+    pub fn parts(&self) -> Vec<&Expr> {
+        parts_of!(self, iter,)
+    }
+
     pub fn parts_mut(&mut self) -> Vec<&mut Expr> {
-        match self {
-            Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => {
-                parts.iter_mut().collect()
-            }
-            Expr::Chain(first, rest) => {
-                [&mut **first].into_iter().chain(rest.iter_mut().map(|part| &mut part.1)).collect()
-            }
-            Expr::Negate(part) | Expr::Matches(part, _) => vec![part],
-            Expr::Path(Path { start, steps }) => {
-                let mut parts = Vec::new();
-                if let Start::Filtered(nodes, predicates) = start {
-                    parts.extend([&mut **nodes].into_iter().chain(predicates));
-                }
-                for step in steps {
-                    if let Move::Alternatives(nodes) | Move::Repeat(nodes) = &mut step.to {
-                        parts.push(nodes);
-                    }
-                    parts.extend(&mut step.predicates);
-                }
-                parts
-            }
-            Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => Vec::new(),
-        }
+        parts_of!(self, iter_mut, mut)
     }
 
     /// Whether `holds` is true of this or of any part that is evaluated in the same context.
@@ -270,35 +366,77 @@ impl Expr {
     fn in_context(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
         holds(self)
             || match self {
-                Expr::Or(parts) | Expr::And(parts) | Expr::Union(parts) | Expr::Call(_, parts) => {
-                    parts.iter().any(|part| part.in_context(holds))
-                }
+                Expr::Or(parts)
+                | Expr::And(parts)
+                | Expr::Union(parts)
+                | Expr::Call(_, parts)
+                | Expr::Form(_, parts) => parts.iter().take(self.parts_in_focus()).any(|part| part.in_context(holds)),
                 Expr::Chain(first, rest) => {
                     first.in_context(holds) || rest.iter().any(|(_, part)| part.in_context(holds))
                 }
                 Expr::Negate(part)
                 | Expr::Matches(part, _)
                 | Expr::Path(Path { start: Start::Filtered(part, _), .. }) => part.in_context(holds),
-                Expr::Path(_) | Expr::Literal(_) | Expr::Number(_) | Expr::Variable(_) | Expr::Shared(_) => false,
+                _ => false,
             }
     }
 
-    /// As a predicate, whether it depends on the node's position.
+    /// Whether `holds` is true of this or of any part, however deep. It does not look into shared parts.
+    pub fn has_part(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
+        holds(self) || self.parts().into_iter().any(|part| part.has_part(holds))
+    }
+
+    /// As a predicate, whether it can depend on the node's position.
     pub fn is_positional(&self) -> bool {
-        self.result() == Type::Number || self.uses_position()
+        self.may_be_number() || self.uses_position()
     }
 
     pub fn uses_position(&self) -> bool {
-        self.in_context(&|part| matches!(part, Expr::Call(Function::Position | Function::Last, _)))
+        self.in_context(&|part| {
+            matches!(
+                part,
+                Expr::Call(Function::Position | Function::Last, _)
+                    | Expr::Form(Form::Call(Builtin::Position | Builtin::Last, _), _)
+            )
+        })
     }
 
-    /// Whether its value is the same wherever in a document it is evaluated.
+    /// Whether its value is the same wherever in a document it is evaluated, given its variables.
     pub fn is_context_free(&self) -> bool {
         !self.in_context(&|part| match part {
             Expr::Call(function, _) => matches!(function, Function::Position | Function::Last | Function::Lang),
+            Expr::Form(form, _) => matches!(form, Form::Call(Builtin::Position | Builtin::Last, _)),
             Expr::Path(path) => matches!(path.start, Start::Context),
             Expr::Shared(shared) => !shared.is_context_free,
-            _ => false,
+            _ => matches!(part, Expr::ContextItem),
+        })
+    }
+
+    /// Whether it uses a variable that is bound outside it.
+    pub fn has_free_variables(&self) -> bool {
+        fn search(expr: &Expr, bound: &mut Vec<u32>) -> bool {
+            match expr {
+                Expr::Variable(variable) => !bound.contains(&variable.id),
+                Expr::Form(Form::Bind(_, variable), parts) => {
+                    search(&parts[0], bound) || {
+                        bound.push(variable.id);
+                        let is_found = search(&parts[1], bound);
+                        bound.pop();
+                        is_found
+                    }
+                }
+                _ => expr.parts().into_iter().any(|part| search(part, bound)),
+            }
+        }
+        search(self, &mut Vec::new())
+    }
+
+    /// Whether it has nothing that only XPath 3.1 has, and so raises no error.
+    pub fn is_of_1_0(&self) -> bool {
+        !self.has_part(&|part| match part {
+            Expr::Union(parts) => !parts.iter().all(Expr::is_nodes),
+            Expr::Path(Path { start: Start::Filtered(inner, _), .. }) => !inner.is_nodes(),
+            _ => matches!(part, Expr::Constant(_) | Expr::ContextItem | Expr::Variable(_) | Expr::Form(..)),
         })
     }
 

@@ -107,7 +107,7 @@ fn patterns_follow_xpath() {
         ("\\s", "", "\u{A0}", false),
     ] {
         assert_eq!(
-            Pattern::new(pattern, flags, &Limits::default()).unwrap().is_match(text),
+            Pattern::new(pattern, flags, super::Dialect::Lenient, &Limits::default()).unwrap().is_match(text),
             expected,
             "{pattern} {flags} on {text:?}"
         );

@@ -2,7 +2,7 @@
 
 use super::{Result, StorageError};
 use crate::subscription::Fields;
-use crate::{Namespaces, Select, Subscription};
+use crate::{Namespaces, Select, Subscription, XPathVersion};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,9 @@ use std::collections::BTreeMap;
 
 /// The version of the JSON in records and in stored subscriptions.
 const FORMAT: u32 = 1;
+/// A subscription in XPath 3.1, or one that selects JSON, has this version instead. A program that
+/// knows only the first refuses it, where it would otherwise take it for XPath 1.0.
+const TYPED_SUBSCRIPTION_FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -20,12 +23,20 @@ struct Versioned<T> {
 }
 
 pub(in crate::broker) fn encode(value: &impl Serialize) -> Bytes {
-    serde_json::to_vec(&Versioned { format: FORMAT, value }).expect("records are maps with string keys").into()
+    encode_as(FORMAT, value)
+}
+
+fn encode_as(format: u32, value: &impl Serialize) -> Bytes {
+    serde_json::to_vec(&Versioned { format, value }).expect("records are maps with string keys").into()
 }
 
 pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    decode_up_to(FORMAT, bytes)
+}
+
+fn decode_up_to<T: DeserializeOwned>(newest: u32, bytes: &[u8]) -> Result<T> {
     match serde_json::from_slice::<Versioned<T>>(bytes) {
-        Ok(Versioned { format: ..=FORMAT, value }) => Ok(value),
+        Ok(Versioned { format, value }) if format <= newest => Ok(value),
         Ok(Versioned { format, .. }) => {
             Err(StorageError::unavailable(format!("a record has format {format}, which is newer than this program's")))
         }
@@ -43,15 +54,29 @@ pub(in crate::broker) struct StoredSubscription {
     subscriber: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     select: Option<Select>,
+    /// Left out for XPath 1.0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    version: Option<XPathVersion>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     file: bool,
 }
 
 impl StoredSubscription {
     pub fn of(subscription: &Subscription) -> StoredSubscription {
-        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, .. } = subscription.clone();
+        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, version, .. } =
+            subscription.clone();
         let namespaces = namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect();
-        StoredSubscription { xpath, namespaces, subscriber, select, file }
+        let version = Some(version).filter(|&version| version != XPathVersion::V1_0);
+        StoredSubscription { xpath, namespaces, subscriber, select, version, file }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        let is_typed = self.version.is_some() || self.select == Some(Select::Json);
+        encode_as(if is_typed { TYPED_SUBSCRIPTION_FORMAT } else { FORMAT }, self)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<StoredSubscription> {
+        decode_up_to(TYPED_SUBSCRIPTION_FORMAT, bytes)
     }
 
     /// Names the subscriber even where it is the subscription's own id, which is otherwise left out.
@@ -60,8 +85,8 @@ impl StoredSubscription {
     }
 
     pub fn into_subscription(self, id: String) -> Subscription {
-        let StoredSubscription { xpath, namespaces, subscriber, select, file } = self;
-        let fields = Fields { id: None, xpath, namespaces, subscriber, select, since: None };
-        Subscription { is_from_file: file, ..fields.into_subscription(id, &Namespaces::new()) }
+        let StoredSubscription { xpath, namespaces, subscriber, select, version, file } = self;
+        let fields = Fields { id: None, xpath, namespaces, subscriber, select, version, since: None };
+        Subscription { is_from_file: file, ..fields.into_subscription(id, &Namespaces::new(), XPathVersion::V1_0) }
     }
 }

@@ -3,7 +3,7 @@
 import { Problem, byId, call, element, excerpt, on } from "./page.js";
 
 /**
- * @typedef {{doc: number, time: string, source: string, matches: string[], selected: string[]}} Found
+ * @typedef {{doc: number, time: string, source: string, matches: string[], selected: unknown[]}} Found
  * @typedef {{depth: number, name: string, nodes: number, listed: boolean}} Path
  */
 
@@ -15,7 +15,7 @@ let next = 0;
  * @returns {Promise<void>}
  */
 async function query(after) {
-  const fields = { xpath: byId("query-xpath").value, select: byId("query-select").value, since: byId("query-since").value, "default-ns": byId("query-namespace").value };
+  const fields = { xpath: byId("query-xpath").value, version: byId("query-version").value, select: byId("query-select").value, since: byId("query-since").value, "default-ns": byId("query-namespace").value };
   const parameters = new URLSearchParams([...Object.entries(fields).filter(([, value]) => value), ["after", String(after)], ["limit", "20"]]);
   /** @type {{documents: Found[], next: ?number, explain: ?{subtrees_parsed: number, hint: ?string}}} */
   const page = await call(`store/query?${parameters}`);
@@ -24,7 +24,7 @@ async function query(after) {
   const work = page.explain ? ` Subtrees parsed: ${page.explain.subtrees_parsed.toLocaleString()}. ${page.explain.hint ?? ""}` : "";
   byId("query-state").textContent = `Documents on this page: ${page.documents.length}.${work}`;
   const item = (/** @type {Found} */ { doc, time, source, selected }) =>
-    element("li", {}, element("strong", {}, `Document ${doc}`), ` ${new Date(time).toLocaleString()} ${source}`, excerpt(selected.join("\n")));
+    element("li", {}, element("strong", {}, `Document ${doc}`), ` ${new Date(time).toLocaleString()} ${source}`, excerpt(selected.map((item) => (typeof item === "string" ? item : JSON.stringify(item))).join("\n")));
   byId("query-results").replaceChildren(...page.documents.map(item));
 }
 

@@ -3,18 +3,18 @@
 import { Problem, byId, call, element, on, onTyping, request, table } from "./page.js";
 
 /**
- * @typedef {{matches: boolean, nodes: number, value?: string, hint: ?string, pieces: string[], stages: {path: string, nodes: number}[]}} Run
- * @typedef {{plan: string, cost: string, streamed: string, obstacle: ?string, shared: string[], alone: string[], run?: Run}} Explanation
+ * @typedef {{matches: boolean, nodes: number, value?: string, hint: ?string, error?: string, pieces: string[], stages: {path: string, nodes: number}[]}} Run
+ * @typedef {{plan: string, cost: string, streamed: string, obstacle: ?string, shared: string[], alone: string[], warnings: {message: string}[], run?: Run}} Explanation
  */
 
 const MOST_PIECES = 4000;
 let latest = 0;
 
-/** @returns {{xpath: string, namespaces: Record<string, string>}} */
+/** @returns {{xpath: string, version: string, namespaces: Record<string, string>}} */
 function subscription() {
   const lines = byId("play-namespaces").value.split("\n").filter((line) => line.includes("="));
   const pairs = lines.map((line) => [line.slice(0, line.indexOf("=")).trim(), line.slice(line.indexOf("=") + 1).trim()]);
-  return { xpath: byId("play-xpath").value, namespaces: Object.fromEntries(pairs) };
+  return { xpath: byId("play-xpath").value, version: byId("play-version").value, namespaces: Object.fromEntries(pairs) };
 }
 
 /**
@@ -24,20 +24,21 @@ function subscription() {
 function verdict(text, isGood) {
   byId("play-verdict").textContent = text;
   byId("play-verdict").className = `verdict ${isGood ? "good" : "bad"}`;
-  ["play-result", "play-hint", "play-stages", "play-plan"].forEach((id) => byId(id).replaceChildren());
+  ["play-warnings", "play-result", "play-hint", "play-stages", "play-plan"].forEach((id) => byId(id).replaceChildren());
 }
 
 /** @param {Explanation} explanation */
-function render({ plan, cost, streamed, obstacle, shared, alone, run }) {
+function render({ plan, cost, streamed, obstacle, shared, alone, warnings, run }) {
   const found = run?.value === undefined ? `${run?.nodes} selected` : `the result is ${run.value}`;
   verdict(run ? (run.matches ? `Matches: ${found}` : "Does not match") : "The XPath is valid", run?.matches ?? true);
   byId("play-plan").append(`Plan: ${plan}. ${cost} `, ...(obstacle ? [`It needs the tree for ${obstacle}. Guard: `, element("code", {}, streamed)] : []));
+  byId("play-warnings").textContent = warnings.map(({ message }) => `Warning: ${message}.`).join(" ");
   if (shared.length) byId("play-plan").append(` Shared: ${shared.join("; ")}.`);
   if (alone.length) byId("play-plan").append(` Alone: ${alone.join("; ")}.`);
   if (!run) return;
   const pieces = [...run.pieces.slice(0, MOST_PIECES), run.pieces.slice(MOST_PIECES).join("")];
   byId("play-result").append(...pieces.map((piece, at) => (at % 2 && at < run.pieces.length ? element("mark", {}, piece) : piece)));
-  byId("play-hint").textContent = run.hint && `Why: ${run.hint}`;
+  byId("play-hint").textContent = (run.error ?? run.hint) && `Why: ${run.error ?? run.hint}`;
   const rows = run.stages.map(({ path, nodes }) => [element("code", {}, path), nodes ? String(nodes) : element("span", { class: "bad" }, "0: stops here")]);
   byId("play-stages").append(table(["After", "Nodes"], rows, ""));
 }
@@ -57,7 +58,7 @@ export async function show() {
   }
 }
 
-onTyping(["play-xpath", "play-document", "play-namespaces"], show);
+onTyping(["play-xpath", "play-document", "play-namespaces", "play-version"], show);
 
 on("play-form", "submit", async () => {
   /** @type {{id: string, subscriber: string}} */

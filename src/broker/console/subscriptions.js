@@ -53,8 +53,10 @@ onTyping(["search"], () => turnTo([""]));
 on("list-previous", "click", () => turnTo(starts.slice(0, -1)));
 on("list-next", "click", () => turnTo([...starts, next]));
 on("add-form", "submit", async () => {
-  const body = { xpath: byId("add-xpath").value, subscriber: byId("add-subscriber").value || undefined };
-  await call(`subscriptions/${encodeURIComponent(byId("add-id").value)}`, "PUT", body);
+  const body = { xpath: byId("add-xpath").value, version: byId("add-version").value, subscriber: byId("add-subscriber").value || undefined };
+  /** @type {{warnings?: {message: string}[]}} */
+  const { warnings = [] } = await call(`subscriptions/${encodeURIComponent(byId("add-id").value)}`, "PUT", body);
+  byId("add-warnings").textContent = warnings.map(({ message }) => `Warning: ${message}.`).join(" ");
   byId("search").value = byId("add-id").value;
   await turnTo([""]);
 });

@@ -28,6 +28,7 @@ async fn current(api: &Api) -> Result<&Archive> {
 pub(super) struct Search {
     xpath: String,
     select: Option<Select>,
+    version: Option<xpath::XPathVersion>,
     limit: Option<usize>,
     /// The `next` of the page before.
     #[serde(default)]
@@ -45,7 +46,8 @@ pub(super) async fn query(
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     let subscriber = caller.confinement()?.map(str::to_owned);
-    let known = ["xpath", "select", "limit", "after", "since", "until", "source", "matched", "ns", "default-ns"];
+    let known =
+        ["xpath", "select", "version", "limit", "after", "since", "until", "source", "matched", "ns", "default-ns"];
     refuse_unknown(&pairs, &known)?;
     let [since, until] = [search.since, search.until].map(|text| {
         text.map(|text| time::parse(&text).map_err(|error| Problem::bad_request(error.to_string()))).transpose()
@@ -61,20 +63,21 @@ pub(super) async fn query(
     let limits = api.config.limits.clone();
     let limit = search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
     let namespaces = api.config.namespaces.overlaid(namespaces_in(&pairs)?);
+    let version = search.version.unwrap_or(api.config.xpath_version);
+    let select = search.select.unwrap_or(Select::Text);
     let read = move |store: &Store| {
-        let expr = xpath::parse(&search.xpath, &namespaces, &limits)?;
+        let expr = xpath::parse_as(version, &search.xpath, &namespaces, &limits)?.expr;
         let mut documents = Vec::new();
         let mut bytes = 0;
         let mut next = None;
         let mut visit = |store: &Store, Found { record, selected }: Found| {
             bytes += selected.iter().map(String::len).sum::<usize>();
             let matches = store.matches(&record, scope.subscriber.as_deref())?;
-            documents.push(json!({"doc": record.id, "selected": selected, "time": time::format(record.time), "source": record.source, "matches": matches}));
+            documents.push(json!({"doc": record.id, "selected": select.as_json(&selected), "time": time::format(record.time), "source": record.source, "matches": matches}));
             next = (documents.len() == limit || bytes > PAGE_BYTES).then(|| record.next_position());
             Ok(next.is_none())
         };
-        let query =
-            store::Query { expr: &expr, select: search.select.or(Some(Select::Text)), scope: &scope, limits: &limits };
+        let query = store::Query { expr: &expr, version, select: Some(select), scope: &scope, limits: &limits };
         let report = store.query(&query, Some(&mut visit))?;
         // A subscribe token gets no report, since its counts cover other subscribers' documents too.
         Ok(Json(

@@ -64,6 +64,7 @@ pub(super) async fn of_subscriber(
 pub(super) struct Inline {
     xpath: String,
     select: Option<Select>,
+    version: Option<crate::XPathVersion>,
 }
 
 pub(super) async fn of_xpath(
@@ -73,13 +74,14 @@ pub(super) async fn of_xpath(
     Query(pairs): Query<Pairs>,
 ) -> Result<Response> {
     caller.confinement()?;
-    refuse_unknown(&pairs, &["xpath", "select", "ns", "default-ns"])?;
+    refuse_unknown(&pairs, &["xpath", "select", "version", "ns", "default-ns"])?;
     let fields = Fields {
         id: None,
         xpath: inline.xpath,
         namespaces: namespaces_in(&pairs)?,
         subscriber: None,
         select: inline.select,
+        version: inline.version,
         since: None,
     };
     let (guard, reader) = api.subscriptions.subscribe_connection(&caller, fields).await?;

@@ -1,11 +1,12 @@
 //! Trying an XPath on a document, for the console's playground.
 
 use super::problem::{Problem, Result};
-use super::{Shared, body};
+use super::subscriptions::VersionChoice;
+use super::{Query, Shared, body};
 use crate::Limits;
 use crate::broker::access::Caller;
 use crate::filter::explain::{Explanation, Trial};
-use crate::tree::{Evaluator, Node, Tree, Value as XPathValue};
+use crate::tree::{EvaluationError, Evaluator, Node, Select, Tree, Value as XPathValue};
 use crate::xml::Parser;
 use crate::xpath::{self, Expr};
 use axum::Json;
@@ -21,26 +22,34 @@ struct Request {
     xpath: String,
     #[serde(default)]
     namespaces: BTreeMap<String, String>,
+    version: Option<xpath::XPathVersion>,
     document: Option<String>,
 }
 
-pub(super) async fn explain(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
+pub(super) async fn explain(
+    api: Shared,
+    caller: Caller,
+    Query(choice): Query<VersionChoice>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Value>> {
     caller.confinement()?;
     let (request, room) = body::json::<Request>(&api, &headers, body).await?;
     let config = api.config.clone();
     let answer = api.router.run(move |_| {
         let limits = &config.limits;
         let _room = room;
-        let expr = xpath::parse(&request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
-        let mut answer = json!(Explanation::of(&expr));
+        let version = request.version.or(choice.version).unwrap_or(config.xpath_version);
+        let parsed = xpath::parse_as(version, &request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
+        let mut answer = json!(Explanation::of(&parsed, version));
         if let Some(document) = request.document {
             let mut parser = Parser::new(limits, config.settings.lenient);
             let mut tree = Tree::new(limits.max_tree_memory);
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
             parser.charset = Some(encoding_rs::UTF_8);
             parser.read(document.as_bytes(), &mut tree)?;
-            let run = Trial::of(&request.xpath, &expr, &tree, limits).map_err(over_limit)?;
-            answer["run"] = highlighted(json!(run), &expr, &tree, limits)?;
+            let run = Trial::of(&request.xpath, &parsed, &tree, limits).map_err(over_limit)?;
+            answer["run"] = highlighted(json!(run), &parsed.expr, &tree, limits)?;
         }
         Ok(Json(answer))
     });
@@ -54,10 +63,12 @@ fn over_limit(why: impl ToString) -> Problem {
 /// Adds the XPath's result to `run`, and the document cut into pieces. Every second piece is a selected node.
 fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> Result<Value> {
     let mut evaluator = Evaluator::new(tree, limits);
-    let nodes = match evaluator.evaluate(expr).map_err(over_limit)? {
-        XPathValue::Nodes(nodes) => nodes,
+    let nodes = match evaluator.evaluate(expr) {
+        Ok(XPathValue::Nodes(nodes)) => nodes,
+        Err(EvaluationError::Raised(_)) => Default::default(),
         other => {
-            run["value"] = evaluator.string_of(other).map_err(over_limit)?.into();
+            let items = other.and_then(|value| evaluator.selected(value, Select::Text)).map_err(over_limit)?;
+            run["value"] = items.join(", ").into();
             Default::default()
         }
     };

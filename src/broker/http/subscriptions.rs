@@ -8,7 +8,9 @@ use crate::broker::access::Caller;
 use crate::broker::subscribers::{self, Subscriber};
 use crate::broker::subscriptions::Listing;
 use crate::broker::{blocking, short_hash};
+use crate::subscription::Fields;
 use crate::subscription::{SourceFile, check_name};
+use crate::xpath::XPathVersion;
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -33,17 +35,24 @@ pub(super) async fn get(api: Shared, caller: Caller, Path(id): Path) -> Result<J
     Ok(Json(api.subscriptions.describe(&api.subscriptions.get(&caller, &id).await?)))
 }
 
+#[derive(Deserialize)]
+pub(super) struct VersionChoice {
+    pub version: Option<XPathVersion>,
+}
+
 pub(super) async fn put(
     api: Shared,
     caller: Caller,
     Path(id): Path,
+    Query(choice): Query<VersionChoice>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.confinement()?;
-    let (fields, _room) = body::json(&api, &headers, body).await?;
+    let (fields, _room) = body::json::<Fields>(&api, &headers, body).await?;
+    let fields = Fields { version: fields.version.or(choice.version), ..fields };
     let (subscription, is_new) = api.subscriptions.subscribe(&caller, &id, fields).await?;
-    Ok(created_or_ok(is_new, api.subscriptions.describe(&subscription)))
+    Ok(created_or_ok(is_new, api.subscriptions.confirm(&subscription)))
 }
 
 pub(super) async fn delete(api: Shared, caller: Caller, Path(id): Path) -> Result<StatusCode> {
@@ -57,6 +66,7 @@ pub(super) struct Bulk {
     name: Option<String>,
     subscriber: Option<String>,
     select: Option<Select>,
+    version: Option<XPathVersion>,
 }
 
 pub(super) async fn load(
@@ -68,7 +78,7 @@ pub(super) async fn load(
     body: Body,
 ) -> Result<Json<Value>> {
     caller.confinement()?;
-    refuse_unknown(&pairs, &["name", "subscriber", "select"])?;
+    refuse_unknown(&pairs, &["name", "subscriber", "select", "version"])?;
     bulk.name
         .iter()
         .try_for_each(|name| check_name("name", name))
@@ -81,9 +91,13 @@ pub(super) async fn load(
         let name = bulk.name.unwrap_or_else(|| format!("bulk-{:.10}", short_hash(&bytes)));
         SourceFile::decode(if is_toml { name + ".toml" } else { name }, bytes)
     };
-    Ok(Json(
-        json!({"loaded": api.subscriptions.load(&caller, blocking(decode).await??, bulk.subscriber, bulk.select).await?}),
-    ))
+    let file = blocking(decode).await??;
+    let (count, warnings) = api.subscriptions.load(&caller, file, bulk.subscriber, bulk.select, bulk.version).await?;
+    Ok(Json(if warnings.is_empty() {
+        json!({"loaded": count})
+    } else {
+        json!({"loaded": count, "warnings": warnings})
+    }))
 }
 
 /// A subscriber's settings and its webhook's status, without the secret.

@@ -37,8 +37,13 @@ impl Outlet for Scripted {
 /// A log with an entry for the subscriber `s` at each of the positions 1 to 5.
 async fn five_entries(folder: &std::path::Path) -> Context {
     let settings = Settings { data: folder.into(), threads: Some(1), ..values::defaults() };
-    let config =
-        Config { settings, tables: Default::default(), limits: Default::default(), namespaces: Default::default() };
+    let config = Config {
+        settings,
+        tables: Default::default(),
+        limits: Default::default(),
+        namespaces: Default::default(),
+        xpath_version: Default::default(),
+    };
     let router = Router::start(&config).unwrap();
     let Backend { log, records, .. } = Backend::of(Arc::new(Embedded::open(&config.settings, router.clone()).unwrap()));
     let deliveries = vec![Delivery { subscriber: "s".into(), ..Delivery::default() }];

@@ -24,6 +24,8 @@ pub(crate) struct Config {
     pub tables: Tables,
     pub limits: Limits,
     pub namespaces: Namespaces,
+    /// For the XPaths that name no version.
+    pub xpath_version: crate::XPathVersion,
 }
 
 /// The config's tables. Its `[[subscription]]` tables are not here: they are read as a subscription

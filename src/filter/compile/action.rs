@@ -15,6 +15,8 @@ pub(crate) struct Mark {
 #[derive(Clone, Copy)]
 pub(crate) enum Output {
     Accept(Bits<SubscriptionIndex>),
+    /// Notes that a hazard may have left these subscriptions' answers open.
+    Doubt(Bits<SubscriptionIndex>),
     Mark(Mark),
     /// Gives the element its position among the siblings at which the clause holds.
     Number(ProbeId),

@@ -11,7 +11,7 @@ use super::sieve::SHORT_GRAM;
 use super::values::Values;
 use super::waking::Evidence;
 use crate::collections::{Bits, IdVec};
-use crate::plan::{Check, Condition, Property, Test};
+use crate::plan::{Check, Condition, Conditions, Property, Test};
 use crate::xpath::Comparison;
 use hashbrown::HashMap;
 
@@ -34,6 +34,8 @@ pub(crate) struct Compiler {
     pub(super) known: Known,
     /// The formulas being written, one inside another.
     pub(super) ops: Vec<Op>,
+    /// Whether an odd number of `not`s stands above the part that is being written.
+    is_negated: bool,
 }
 
 /// The ids of what has been made so far. Nothing needs them once all subscriptions are added.
@@ -45,28 +47,31 @@ pub(super) struct Known {
 }
 
 impl Compiler {
-    /// Adds a subscription, whose condition is on the document node. Indexes must not go down.
-    pub fn add(&mut self, subscription: SubscriptionIndex, condition: &Condition<'_>) {
+    /// Adds a subscription. Indexes must not go down.
+    pub fn add(&mut self, subscription: SubscriptionIndex, conditions: &Conditions<'_>) {
         self.subscription = subscription;
-        self.accept(NfaId::DOCUMENT, condition);
+        let bits = Bits::of(subscription);
+        self.output(NfaId::DOCUMENT, &conditions.accepting, Output::Accept(bits));
+        if let Some(doubting) = &conditions.doubting {
+            self.output(NfaId::DOCUMENT, doubting, Output::Doubt(bits));
+        }
     }
 
-    /// Lets the subscription match wherever a node on `state` satisfies the condition.
-    fn accept(&mut self, state: NfaId, condition: &Condition<'_>) {
-        let bits = Bits::of(self.subscription);
+    /// Has `output` follow wherever a node on `state` satisfies the condition.
+    fn output(&mut self, state: NfaId, condition: &Condition<'_>, output: Output) {
         match condition {
             Condition::Constant(false) => {}
-            Condition::Constant(true) => self.accepts.push((state, bits)),
-            Condition::Any(parts) => parts.iter().for_each(|part| self.accept(state, part)),
+            Condition::Constant(true) if let Output::Accept(bits) = output => self.accepts.push((state, bits)),
+            Condition::Any(parts) => parts.iter().for_each(|part| self.output(state, part, output)),
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner)
                 if !matches!(**inner, Condition::Has(..)) =>
             {
                 let end = self.end_of(state, condition);
-                self.accept(end, inner);
+                self.output(end, inner, output);
             }
             _ => {
                 let clause = self.clause(state, condition);
-                self.outputs.push((clause, Output::Accept(bits)));
+                self.outputs.push((clause, output));
             }
         }
     }
@@ -97,7 +102,9 @@ impl Compiler {
             Condition::Any(parts) => return self.write_junction(state, parts, Op::Any),
             Condition::Not(inner) => {
                 self.ops.push(Op::Not);
-                return self.write(state, inner);
+                self.is_negated ^= true;
+                self.write(state, inner);
+                return self.is_negated ^= true;
             }
             Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
             Condition::Constant(true) | Condition::Selected => Op::All(0),
@@ -115,6 +122,11 @@ impl Compiler {
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner) => match &**inner {
                 Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
                 Condition::Has(Property::Value, test) => self.test(state, end, Source::Every(Property::Value), test),
+                // Under `not`, nearly all bounds pass at every node. A summary spares marking a fact for each.
+                Condition::Computed(derived, Check::Number(comparison, bound)) if self.is_negated && !comparison.is_equality() => {
+                    let value = self.derived_value(end, &derived.text, &derived.recipe, derived.inputs.as_deref());
+                    self.test(state, end, Source::EveryDerived(value), &Test::plain(Check::Number(*comparison, *bound)))
+                }
                 inner => Op::Fact(self.clause_fact(state, end, inner)),
             },
             Condition::IsElement | Condition::Above(..) => unreachable!("resolved while the plan was made"),
@@ -168,6 +180,7 @@ impl Compiler {
         match source {
             Source::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
             Source::Derived(_) => {}
+            Source::EveryDerived(_) => self.derivations.summarised.push((end, id)),
             _ => self.probes_at.push((end, id)),
         }
         self.probes.push(Probe {
@@ -216,6 +229,7 @@ impl Compiler {
         probe.tests |= tests;
         probe.literal_bits |= literal.bit();
         let evidence = match check {
+            _ if check.is_for_hazard() => Evidence::Hazard(id),
             Check::Contains(keyword) if keyword.len() < SHORT_GRAM => Evidence::ShortKeyword(id),
             Check::Contains(_) => Evidence::Keyword(id),
             _ => Evidence::Value(id),

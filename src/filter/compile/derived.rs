@@ -15,6 +15,7 @@ use super::probe::{Source, Tests};
 use super::waking::Evidence;
 use crate::collections::IdVec;
 use crate::plan::{Aggregate, Check, Derived, Hop, Input, Property, Recipe, Stage};
+use crate::xpath::form::Form;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, Expr, Pattern, Shared};
 use hashbrown::HashMap;
@@ -87,6 +88,8 @@ pub(super) struct Derivations {
     pub users: Vec<(DerivedId, SubscriptionIndex)>,
     /// The probes that look derived values up, by state, value, and whether they are for patterns.
     pub probes: HashMap<(NfaId, DerivedId, bool), ProbeId>,
+    /// The probes that summarise a derived value, each with the state at which it is computed.
+    pub summarised: Vec<(NfaId, ProbeId)>,
     /// A value that is computed on the tree is the same on every state, and has `None` here.
     ids: HashMap<(Option<NfaId>, Arc<str>), DerivedId>,
     /// The values that each value's inputs use in turn.
@@ -103,9 +106,10 @@ impl Derivations {
         let is_costly = match expr {
             Expr::Path(path) => path.steps.len() > 1 || expr.has_predicates(),
             Expr::Call(_, arguments) => !arguments.is_empty(),
+            Expr::Form(form, parts) => matches!(form, Form::Call(..) | Form::Slash | Form::Map) && !parts.is_empty(),
             _ => matches!(expr, Expr::Union(_) | Expr::Matches(..)),
         };
-        if is_costly && !expr.uses_position() {
+        if is_costly && !expr.uses_position() && !expr.has_free_variables() {
             let shared = self.shared_parts.entry(format!("{expr:#}"));
             *expr = Expr::Shared(shared.or_insert_with(|| Arc::new(Shared::new(expr.clone()))).clone());
         }
@@ -114,7 +118,7 @@ impl Derivations {
 
 impl Compiler {
     /// The value's id. It notes that the current subscription uses it.
-    fn derived_value(&mut self, state: NfaId, text: &str, recipe: &Recipe, inputs: Option<&[Input<'_>]>) -> DerivedId {
+    pub(super) fn derived_value(&mut self, state: NfaId, text: &str, recipe: &Recipe, inputs: Option<&[Input<'_>]>) -> DerivedId {
         let key = (inputs.map(|_| state), Arc::from(text));
         let id = self.derivations.ids.get(&key).copied().unwrap_or_else(|| {
             let first_inner = self.derivations.users.len();

@@ -63,17 +63,18 @@ impl Compiler {
         self.cluster_facts(&mut formulas);
         let Compiler { nfa, mut values, mut probes, evidence, .. } = self;
         let Derivations {
-            values: mut derived, tallies, checks, fact_checks, mut users, probes: derived_probes, ..
+            values: mut derived, tallies, checks, fact_checks, mut users, probes: derived_probes, summarised, ..
         } = { self.derivations };
         // Freeing what is no longer needed keeps the peak of memory down.
         drop(self.known);
-        let outputs = Groups::new(
-            formulas.len(),
-            joined_by_word(self.outputs, |output| match output {
-                Output::Accept(bits) => Some(bits),
-                _ => None,
-            }),
-        );
+        let has_doubts = self.outputs.iter().any(|(_, output)| matches!(output, Output::Doubt(_)));
+        let outputs = joined_by_word(self.outputs, |earlier, later| match (earlier, later) {
+            (Output::Accept(earlier), Output::Accept(later)) | (Output::Doubt(earlier), Output::Doubt(later)) => {
+                Some((earlier, *later))
+            }
+            _ => None,
+        });
+        let outputs = Groups::new(formulas.len(), outputs);
         let tables = Clauses {
             formulas: &Groups::default(),
             states: &states,
@@ -102,6 +103,7 @@ impl Compiler {
 
         let mut derivations: Vec<_> = derived_probes.into_iter().map(|(key, probe)| (key.0, probe)).collect();
         derivations.retain(|&(_, probe)| awaited.contains(probe));
+        derivations.extend(summarised);
         derivations.sort_unstable();
         let searches = waking.searches.finish();
         let computations = make_standing(&mut derived, &searches, subscription_count);
@@ -127,7 +129,8 @@ impl Compiler {
         users.dedup();
         Program {
             subscription_count,
-            accepts: Groups::new(nfa.len(), joined_by_word(self.accepts, |bits| Some(bits))),
+            has_doubts,
+            accepts: Groups::new(nfa.len(), joined_by_word(self.accepts, |earlier, later| Some((earlier, *later)))),
             marks: Groups::new(nfa.len(), self.marks),
             probes_at: Groups::new(nfa.len(), self.probes_at),
             polled: Groups::new(nfa.len(), derivations.chain(computations).chain(waking.polled).collect()),
@@ -195,11 +198,11 @@ fn asking_on_demand(
 /// Joins the subscriptions of each key that share a word, given that they were added in order.
 fn joined_by_word<K: Id + Ord, T>(
     mut pairs: Vec<(K, T)>,
-    bits_of: impl Fn(&mut T) -> Option<&mut Bits<SubscriptionIndex>>,
+    bits_of_both: impl for<'a> Fn(&'a mut T, &T) -> Option<(&'a mut Bits<SubscriptionIndex>, Bits<SubscriptionIndex>)>,
 ) -> Vec<(K, T)> {
     pairs.sort_by_key(|pair| pair.0);
-    pairs.dedup_by(|later, earlier| match (bits_of(&mut later.1), bits_of(&mut earlier.1)) {
-        (Some(new), Some(known)) if later.0 == earlier.0 && new.word == known.word => {
+    pairs.dedup_by(|later, earlier| match bits_of_both(&mut earlier.1, &later.1) {
+        Some((known, new)) if later.0 == earlier.0 && new.word == known.word => {
             known.mask |= new.mask;
             true
         }

@@ -61,6 +61,7 @@ impl Program {
                 Source::Every(Property::QualifiedName) => "the name".into(),
                 Source::FirstValue => "the first value".into(),
                 Source::Derived(value) => format!("{value:?}"),
+                Source::EveryDerived(value) => format!("every {value:?}"),
                 Source::Position => "the position".into(),
                 Source::PositionAmong(_) => "the position among those that pass".to_owned(),
             };
@@ -165,6 +166,9 @@ impl Program {
     fn action(&self, action: PackedAction) -> String {
         let output = |output: &Output| match *output {
             Output::Accept(bits) => bits.iter().map(accept).collect::<Vec<_>>().join(" and "),
+            Output::Doubt(bits) => {
+                bits.iter().map(|index| accept(index).replace("accept", "doubt")).collect::<Vec<_>>().join(" and ")
+            }
             Output::Feed(tally) => format!("feed {tally:?}"),
             Output::Mark(order) => mark(order),
             Output::Number(probe) => format!("feed {probe:?}"),

@@ -17,6 +17,8 @@ pub(crate) enum Source {
     /// The position among those at which the clause holds.
     PositionAmong(ClauseId),
     Derived(DerivedId),
+    /// The derived value at every node on the path, for a summary.
+    EveryDerived(DerivedId),
 }
 
 /// A linear path on which values are tested. However many tests it has, a value costs one lookup

@@ -17,6 +17,8 @@ use crate::collections::{BitSet, Bits, Groups, IdVec};
 pub(crate) struct Program {
     pub nfa: Nfa,
     pub subscription_count: usize,
+    /// Whether any clause can put a subscription in doubt.
+    pub has_doubts: bool,
     /// The subscriptions that match as soon as a state is reached.
     pub accepts: Groups<NfaId, Bits<SubscriptionIndex>>,
     /// The facts that reaching a state establishes.

@@ -18,6 +18,8 @@ const NEARLY_ALWAYS: f32 = 0.95;
 /// A text holds many keywords where a value equals one literal, and many more short ones.
 const KEYWORDS_IN_A_TEXT: f32 = 16.0;
 const SHORT_KEYWORDS_IN_A_TEXT: f32 = 256.0;
+/// However many subscriptions ask about a hazard, it is rare.
+const HAZARD: f32 = 1e-6;
 /// Waiting for a derived value's literal has the value computed at every node. With fewer literals
 /// than this, that is a last resort.
 const WORTH_DERIVING: u32 = 8;
@@ -136,6 +138,7 @@ impl<'a> Estimates<'a> {
             Evidence::Always => 1.0,
             Evidence::Path | Evidence::AnyValue => path_chance(uses),
             Evidence::Value(probe) => on_probe(probe, 1.0),
+            Evidence::Hazard(probe) => on_probe(probe, HAZARD),
             Evidence::Keyword(probe) => on_probe(probe, KEYWORDS_IN_A_TEXT),
             Evidence::ShortKeyword(probe) => on_probe(probe, SHORT_KEYWORDS_IN_A_TEXT),
             Evidence::Clause(clause) => self.clause_chances[clause],

@@ -25,6 +25,7 @@ pub(super) enum Evidence {
     /// That a probe with a summary has seen a value.
     AnyValue,
     Value(ProbeId),
+    Hazard(ProbeId),
     Keyword(ProbeId),
     ShortKeyword(ProbeId),
     Clause(ClauseId),
@@ -34,7 +35,10 @@ impl Evidence {
     /// The probe that looks the fact's literal up.
     pub fn probe(self) -> Option<ProbeId> {
         match self {
-            Evidence::Value(probe) | Evidence::Keyword(probe) | Evidence::ShortKeyword(probe) => Some(probe),
+            Evidence::Value(probe)
+            | Evidence::Hazard(probe)
+            | Evidence::Keyword(probe)
+            | Evidence::ShortKeyword(probe) => Some(probe),
             _ => None,
         }
     }

@@ -55,6 +55,17 @@ impl Accepted {
         }
     }
 
+    /// Adds subscriptions once it is sealed, but before any is removed.
+    pub fn add_late(&mut self, subscriptions: &[SubscriptionIndex]) {
+        self.add_all(subscriptions.iter().copied().map(Bits::of));
+        self.seal();
+    }
+
+    pub fn contains(&self, subscription: SubscriptionIndex) -> bool {
+        let bits = Bits::of(subscription);
+        self.words[bits.word as usize] & bits.mask != 0
+    }
+
     pub fn remove(&mut self, subscription: SubscriptionIndex) {
         let bits = Bits::of(subscription);
         self.words[bits.word as usize] &= !bits.mask;

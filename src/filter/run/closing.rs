@@ -12,7 +12,7 @@ use super::tallies::Sample;
 use super::watchlist::Watchlist;
 use crate::collections::Bits;
 use crate::filter::compile::{
-    Action, DerivedId, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, SearchId, Source, TallyId,
+    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, SearchId, Source, TallyId,
     visit_passing,
 };
 use crate::plan::Check;
@@ -79,7 +79,11 @@ impl Closing<'_, '_> {
     /// Marks the facts of a probe on a derived value.
     #[inline(never)]
     fn derive(&mut self, probe: ProbeId, lookup: &mut Lookup) {
-        let Source::Derived(value) = self.program.probes[probe].source else { return };
+        let value = match self.program.probes[probe].source {
+            Source::Derived(value) => value,
+            Source::EveryDerived(value) => return self.summarise(probe, value),
+            _ => return,
+        };
         let facts = match self.outcome(value) {
             Outcome::Number(number) => lookup.facts_of_number(self.program, probe, number),
             Outcome::Text(start, end) => {
@@ -90,6 +94,13 @@ impl Closing<'_, '_> {
         if !facts.is_empty() {
             self.ledger.facts.mark_each(self.depth, facts);
         }
+    }
+
+    fn summarise(&mut self, probe: ProbeId, value: DerivedId) {
+        let (program, number) = (self.program, self.number(value));
+        self.ledger.for_anchors(self.dfa.with(program), program.probes[probe].anchor, self.depth, |ledger, anchor| {
+            ledger.summarise(program, probe, anchor, number, Literal::NONE);
+        });
     }
 
     #[inline(never)]
@@ -176,6 +187,7 @@ impl Closing<'_, '_> {
         for output in outputs {
             match *output {
                 Output::Accept(bits) => self.ledger.accepted.add_all([bits]),
+                Output::Doubt(bits) => self.ledger.doubted.add_all([bits]),
                 Output::Mark(mark) => self.ledger.mark(tables, mark.anchor, mark.fact, self.depth),
                 Output::Number(probe) => {
                     if self.ledger.claim(probe, self.depth) {

@@ -214,7 +214,7 @@ impl Deriving {
         if inputs.iter().any(|&tally| program.tallies[tally].aggregate == Aggregate::Values) {
             scratch.begin();
         }
-        let mut variable = |tally: TallyId| match program.tallies[tally].aggregate {
+        let mut value_of = |tally: TallyId| match program.tallies[tally].aggregate {
             Aggregate::First(_) => Value::String(Cow::Borrowed(&cell(tally).text)),
             Aggregate::Values => {
                 let values = cell(tally).text.split_terminator('\0');
@@ -222,12 +222,12 @@ impl Deriving {
             }
             aggregate => Value::Number(cell(tally).number(aggregate)),
         };
-        if let Recipe::Value(Expr::Variable(slot)) = recipe {
-            return Some(kept(&variable(inputs[*slot]), &mut self.texts));
+        if let Recipe::Value(Expr::Input(slot)) = recipe {
+            return Some(kept(&value_of(inputs[*slot]), &mut self.texts));
         }
-        let variables: Vec<_> = inputs.iter().map(|&tally| variable(tally)).collect();
+        let values: Vec<_> = inputs.iter().map(|&tally| value_of(tally)).collect();
         let mut evaluator = Evaluator::new(scratch, &self.limits);
-        evaluator.variables = &variables;
+        evaluator.inputs = &values;
         let outcome = recipe.evaluate(&mut evaluator, Node::ROOT).map(|value| kept(&value, &mut self.texts));
         drop(evaluator);
         self.noting_failure(id, outcome)

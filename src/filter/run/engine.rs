@@ -13,7 +13,7 @@ use super::text::{Capture, Text};
 use super::{Tables, prefetch};
 use crate::Limits;
 use crate::collections::{Bits, Span};
-use crate::filter::compile::{Anchor, DerivedId, ProbeId, Program, Source, Symbol, Tests, ViewId};
+use crate::filter::compile::{Anchor, DerivedId, ProbeId, Program, Source, SubscriptionIndex, Symbol, Tests, ViewId};
 use crate::plan::{HopKind, Property};
 use crate::tree::EvaluationError;
 use crate::xml::{Attribute, Name, Refusal, StartTag};
@@ -108,6 +108,7 @@ impl Engine {
         self.text.clear();
         self.text.postpone_fold(self.limits.max_value_size);
         self.claims.clear();
+        self.lookup.has_seen_exponent = false;
         self.state = StateId::DOCUMENT;
         self.ignored = 0;
         self.in_text = false;
@@ -131,6 +132,17 @@ impl Engine {
             deriving.failures.iter().flat_map(|failure| program.users.get(failure.0)).map(|&user| Bits::of(user)),
         );
         accepted.seal();
+        self.ledger.doubted.seal();
+    }
+
+    /// The subscriptions whose answers a hazard has left open.
+    pub fn doubted(&self) -> impl Iterator<Item = SubscriptionIndex> {
+        self.ledger.doubted.iter().filter(|&index| !self.ledger.accepted.contains(index))
+    }
+
+    /// Whether a tested value was a number in XPath 3.1 and none in 1.0, as `1e3` and `+5` are.
+    pub fn has_seen_exponent(&self) -> bool {
+        self.lookup.has_seen_exponent
     }
 
     #[inline(always)]
@@ -301,7 +313,7 @@ impl Engine {
                     });
                     continue;
                 }
-                Source::PositionAmong(_) | Source::Derived(_) => {
+                Source::PositionAmong(_) | Source::Derived(_) | Source::EveryDerived(_) => {
                     unreachable!("clauses feed these, and no state lists them")
                 }
                 Source::Position => {

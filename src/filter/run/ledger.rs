@@ -54,6 +54,7 @@ impl Summary {
 pub(super) struct Ledger {
     pub frames: Frames,
     pub accepted: Accepted,
+    pub doubted: Accepted,
     pub facts: Facts,
     pub armed: Armed,
     pub tallies: Tallies,
@@ -71,6 +72,7 @@ impl Ledger {
         Ledger {
             frames: Frames::default(),
             accepted: Accepted::new(program.subscription_count),
+            doubted: Accepted::new(if program.has_doubts { program.subscription_count } else { 0 }),
             facts: Facts::new(program),
             armed: Armed::new(program),
             tallies: Tallies::new(program, limits.max_value_size),
@@ -87,6 +89,7 @@ impl Ledger {
         self.armed.disarm(program, 0);
         self.frames.clear();
         self.accepted.clear();
+        self.doubted.clear();
         self.summaries.abandon();
         self.counters.abandon();
         self.once.abandon();

@@ -6,6 +6,7 @@ use super::ledger::Ledger;
 use super::tallies::Sample;
 use crate::filter::compile::{Fact, Hit, KeywordId, Literal, ProbeId, Program, Tests, ViewId, WordMemo};
 use crate::plan::Aggregate;
+use crate::xpath::atomic::parse_double;
 use crate::xpath::parse_number;
 use hashbrown::HashMap;
 
@@ -36,6 +37,13 @@ pub(super) struct Lookup {
     /// How many characters of the value were folded away.
     dropped: usize,
     pub exact: Candidates,
+    pub has_seen_exponent: bool,
+}
+
+/// It is asked only where a subscription tests for that, which gives NaN a literal.
+#[inline(always)]
+fn is_number_only_in_3_1(value: &str, number: f64, literal: Literal) -> bool {
+    number.is_nan() && literal != Literal::NONE && parse_double(value).is_some()
 }
 
 impl Lookup {
@@ -56,6 +64,7 @@ impl Lookup {
             facts: Vec::new(),
             dropped: 0,
             exact: Candidates::default(),
+            has_seen_exponent: false,
         }
     }
 
@@ -102,6 +111,7 @@ impl Lookup {
         if missing.has_any(Tests::NUMBERS) {
             self.known |= Tests::NUMBER_SUMMARY;
             self.number_literal = view.number(self.number);
+            self.has_seen_exponent |= is_number_only_in_3_1(value, self.number, self.number_literal);
         }
         if missing.has_any(Tests::PREFIXES) {
             self.prefixes.clear();
@@ -134,6 +144,7 @@ impl Lookup {
         if tests.has_any(Tests::NUMBERS) {
             self.number = parse_number(value);
             self.number_literal = view.number(self.number);
+            self.has_seen_exponent |= is_number_only_in_3_1(value, self.number, self.number_literal);
             literals[1] = self.number_literal;
             self.known |= Tests::NUMBERS | Tests::NUMBER_SUMMARY;
         }

@@ -14,8 +14,10 @@ use super::error::{Result, StoreError};
 use super::runs::Run;
 use super::schema::Schema;
 use crate::limits::exceeded;
-use crate::tree::{Evaluator, Value};
+use crate::plan::Reduced;
+use crate::tree::{EvaluationError, Evaluator, forget_the_time};
 use crate::xpath::Expr;
+use crate::xpath::XPathVersion;
 use crate::{Limits, Select};
 use join::{Item, Join};
 use lists::Lists;
@@ -25,6 +27,7 @@ use twig::Fitted;
 
 pub(crate) struct Query<'a> {
     pub expr: &'a Expr,
+    pub version: XPathVersion,
     /// With `None`, nodes are only counted.
     pub select: Option<Select>,
     pub scope: &'a Scope,
@@ -46,6 +49,9 @@ pub(crate) struct Report {
     pub nodes: usize,
     pub subtrees_parsed: u64,
     pub documents_evaluated: u64,
+    /// The documents on which the XPath raised a dynamic error, and the first such error.
+    pub documents_failed: u64,
+    pub first_failure: Option<String>,
     /// Advice, if nothing was found and a namespace is the likely reason.
     pub hint: Option<String>,
 }
@@ -69,7 +75,9 @@ impl Store {
     pub fn query(&self, query: &Query<'_>, mut visitor: Option<Visitor<'_>>) -> Result<Report> {
         let _snapshot = self.connection.unchecked_transaction()?;
         let schema = Schema::load(&self.connection)?;
-        let fitted = Fitted::of(query.expr, &schema);
+        forget_the_time();
+        let reduced = Reduced::of(query.expr, query.version);
+        let fitted = Fitted::of(&reduced, &schema);
         let mut report = Report { is_exact: fitted.is_exact, steps: fitted.steps, ..Report::default() };
         let (mut nodes, wanted) = (Nodes::new(self, &schema, query.limits), self.labels_in(query.scope)?);
         'runs: for run in Run::all(&self.connection)? {
@@ -122,7 +130,7 @@ impl Store {
                 (true, Some(select)) => (own.len(), in_document_order(own, select, nodes, query.limits)?),
                 (false, _) => {
                     report.documents_evaluated += 1;
-                    evaluated(query, &record, nodes)?
+                    evaluated(query, &record, nodes, report)?
                 }
             };
             report.nodes += count;
@@ -153,16 +161,26 @@ fn in_document_order(items: &[Item], select: Select, nodes: &mut Nodes<'_>, limi
     Ok(selected.into_iter().map(|node| node.1).collect())
 }
 
-fn evaluated(query: &Query<'_>, record: &Record, nodes: &mut Nodes<'_>) -> Result<(usize, Vec<String>)> {
-    let refuse = |why| StoreError::Query(format!("document {}: {why}", record.id));
+/// A document on which the XPath raises a dynamic error does not match. A limit ends the query.
+fn evaluated(
+    query: &Query<'_>,
+    record: &Record,
+    nodes: &mut Nodes<'_>,
+    report: &mut Report,
+) -> Result<(usize, Vec<String>)> {
     let mut evaluator = Evaluator::new(nodes.document(record)?, query.limits);
-    let value = evaluator.evaluate(query.expr).map_err(refuse)?;
-    let count = if let Value::Nodes(nodes) = &value { nodes.len() } else { usize::from(value.is_true()) };
-    let selected = query
-        .select
-        .filter(|_| count > 0)
-        .map(|select| evaluator.selected(value, select))
-        .transpose()
-        .map_err(refuse)?;
-    Ok((count, selected.unwrap_or_default()))
+    let found = evaluator.result(query.expr).and_then(|value| {
+        let count = value.as_ref().map_or(0, |value| value.len());
+        let selected = value.zip(query.select).map(|(value, select)| evaluator.selected(value, select));
+        Ok((count, selected.transpose()?.unwrap_or_default()))
+    });
+    found.or_else(|why| {
+        let message = format!("document {}: {why}", record.id);
+        if !matches!(why, EvaluationError::Raised(_)) {
+            return Err(StoreError::Query(message));
+        }
+        report.documents_failed += 1;
+        report.first_failure.get_or_insert(message);
+        Ok((0, Vec::new()))
+    })
 }

@@ -2,10 +2,9 @@
 //! paths on which its branches cannot fit together.
 
 use super::StepReport;
-use crate::plan::{Check, Condition, Hop, HopKind, Plan, Property, Test};
+use crate::plan::{Check, Condition, Hop, HopKind, Plan, Property, Reduced, Test};
 use crate::store::schema::{PathId, PathNode, Schema};
 use crate::tree::namespace_hint;
-use crate::xpath::Expr;
 
 /// Everything that walks a twig recurses, and each step holds a set of paths.
 const LARGEST: usize = 400;
@@ -58,12 +57,12 @@ impl Twig<'_> {
 }
 
 impl<'e> Fitted<'e> {
-    pub fn of(expr: &'e Expr, schema: &Schema) -> Fitted<'e> {
-        let selection = Plan::selection(expr).filter(|condition| condition.size() <= LARGEST);
+    pub fn of(xpath: &'e Reduced<'_>, schema: &Schema) -> Fitted<'e> {
+        let selection = Plan::selection(xpath).filter(|condition| condition.size() <= LARGEST);
         let exact = selection.map(|condition| Fitter::fit(&condition, schema)).filter(|fitted| fitted.is_exact);
         exact.unwrap_or_else(|| {
             let guard =
-                Some(Plan::literal_guard(expr)).filter(|guard| guard.size() <= LARGEST).unwrap_or(Condition::ALWAYS);
+                Some(Plan::literal_guard(xpath)).filter(|guard| guard.size() <= LARGEST).unwrap_or(Condition::ALWAYS);
             Fitted { is_exact: false, ..Fitter::fit(&guard, schema) }
         })
     }

@@ -12,8 +12,9 @@ use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::prefilter::Prefilter;
 use regex_automata::{Input, MatchKind, meta};
 use regex_syntax::hir::translate::{Translator, TranslatorBuilder};
-use regex_syntax::hir::{Class, ClassUnicode, ClassUnicodeRange, Hir, HirKind, Look, Repetition};
+use regex_syntax::hir::{Capture, Class, ClassUnicode, ClassUnicodeRange, Hir, HirKind, Look, Repetition};
 use std::cell::RefCell;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// After searching this many bytes, a pattern gets the full engine.
@@ -30,8 +31,9 @@ thread_local! {
     static CACHE: RefCell<Cache> = RefCell::default();
 }
 
-/// A pattern's source, or the sources of a set with NULs around them; and whether it is the ASCII form.
-type Key = (Arc<str>, bool);
+/// A pattern's source, or the sources of a set with NULs around them; whether it is the ASCII form;
+/// and whether it reports its groups.
+type Key = (Arc<str>, bool, bool);
 
 enum Compiled {
     Bare(BoundedBacktracker),
@@ -96,14 +98,14 @@ impl Cache {
     }
 }
 
-fn full_engine(patterns: &[Pattern], is_ascii: bool) -> Compiled {
+fn full_engine(patterns: &[Pattern], &(_, is_ascii, has_groups): &Key) -> Compiled {
     let config = meta::Config::new()
         .nfa_size_limit(None)
         .hybrid_cache_capacity(DFA_BYTES)
         .dfa(false)
         .onepass(false)
         .match_kind(if patterns.len() > 1 { MatchKind::All } else { MatchKind::LeftmostFirst })
-        .which_captures(WhichCaptures::Implicit);
+        .which_captures(if has_groups { WhichCaptures::All } else { WhichCaptures::Implicit });
     let hirs: Vec<_> = patterns.iter().map(|pattern| hir(pattern, is_ascii)).collect();
     let regex = meta::Builder::new().configure(config).build_many_from_hir(&hirs).expect("each pattern was checked");
     let cache = regex.create_cache();
@@ -111,7 +113,7 @@ fn full_engine(patterns: &[Pattern], is_ascii: bool) -> Compiled {
 }
 
 pub(super) fn is_match(pattern: &Pattern, text: &str) -> bool {
-    let key = (pattern.0.source.clone(), text.is_ascii());
+    let key = (pattern.0.source.clone(), text.is_ascii(), false);
     let input = Input::new(text).earliest(true);
     CACHE.with_borrow_mut(|cache| {
         let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true).or_insert_with(|| {
@@ -142,11 +144,50 @@ pub(super) fn is_match(pattern: &Pattern, text: &str) -> bool {
                 }
                 Compiled::Bare(_) => {}
             }
-            entry.compiled = full_engine(std::slice::from_ref(pattern), key.1);
+            entry.compiled = full_engine(std::slice::from_ref(pattern), &key);
         };
         entry.weigh(&key, &mut cache.bytes);
         cache.keep_within(pattern.0.cache_size);
         is_match
+    })
+}
+
+/// `found` must not use a pattern, since the cache is borrowed meanwhile.
+pub(super) fn for_each_match<E>(
+    pattern: &Pattern,
+    text: &str,
+    mut found: impl FnMut(&[Option<Range<usize>>]) -> Result<(), E>,
+) -> Result<(), E> {
+    let key = (pattern.0.source.clone(), text.is_ascii(), true);
+    with_full_engine(std::slice::from_ref(pattern), &key, |regex, scratch| {
+        let mut captures = regex.create_captures();
+        let mut groups = Vec::new();
+        let mut input = Input::new(text);
+        loop {
+            regex.search_captures_with(scratch, &input, &mut captures);
+            let Some(whole) = captures.get_match() else { return Ok(()) };
+            groups.clear();
+            groups.extend(captures.iter().map(|group| group.map(|span| span.range())));
+            found(&groups)?;
+            match text[whole.end()..].chars().next() {
+                None => return Ok(()),
+                Some(next) => input.set_start(whole.end() + if whole.is_empty() { next.len_utf8() } else { 0 }),
+            }
+        }
+    })
+}
+
+fn with_full_engine<T>(patterns: &[Pattern], key: &Key, search: impl FnOnce(&meta::Regex, &mut meta::Cache) -> T) -> T {
+    CACHE.with_borrow_mut(|cache| {
+        let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true);
+        let entry = entry.or_insert_with(|| Entry::new(full_engine(patterns, key)));
+        let Compiled::Full(full) = &mut entry.compiled else {
+            unreachable!("only a single pattern without groups starts bare")
+        };
+        let result = search(&full.0, &mut full.1);
+        entry.weigh(key, &mut cache.bytes);
+        cache.keep_within(patterns[0].0.cache_size);
+        result
     })
 }
 
@@ -171,16 +212,10 @@ impl PatternSet {
 
     /// Calls `found` with the index of each pattern that matches.
     pub fn find(&self, text: &str, found: impl FnMut(usize)) {
-        let key = (self.key.clone(), text.is_ascii());
+        let key = (self.key.clone(), text.is_ascii(), false);
         let mut matching = regex_automata::PatternSet::new(self.patterns.len());
-        CACHE.with_borrow_mut(|cache| {
-            let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true);
-            let entry = entry.or_insert_with(|| Entry::new(full_engine(&self.patterns, key.1)));
-            if let Compiled::Full(full) = &mut entry.compiled {
-                full.0.which_overlapping_matches_with(&mut full.1, &Input::new(text), &mut matching);
-            }
-            entry.weigh(&key, &mut cache.bytes);
-            cache.keep_within(self.patterns[0].0.cache_size);
+        with_full_engine(&self.patterns, &key, |regex, scratch| {
+            regex.which_overlapping_matches_with(scratch, &Input::new(text), &mut matching)
         });
         matching.iter().map(|pattern| pattern.as_usize()).for_each(found);
     }
@@ -212,7 +247,7 @@ fn for_ascii(hir: Hir) -> Hir {
         HirKind::Repetition(repetition) => {
             Hir::repetition(Repetition { sub: Box::new(for_ascii(*repetition.sub)), ..repetition })
         }
-        HirKind::Capture(capture) => for_ascii(*capture.sub),
+        HirKind::Capture(capture) => Hir::capture(Capture { sub: Box::new(for_ascii(*capture.sub)), ..capture }),
         HirKind::Concat(parts) => Hir::concat(parts.into_iter().map(for_ascii).collect()),
         HirKind::Alternation(parts) => Hir::alternation(parts.into_iter().map(for_ascii).collect()),
     }

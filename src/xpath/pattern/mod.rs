@@ -6,8 +6,9 @@
 //! into a `cache` that each thread keeps within a budget.
 
 mod cache;
-mod dialect;
+mod lenient;
 mod needs;
+mod strict;
 mod survey;
 mod words;
 
@@ -21,6 +22,7 @@ use crate::limits::{Limits, exceeded};
 use regex_automata::nfa::thompson;
 use regex_syntax::ast::{self, Ast};
 use regex_syntax::hir::translate::Translator;
+use std::ops::Range;
 use std::sync::Arc;
 use survey::Survey;
 use words::Words;
@@ -43,6 +45,20 @@ impl std::fmt::Display for PatternError {
             }
         }
     }
+}
+
+impl PatternError {
+    pub fn code(&self) -> &'static str {
+        if matches!(self, PatternError::Flag(_)) { "FORX0001" } else { "FORX0002" }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Dialect {
+    /// The regex crate's syntax, with XPath's flags and classes. Patterns of XPath 1.0 have it.
+    Lenient,
+    /// XPath 3.1's own.
+    Strict,
 }
 
 /// Checked when it is made, and compiled when it is needed. Cheap to clone.
@@ -71,18 +87,22 @@ fn parse(source: &str) -> Result<Ast, PatternError> {
 }
 
 impl Pattern {
-    pub fn new(pattern: &str, flags: &str, limits: &Limits) -> Result<Pattern, PatternError> {
+    pub fn new(pattern: &str, flags: &str, dialect: Dialect, limits: &Limits) -> Result<Pattern, PatternError> {
         if let Some(flag) = flags.chars().find(|&flag| !"smixq".contains(flag)) {
             return Err(PatternError::Flag(flag));
         }
-        let body =
-            if flags.contains('q') { regex_syntax::escape(pattern) } else { dialect::translated(pattern, flags)? };
+        let body = match dialect {
+            _ if flags.contains('q') => regex_syntax::escape(pattern),
+            Dialect::Lenient => lenient::translated(pattern, flags)?,
+            Dialect::Strict => strict::translated(pattern, flags)?,
+        };
         let modes: String = "smi".chars().filter(|&flag| flags.contains(flag)).collect();
         let source = if modes.is_empty() { body } else { format!("(?{modes}){body}") };
         let ast = parse(&source)?;
         let survey = Survey::of(&ast);
         let may_be_too_large = survey.most_bytes > limits.max_regex_size;
-        if may_be_too_large || !survey.is_ascii {
+        // The strict dialect has checked the names of properties itself.
+        if may_be_too_large || (!survey.is_ascii && dialect == Dialect::Lenient) {
             let hir = Translator::new().translate(&source, &ast);
             let hir = hir.map_err(|error| PatternError::Syntax(error.kind().to_string()))?;
             let config = thompson::Config::new()
@@ -115,6 +135,15 @@ impl Pattern {
         }
         let by_words = self.0.words.as_ref().and_then(|words| words.occur_in(text));
         by_words.unwrap_or_else(|| cache::is_match(self, text))
+    }
+
+    /// Calls `found` with the groups of each match, from the left, until it fails. The first is the whole match.
+    pub fn for_each_match<E>(
+        &self,
+        text: &str,
+        found: impl FnMut(&[Option<Range<usize>>]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        cache::for_each_match(self, text, found)
     }
 
     /// Choices of literals. A text that matches holds one literal of each choice, once it has gone

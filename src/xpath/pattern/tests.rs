@@ -1,6 +1,6 @@
 use super::needs::caseless;
 use super::survey::Survey;
-use super::{Pattern, PatternSet, cache, push_caseless};
+use super::{Dialect, Pattern, PatternSet, cache, push_caseless};
 use crate::Limits;
 use crate::testing::{self, for_seeds, pick};
 use regex_automata::meta::Regex;
@@ -8,7 +8,7 @@ use regex_automata::nfa::thompson;
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 fn pattern(source: &str, flags: &str) -> Pattern {
-    Pattern::new(source, flags, &Limits::default()).unwrap()
+    Pattern::new(source, flags, Dialect::Lenient, &Limits::default()).unwrap()
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn compiled_patterns_stay_within_their_budget() {
     let limits = Limits { pattern_cache_size: 200_000, ..Limits::default() };
     let mut most = 0;
     for number in (0..100).chain(0..100) {
-        let pattern = Pattern::new(&format!(r"^\w+ {number}$"), "", &limits).unwrap();
+        let pattern = Pattern::new(&format!(r"^\w+ {number}$"), "", Dialect::Lenient, &limits).unwrap();
         assert!(pattern.is_match(&format!("é {number}")) && !pattern.is_match("e 1000"));
         most = most.max(cache::bytes());
     }

@@ -7,7 +7,7 @@ use super::bucket::Bucket;
 use super::cursor::Cursor;
 use super::stream::{StoredMessage, head};
 use super::tail::Tail;
-use crate::broker::backend::{Place, Result, StoredSubscription, decode, encode};
+use crate::broker::backend::{Place, Result, StoredSubscription};
 use crate::broker::blocking;
 use crate::broker::error::Error;
 use crate::broker::router::Router;
@@ -170,7 +170,7 @@ impl Mirror {
                 let is_own =
                     (entry.is_from_file() && !has_files) || worker_of_connection(entry.id()) == Some(&shared.worker);
                 match filter.get(entry.id()).filter(|_| is_replaced && is_own) {
-                    Some(kept) => own.push((entry.id().to_owned(), encode(&StoredSubscription::of(&kept)))),
+                    Some(kept) => own.push((entry.id().to_owned(), StoredSubscription::of(&kept).encode())),
                     None => gone.push(entry.id().to_owned()),
                 }
             }
@@ -243,7 +243,7 @@ fn apply(router: &Router, changes: &Changes, skips_unchanged: bool, vacant: &mut
     let mut delete = Vec::new();
     for (id, value) in last.into_iter().rev() {
         let added = value.as_ref().map(|value| {
-            let subscription = decode::<StoredSubscription>(value)?.into_subscription(id.clone());
+            let subscription = StoredSubscription::decode(value)?.into_subscription(id.clone());
             if !skips_unchanged || current.get(id).as_ref() != Some(&subscription) {
                 builder.add(subscription)?;
             }

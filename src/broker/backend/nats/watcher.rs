@@ -2,7 +2,7 @@
 
 use super::bucket::Bucket;
 use super::mirror::{Applied, Mirror, Shared, WRITES_AT_ONCE};
-use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription, encode};
+use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription};
 use crate::broker::blocking;
 use crate::broker::router::Router;
 use bytes::Bytes;
@@ -68,7 +68,7 @@ impl Watcher {
     /// A bucket has no transactions, so a change that fails midway is undone as far as it can be.
     pub async fn change(&self, change: Change) -> Result<()> {
         let before = self.0.router.live.snapshot();
-        let stored = |subscription| encode(&StoredSubscription::of(&subscription));
+        let stored = |subscription| StoredSubscription::of(&subscription).encode();
         let current = before.clone();
         let largest = self.0.bucket.largest_value();
         let writes = blocking(move || {

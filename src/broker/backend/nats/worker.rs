@@ -96,7 +96,12 @@ fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Dr
     };
     router.count(&routed);
     let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
-    let unanswered = routed.failed.values().next().map(|why| Draft::Dead(format!("{why}: no answer for {}", ids())));
+    let unanswered = routed
+        .failed
+        .values()
+        .next()
+        .filter(|_| routed.has_reached_limit)
+        .map(|why| Draft::Dead(format!("{why}: no answer for {}", ids())));
     routed.deliveries.into_iter().map(Draft::Delivery).chain(unanswered).collect()
 }
 

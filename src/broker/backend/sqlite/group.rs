@@ -2,7 +2,7 @@
 
 use super::Shared;
 use super::writer::{Operation, Pending, rows_of};
-use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError, StoredSubscription, encode};
+use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError, StoredSubscription};
 use crate::broker::delivery::{Delivery, Document, Entry};
 use crate::time;
 use rusqlite::{Connection, OptionalExtension, Transaction};
@@ -174,7 +174,7 @@ impl Group<'_> {
         change.delete.iter().try_for_each(|id| delete.execute([id]).map(drop))?;
         let mut replace = self.transaction.prepare_cached("REPLACE INTO subscriptions VALUES (NULL, ?, ?)")?;
         for subscription in change.put.iter().flat_map(|filter| filter.subscriptions()) {
-            replace.execute((subscription.id(), &encode(&StoredSubscription::of(&subscription))[..]))?;
+            replace.execute((subscription.id(), &StoredSubscription::of(&subscription).encode()[..]))?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ mod reserve;
 mod writer;
 
 use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use super::{StorageError, Stored, StoredSubscription, SubscriptionStore, decode, entry_name};
+use super::{StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name};
 use crate::broker::delivery::Entry;
 use crate::broker::error::{Fatal, FileError, Panicked};
 use crate::broker::router::Router;
@@ -150,7 +150,7 @@ fn load_subscriptions(connection: &Connection, router: &Router) -> Result<(), Fa
     let mut builder = router.live.builder();
     for row in rows {
         let (id, fields) = row.map_err(StorageError::from)?;
-        builder.add(decode::<StoredSubscription>(&fields)?.into_subscription(id))?;
+        builder.add(StoredSubscription::decode(&fields)?.into_subscription(id))?;
     }
     router.apply(Some(&builder.build()), &[]);
     Ok(())

@@ -4,7 +4,7 @@ use super::keys::{self, Key, NAME_SLOTS, Wants};
 use super::terms::{Class, Holder, Need, Term, Terms};
 use crate::collections::{Id, IdVec};
 use crate::filter::compile::{DerivedId, KeywordId, Keywords, NfaId, Program};
-use crate::plan::Condition;
+use crate::plan::Conditions;
 use hashbrown::{HashMap, HashTable};
 
 /// A layer with more terms than this is admitted too often to be worth a screen.
@@ -17,9 +17,9 @@ pub(crate) struct ScreenBuilder(Terms);
 
 impl ScreenBuilder {
     /// Takes in a subscription's condition. `None` if the layer can no longer have a screen.
-    pub fn with(mut self, condition: &Condition<'_>) -> Option<ScreenBuilder> {
+    pub fn with(mut self, conditions: &Conditions<'_>) -> Option<ScreenBuilder> {
         let start = self.0.all.len();
-        self.0.add(condition);
+        [&conditions.accepting].into_iter().chain(&conditions.doubting).for_each(|condition| self.0.add(condition));
         let is_useful = self.0.all.len() <= MOST_TERMS && self.0.all[start..].iter().all(|term| term.class().is_some());
         is_useful.then_some(self)
     }

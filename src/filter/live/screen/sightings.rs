@@ -199,6 +199,9 @@ impl Sightings {
         let wants_number = wants & (keys::NUMBER | keys::RANGES) != 0;
         if value.len() > LONGEST_VALUE {
             self.is_unsure |= wants_number && may_be_numeric(&value.as_bytes()[..LONGEST_VALUE]);
+            if wants_number {
+                self.note_number(name, wants, f64::NAN, parent);
+            }
         } else {
             if wants & keys::STRING != 0 {
                 self.note(keys::string(name, value));

@@ -1,4 +1,4 @@
-//! XPath's syntax of patterns, rewritten into that of the regex crate.
+//! The patterns of XPath 1.0: the regex crate's syntax, with what XPath spells differently rewritten.
 
 use super::PatternError;
 

@@ -1,0 +1,223 @@
+//! Evaluating paths and predicates.
+//!
+//! A step maps a whole set of nodes to a set without duplicates, and a predicate that holds
+//! further predicates is remembered for each node. So time is polynomial in the document and the XPath.
+
+use super::document::Node;
+use super::error::EvaluationError;
+use super::evaluate::{Context, Evaluated, Evaluator, MOST_REMEMBERED};
+use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Raised, Start, Step, Type};
+use hashbrown::HashSet;
+use std::ops::ControlFlow;
+use std::rc::Rc;
+
+impl<'t> Evaluator<'t> {
+    pub(super) fn in_order(&mut self, mut nodes: Vec<Node>) -> Evaluated<Vec<Node>> {
+        self.spend(nodes.len() as u64)?;
+        if !nodes.is_sorted() {
+            nodes.sort_unstable();
+        }
+        nodes.dedup();
+        Ok(nodes)
+    }
+
+    /// Keeps duplicates from piling up beyond a few times the tree's size.
+    pub(super) fn compact(&mut self, nodes: &mut Vec<Node>) -> Evaluated<()> {
+        if nodes.len() > 4 * self.tree.entries.len() && nodes.len() * 2 > nodes.capacity() {
+            *nodes = self.in_order(std::mem::take(nodes))?;
+            if nodes.len() * size_of::<Node>() > self.tree.limit() {
+                return Err(EvaluationError::limit("the size of a node-set", self.tree.limit(), "max-tree-memory"));
+            }
+            nodes.reserve(3 * nodes.len());
+        }
+        Ok(())
+    }
+
+    /// The path's nodes. With `enough` of them found, the last step may leave out the rest.
+    pub(super) fn path(&mut self, path: &'t Path, context: Context, enough: usize) -> Evaluated<Vec<Node>> {
+        let mut nodes = self.start(&path.start, context)?;
+        let mut steps = &path.steps[..];
+        while !nodes.is_empty() {
+            let (step, descends, rest) = match steps {
+                [] => break,
+                [slash, step @ Step { to: Move::Axis(Axis::Child, _), .. }, rest @ ..]
+                    if slash.is_double_slash() && !step.is_positional() =>
+                {
+                    (step, true, rest)
+                }
+                [step, rest @ ..] => (step, false, rest),
+            };
+            nodes = match &step.to {
+                Move::Axis(_, test) if descends => {
+                    self.axis_step(nodes, Axis::Descendant, test, &step.predicates, usize::MAX)?
+                }
+                to => self.step(nodes, to, &step.predicates, if rest.is_empty() { enough } else { usize::MAX })?,
+            };
+            steps = rest;
+        }
+        Ok(nodes)
+    }
+
+    pub(super) fn start(&mut self, start: &'t Start, context: Context) -> Evaluated<Vec<Node>> {
+        match start {
+            Start::Root => Ok(vec![Node::ROOT]),
+            Start::Context if context.node == Node::NONE => {
+                Err(Raised::new("XPTY0020", "a step starts from a value that is no node").into())
+            }
+            Start::Context => Ok(vec![context.node]),
+            Start::Filtered(expr, predicates) => {
+                let nodes = Rc::unwrap_or_clone(self.nodes(expr, context)?);
+                self.spend(nodes.len() as u64)?;
+                self.filter(nodes, predicates)
+            }
+        }
+    }
+
+    pub(super) fn step(
+        &mut self,
+        from: Vec<Node>,
+        to: &'t Move,
+        predicates: &'t [Expr],
+        enough: usize,
+    ) -> Evaluated<Vec<Node>> {
+        let expr = match to {
+            Move::Axis(axis, test) => return self.axis_step(from, *axis, test, predicates, enough),
+            Move::Repeat(path) if !predicates.iter().any(Expr::is_positional) => {
+                let reached = self.repeated(from, path)?;
+                return self.filter(reached, predicates);
+            }
+            Move::Alternatives(expr) | Move::Repeat(expr) => &**expr,
+        };
+        let mut all = Vec::new();
+        for node in from {
+            let found = match to {
+                Move::Repeat(_) => self.repeated(vec![node], expr)?,
+                _ => Rc::unwrap_or_clone(self.nodes_from(node, expr)?),
+            };
+            all.extend(self.filter(found, predicates)?);
+            self.compact(&mut all)?;
+        }
+        self.in_order(all)
+    }
+
+    /// The nodes of an expression that stands as a step.
+    fn nodes_from(&mut self, node: Node, expr: &'t Expr) -> Evaluated<Rc<Vec<Node>>> {
+        let is_remembered = expr.has_predicates() && self.is_closed(expr);
+        let value = if is_remembered { self.remembered(expr, node)? } else { self.value(expr, Context::at(node))? };
+        let nodes = self.nodes_of(value)?;
+        self.spend(1 + nodes.len() as u64).map(|()| nodes)
+    }
+
+    /// The nodes that `path` leads to when it is taken one or more times. It may lead in circles.
+    fn repeated(&mut self, mut pending: Vec<Node>, path: &'t Expr) -> Evaluated<Vec<Node>> {
+        let mut reached = HashSet::new();
+        while let Some(node) = pending.pop() {
+            pending.extend(self.nodes_from(node, path)?.iter().filter(|&&next| reached.insert(next)));
+        }
+        self.in_order(reached.into_iter().collect())
+    }
+
+    fn axis_step(
+        &mut self,
+        mut from: Vec<Node>,
+        axis: Axis,
+        test: &NodeTest,
+        predicates: &'t [Expr],
+        enough: usize,
+    ) -> Evaluated<Vec<Node>> {
+        let is_positional = predicates.iter().any(Expr::is_positional);
+        if !is_positional && from.len() > 1 {
+            self.drop_covered(&mut from, axis);
+        }
+        // `[3]` needs no more than three candidates, however long the axis is.
+        let wanted = match predicates {
+            [] => enough,
+            [Expr::Number(position), ..] => position.max(1.0) as usize,
+            _ => usize::MAX,
+        };
+        let tree = self.tree;
+        let mut all = Vec::new();
+        for node in from {
+            let start = all.len();
+            let mut work = 1;
+            let _ = tree.walk(node, axis, &mut work, &mut |found| {
+                if tree.passes(found, axis, test) {
+                    all.push(found);
+                }
+                if all.len() - start >= wanted { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            });
+            self.spend(work)?;
+            if is_positional {
+                let kept = self.filter(all.split_off(start), predicates)?;
+                all.extend(kept);
+            }
+            self.compact(&mut all)?;
+        }
+        let all = self.in_order(all)?;
+        if is_positional { Ok(all) } else { self.filter(all, predicates) }
+    }
+
+    /// Drops the context nodes from which the axis reaches nothing that another's does not.
+    fn drop_covered(&self, from: &mut Vec<Node>, axis: Axis) {
+        let tree = self.tree;
+        match axis {
+            Axis::Descendant | Axis::DescendantOrSelf => {
+                let mut covered = 0;
+                from.retain(|&node| {
+                    let is_new = node.index >= covered || tree.is_attached(node);
+                    covered = covered.max(tree.end_of(node));
+                    is_new
+                });
+            }
+            Axis::Following => *from = from.iter().copied().min_by_key(|&node| tree.end_of(node)).into_iter().collect(),
+            Axis::Preceding => *from = from.split_off(from.len() - 1),
+            Axis::FollowingSibling | Axis::PrecedingSibling => {
+                if axis == Axis::PrecedingSibling {
+                    from.reverse();
+                }
+                let mut parents = HashSet::new();
+                from.retain(|&node| !tree.is_attached(node) && parents.insert(tree.parent(node)));
+            }
+            _ => {}
+        }
+    }
+
+    /// Applies predicates to nodes that are in the order in which positions count.
+    fn filter(&mut self, mut nodes: Vec<Node>, predicates: &'t [Expr]) -> Evaluated<Vec<Node>> {
+        for predicate in predicates {
+            let is_remembered = self.nesting > 0 && predicate.has_predicates() && self.is_closed(predicate);
+            self.nesting += 1;
+            let outcome = self.retain_passing(&mut nodes, predicate, is_remembered);
+            self.nesting -= 1;
+            outcome?;
+        }
+        Ok(nodes)
+    }
+
+    fn retain_passing(&mut self, nodes: &mut Vec<Node>, predicate: &'t Expr, is_remembered: bool) -> Evaluated<()> {
+        let (result, is_positional) = (predicate.result(), predicate.is_positional());
+        let size = nodes.len();
+        let mut kept = 0;
+        for at in 0..size {
+            let context = if is_positional {
+                Context { node: nodes[at], position: at + 1, size }
+            } else {
+                Context::at(nodes[at])
+            };
+            let key = (std::ptr::from_ref(predicate), context);
+            let holds = match is_remembered.then(|| self.memory().verdicts.get(&key).copied()).flatten() {
+                Some(holds) => holds,
+                None if result == Type::Number => self.number(predicate, context)? == context.position as f64,
+                None if result == Type::Any => self.passes(predicate, context)?,
+                None => self.truth(predicate, context)?,
+            };
+            if is_remembered && self.memory().verdicts.len() < MOST_REMEMBERED {
+                self.memory().verdicts.insert(key, holds);
+            }
+            nodes[kept] = nodes[at];
+            kept += usize::from(holds);
+        }
+        nodes.truncate(kept);
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! Calls of functions, and in 3.1 of the constructors of types.
+
+use super::{Parser, Parsing};
+use crate::Limits;
+use crate::xpath::atomic::{Atomic, AtomicType};
+use crate::xpath::form::{Form, Target};
+use crate::xpath::function::Function;
+use crate::xpath::lexer::Token;
+use crate::xpath::library::{Builtin, CODE_POINTS, FUNCTIONS, PREFIXES, Takes, left_out};
+use crate::xpath::pattern::{Dialect, Pattern, PatternError};
+use crate::xpath::syntax::Expr;
+
+/// An argument, and where it starts.
+type Argument = (usize, Expr);
+
+/// The pattern of a call, if it and its flags are literals.
+pub(in crate::xpath) fn literal_pattern(
+    arguments: &[Expr],
+    flags_index: usize,
+    dialect: Dialect,
+    limits: &Limits,
+) -> Option<Result<Pattern, PatternError>> {
+    match (arguments.get(1)?, arguments.get(flags_index)) {
+        (Expr::Literal(source), None) => Some(Pattern::new(source, "", dialect, limits)),
+        (Expr::Literal(source), Some(Expr::Literal(flags))) => Some(Pattern::new(source, flags, dialect, limits)),
+        _ => None,
+    }
+}
+
+impl Parser<'_> {
+    pub(super) fn arguments(&mut self) -> Parsing<Vec<Argument>> {
+        self.expect(b'(')?;
+        self.listed(b')', |parser| match (parser.token, parser.is_3_1) {
+            (Token::Mark(b'?'), true) if matches!(parser.peek(), Token::Mark(b',' | b')')) => {
+                Err(parser.no_function_items())
+            }
+            _ => Ok(vec![(parser.start, parser.single()?)]),
+        })
+    }
+
+    pub(super) fn no_function_items(&self) -> crate::XPathError {
+        self.error(self.start, "function items are not supported; use for, ! or a predicate")
+    }
+
+    /// What follows `first =>`.
+    pub(super) fn arrow_call(&mut self, first: Expr) -> Parsing<Expr> {
+        match self.token {
+            Token::Name(..) => self.call(Some((self.start, first))),
+            Token::Mark(b'$' | b'(') => {
+                let callee = self.primary()?;
+                let more = self.arguments()?.into_iter().map(|argument| argument.1);
+                Ok(Expr::Form(Form::Apply, [callee, first].into_iter().chain(more).collect()))
+            }
+            _ => Err(self.expected("a function after =>")),
+        }
+    }
+
+    /// A call whose name is this token.
+    pub(super) fn call(&mut self, first: Option<Argument>) -> Parsing<Expr> {
+        let at = self.start;
+        let written = &self.xpath[at..self.end];
+        if !self.is_3_1 {
+            return self.call_in_1_0(written, at);
+        }
+        let Token::Name(qualifier, Some(local)) = self.token else { return Err(self.expected("a function's name")) };
+        if self.is_followed_by("#") || written == "function" {
+            return Err(self.no_function_items());
+        }
+        let namespace = self.namespace(qualifier, FUNCTIONS)?;
+        let name = match PREFIXES.iter().find(|known| known.1 == namespace) {
+            Some(("fn", _)) => local.to_owned(),
+            Some((prefix, _)) => format!("{prefix}:{local}"),
+            None => written.to_owned(),
+        };
+        let kind = name
+            .strip_prefix("xs:")
+            .and_then(AtomicType::named)
+            .filter(|kind| !matches!(kind, AtomicType::Any | AtomicType::Notation));
+        let builtin = Builtin::named(&name).filter(|_| PREFIXES.iter().any(|known| known.1 == namespace));
+        if kind.is_none() && builtin.is_none() {
+            return Err(match left_out(&name) {
+                Some(cause) => self.error(at, format!("{written:.40}() is refused: {cause}")),
+                None => self.no_such_function(written, at, Builtin::names()),
+            });
+        }
+        self.advance()?;
+        let arguments: Vec<_> = first.into_iter().chain(self.arguments()?).collect();
+        self.check_arity(written, at, builtin.map_or((1, 1), Builtin::arity), arguments.len())?;
+        let (places, mut arguments): (Vec<_>, Vec<_>) = arguments.into_iter().unzip();
+        let Some(builtin) = builtin else {
+            let target = Target {
+                kind: kind.unwrap_or(AtomicType::Any),
+                allows_empty: true,
+                namespaces: self.namespaces.clone(),
+            };
+            return Ok(Parser::cast(target, arguments.swap_remove(0)));
+        };
+        for (index, argument) in arguments.iter().enumerate() {
+            if builtin.parameter(index).0 == Takes::Collation
+                && matches!(argument, Expr::Literal(uri) if &**uri != CODE_POINTS)
+            {
+                return Err(self.error(places[index], "FOCH0002: the only collation is that of code points"));
+            }
+        }
+        if builtin.defaults_to_context() && arguments.len() + 1 == builtin.arity().1 {
+            let wants_string =
+                matches!(builtin, Builtin::StringLength | Builtin::NormalizeSpace) && !self.is_focus_a_node;
+            let item = self.context_item();
+            arguments.push(if wants_string { Expr::Form(Form::Call(Builtin::String, None), vec![item]) } else { item });
+        }
+        let pattern =
+            builtin.flags_index().and_then(|flags| literal_pattern(&arguments, flags, Dialect::Strict, self.limits));
+        let pattern = pattern.transpose().map_err(|why| self.error(places[1], format!("{}: {why}", why.code())))?;
+        Ok(Expr::Form(Form::Call(builtin, pattern), arguments))
+    }
+
+    /// A cast, which is done at once if its operand is a constant that it takes.
+    pub(super) fn cast(target: Target, operand: Expr) -> Expr {
+        let constant = match &operand {
+            Expr::Literal(text) => Atomic::string(&**text).cast(target.kind).ok().map(Atomic::detached),
+            Expr::Constant(constant) => constant.cast(target.kind).ok(),
+            _ => None,
+        };
+        match constant {
+            Some(Atomic::String(AtomicType::String, text)) => Expr::Literal((*text).into()),
+            Some(constant) => Expr::Constant(constant),
+            None => Expr::Form(Form::Cast(target), vec![operand]),
+        }
+    }
+
+    fn no_such_function(
+        &self,
+        name: &str,
+        at: usize,
+        mut known: impl Iterator<Item = &'static str>,
+    ) -> crate::XPathError {
+        // A wrong case or separator is the commonest slip.
+        let letters = |name: &str| name.to_ascii_lowercase().replace(['-', '_'], "");
+        let meant = known.find(|known| letters(known) == letters(name));
+        let hint = meant.map(|known| format!("; did you mean {known}()?")).unwrap_or_default();
+        self.error(at, format!("there is no function {name:.40}(){hint}"))
+    }
+
+    fn check_arity(&self, name: &str, at: usize, (least, most): (usize, usize), count: usize) -> Parsing<()> {
+        let wanted = match most - least {
+            _ if (least..=most).contains(&count) => return Ok(()),
+            0 => least.to_string(),
+            1 => format!("{least} or {most}"),
+            2 | 3 => format!("{least} to {most}"),
+            _ => format!("at least {least}"),
+        };
+        let plural = if most == 1 { "" } else { "s" };
+        Err(self.error(at, format!("{name}() takes {wanted} argument{plural}, not {count}")))
+    }
+
+    fn call_in_1_0(&mut self, name: &str, at: usize) -> Parsing<Expr> {
+        let Some((function, least, most)) = Function::named(name.strip_prefix("fn:").unwrap_or(name)) else {
+            return Err(self.no_such_function(name, at, Function::names()));
+        };
+        self.advance()?;
+        let (places, arguments): (Vec<_>, Vec<_>) = self.arguments()?.into_iter().unzip();
+        let checked = arguments.into_iter().zip(&places).map(|(argument, &start)| match function.takes_nodes() {
+            true => self.require_nodes(argument, start, &format!("{name}()")),
+            false => Ok(argument),
+        });
+        let mut arguments = checked.collect::<Parsing<Vec<_>>>()?;
+        self.check_arity(name, at, (least, most), arguments.len())?;
+        if arguments.is_empty() && most == 1 {
+            arguments.push(Expr::context_node());
+        }
+        match (function == Function::Matches)
+            .then(|| literal_pattern(&arguments, 2, Dialect::Lenient, self.limits))
+            .flatten()
+        {
+            Some(Ok(pattern)) => Ok(Expr::Matches(Box::new(arguments.swap_remove(0)), pattern)),
+            Some(Err(why)) => Err(self.error(places[1], why.to_string())),
+            None => Ok(Expr::Call(function, arguments)),
+        }
+    }
+}
