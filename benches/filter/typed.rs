@@ -5,11 +5,11 @@ use crate::{count_matches, time};
 use fastrand::Rng;
 use twigcast::{Filter, Subscription, XPathVersion};
 
-/// A day in some 2,000 years, so that a week's range matches few documents.
 fn day(year: u32, month: u32, day: u32) -> String {
     format!("{year}-{month:02}-{day:02}")
 }
 
+/// A week in some 2,000 years, so that it holds few documents' dates.
 fn week(random: &mut Rng) -> [String; 2] {
     let (year, month, first) = (random.u32(2000..4000), random.u32(1..=12), random.u32(1..=21));
     [day(year, month, first), day(year, month, first + 7)]
@@ -17,7 +17,12 @@ fn week(random: &mut Rng) -> [String; 2] {
 
 fn invoice(random: &mut Rng) -> String {
     let line = |random: &mut Rng| {
-        format!("<line sku='P{}'><name>Shelf lamp</name><amount>{}.{:02}</amount></line>", random.u32(..9999), random.u32(..900), random.u32(..100))
+        format!(
+            "<line sku='P{}'><name>Shelf lamp</name><amount>{}.{:02}</amount></line>",
+            random.u32(..9999),
+            random.u32(..900),
+            random.u32(..100)
+        )
     };
     let lines: String = (0..random.usize(4..16)).map(|_| line(random)).collect();
     format!("<invoice><due>{}</due>{lines}</invoice>", week(random)[0])
@@ -40,7 +45,10 @@ fn text_range(random: &mut Rng) -> String {
 
 fn decimal_sum(random: &mut Rng) -> String {
     let (whole, cents) = (random.u32(..20_000), random.u32(..80));
-    format!("/invoice[let $sum := sum(line/amount/xs:decimal(.)) return $sum ge {whole}.{cents:02} and $sum lt {whole}.{}]", cents + 20)
+    format!(
+        "/invoice[let $sum := sum(line/amount/xs:decimal(.)) return $sum ge {whole}.{cents:02} and $sum lt {whole}.{}]",
+        cents + 20
+    )
 }
 
 pub fn typed() {

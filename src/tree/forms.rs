@@ -329,7 +329,9 @@ impl<'t> Evaluator<'t> {
                     }
                 }
                 _ => {
-                    return Err(Raised::type_error(format!("nothing can be looked up in {}", holder.described())).into());
+                    return Err(
+                        Raised::type_error(format!("nothing can be looked up in {}", holder.described())).into()
+                    );
                 }
             }
         }

@@ -52,14 +52,11 @@ fn a_data_folder_of_format_1_opens() {
     assert!(Answer::to(broker.keyed("new", ORDER)).ok()["id"].as_u64() > Some(1));
 }
 
-#[test]
-fn buckets_of_format_1_open() {
-    let folder = Folder::new();
-    let server = NatsServer::start("");
-    drop(server.worker(&folder, &[]));
+fn worker_on_buckets(server: &NatsServer, folder: &Folder, name: &str) -> Broker {
+    drop(server.worker(folder, &[]));
     runtime().block_on(async {
         let jetstream = server.connect().await.1;
-        let buckets: Value = serde_json::from_slice(&fixture("buckets-1.json")).unwrap();
+        let buckets: Value = serde_json::from_slice(&fixture(name)).unwrap();
         for (name, entries) in buckets.as_object().unwrap() {
             let bucket = jetstream.get_key_value(name).await.unwrap();
             for (key, value) in entries.as_object().unwrap() {
@@ -67,10 +64,44 @@ fn buckets_of_format_1_open() {
             }
         }
     });
-    let worker = server.worker(&folder, &[]);
+    server.worker(folder, &[])
+}
+
+#[test]
+fn buckets_of_format_1_open() {
+    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    let worker = worker_on_buckets(&server, &folder, "buckets-1.json");
     assert_stored_settings(&worker);
     worker.publish(ORDER);
     assert_eq!(worker.replay("shop").data()["selected"], json!({"lines": ["glass jug"]}));
+}
+
+fn assert_typed_subscriptions(broker: &Broker) {
+    broker.publish(ORDER);
+    assert_eq!(broker.replay("shop").data()["selected"], json!({"summary": [{"n": 1}], "totals": ["12.5"]}));
+}
+
+#[test]
+fn subscriptions_of_format_2_open() {
+    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    assert_typed_subscriptions(&worker_on_buckets(&server, &folder, "buckets-2.json"));
+    let folder = Folder::new();
+    folder.write("twigcast-data/broker.db", fixture("broker-subscriptions-2.db"));
+    assert_typed_subscriptions(&Broker::start(&folder, &[]));
+}
+
+/// Version 0.1.0 refuses any format above 1, and would ignore a member that it does not know.
+#[test]
+fn only_subscriptions_that_version_0_1_0_would_misread_have_format_2() {
+    let folder = Folder::new();
+    let mut broker = Broker::start(&folder, &[]);
+    broker.put("/v1/subscriptions/a", json!({"xpath": "/a", "version": "1.0", "select": "xml"})).ok();
+    broker.put("/v1/subscriptions/b", json!({"xpath": "/a", "version": "3.1"})).ok();
+    broker.put("/v1/subscriptions/c", json!({"xpath": "/a", "select": "json"})).ok();
+    broker.process.stop();
+    let database = rusqlite::Connection::open(folder.path().join("twigcast-data/broker.db")).unwrap();
+    let select = "SELECT group_concat(CAST(fields AS TEXT) ->> 'format' ORDER BY id) FROM subscriptions";
+    assert_eq!(database.query_row(select, [], |row| row.get::<_, String>(0)).unwrap(), "1,2,2");
 }
 
 #[test]

@@ -18,4 +18,5 @@ mod recovery;
 mod settings;
 mod store;
 mod support;
+mod typed;
 mod webhooks;

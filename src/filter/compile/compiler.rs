@@ -123,7 +123,9 @@ impl Compiler {
                 Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
                 Condition::Has(Property::Value, test) => self.test(state, end, Source::Every(Property::Value), test),
                 // Under `not`, nearly all bounds pass at every node. A summary spares marking a fact for each.
-                Condition::Computed(derived, Check::Number(comparison, bound)) if self.is_negated && !comparison.is_equality() => {
+                Condition::Computed(derived, Check::Number(comparison, bound))
+                    if self.is_negated && !comparison.is_equality() =>
+                {
                     let value = self.derived_value(end, &derived.text, &derived.recipe, derived.inputs.as_deref());
                     self.test(state, end, Source::EveryDerived(value), &Test::plain(Check::Number(*comparison, *bound)))
                 }

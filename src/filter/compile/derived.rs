@@ -118,7 +118,13 @@ impl Derivations {
 
 impl Compiler {
     /// The value's id. It notes that the current subscription uses it.
-    pub(super) fn derived_value(&mut self, state: NfaId, text: &str, recipe: &Recipe, inputs: Option<&[Input<'_>]>) -> DerivedId {
+    pub(super) fn derived_value(
+        &mut self,
+        state: NfaId,
+        text: &str,
+        recipe: &Recipe,
+        inputs: Option<&[Input<'_>]>,
+    ) -> DerivedId {
         let key = (inputs.map(|_| state), Arc::from(text));
         let id = self.derivations.ids.get(&key).copied().unwrap_or_else(|| {
             let first_inner = self.derivations.users.len();

@@ -63,7 +63,14 @@ impl Compiler {
         self.cluster_facts(&mut formulas);
         let Compiler { nfa, mut values, mut probes, evidence, .. } = self;
         let Derivations {
-            values: mut derived, tallies, checks, fact_checks, mut users, probes: derived_probes, summarised, ..
+            values: mut derived,
+            tallies,
+            checks,
+            fact_checks,
+            mut users,
+            probes: derived_probes,
+            summarised,
+            ..
         } = { self.derivations };
         // Freeing what is no longer needed keeps the peak of memory down.
         drop(self.known);

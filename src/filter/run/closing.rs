@@ -12,8 +12,8 @@ use super::tallies::Sample;
 use super::watchlist::Watchlist;
 use crate::collections::Bits;
 use crate::filter::compile::{
-    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, SearchId, Source, TallyId,
-    visit_passing,
+    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, SearchId, Source,
+    TallyId, visit_passing,
 };
 use crate::plan::Check;
 

@@ -80,7 +80,9 @@ impl<'t> Evaluator<'t> {
                 "NFKD" => text.nfkd().collect(),
                 "" => text.to_string(),
                 form => {
-                    return Err(Raised::new("FOCH0003", format!("{form:.40} is none of NFC, NFD, NFKC and NFKD")).into());
+                    return Err(
+                        Raised::new("FOCH0003", format!("{form:.40} is none of NFC, NFD, NFKC and NFKD")).into()
+                    );
                 }
             },
             B::EncodeForUri => escaped(&text, |byte| byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte)),
