@@ -88,6 +88,7 @@ fn an_error_counts_only_if_the_answer_depends_on_it() {
         ("/a[n > 5 and missing]", Some(false)),
         ("/a[n > 5 or @e = 1000]", Some(true)),
         ("/a[contains(n, '1')]", None),
+        ("/a[n[. > 5]/missing ne 2]", None),
         ("/a[xs:decimal(@long) > 0.3]", Some(true)),
         ("/a[xs:decimal(@long) = 0.3]", Some(false)),
     ];

@@ -201,7 +201,9 @@ impl Reducing {
             let equals = self
                 .ranked(subject, Against { comparison: Comparison::Equal, ..against })
                 .filter(|_| constants.len() == 1)?;
-            let exists = self.truth(&Expr::Form(Form::Call(B::Exists, None), vec![subject.clone()]), Truth::Effective);
+            // Unlike `exists`, a count raises each error that the subject does.
+            let count = Expr::Form(Form::Call(B::Count, None), vec![subject.clone()]);
+            let exists = self.nodes(subject).map_or_else(|| self.verdict(&count, Truth::Effective), Outcome::certain);
             let differs = self.not(equals);
             return Some(self.all(vec![differs, exists]));
         }
