@@ -25,6 +25,11 @@ pub(crate) fn until(time: i64) -> Duration {
     Duration::from_millis(time.saturating_sub(now()).max(0) as u64)
 }
 
+/// How long ago `time` was, or zero.
+pub(crate) fn seconds_since(time: i64) -> f64 {
+    now().saturating_sub(time).max(0) as f64 / 1000.0
+}
+
 /// RFC 3339, in UTC.
 pub(crate) fn format(time: i64) -> String {
     const END_OF_9999: i64 = 253_402_300_799_999;

@@ -1,5 +1,6 @@
 //! Documents and their deliveries, as they pass through the broker.
 
+use super::backend::Place;
 use crate::xml::{Charset, to_utf8};
 use crate::{Match, Matches};
 use bytes::Bytes;
@@ -74,9 +75,19 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    pub fn place(&self) -> Place {
+        Place { position: self.position, time: self.time }
+    }
+
     /// What event streams and webhooks send for the entry's first delivery. It is one line.
     pub fn event(&self) -> String {
-        let Some(delivery) = self.deliveries.first() else { return String::new() };
+        // JSON leaves these as they are, and some readers take them for line ends.
+        let json = self.event_as_json().to_string();
+        json.replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
+    }
+
+    pub fn event_as_json(&self) -> Value {
+        let Some(delivery) = self.deliveries.first() else { return json!({"id": self.id}) };
         let mut event = json!({"id": self.id, "matches": delivery.matches});
         if delivery.selected.len() < delivery.matches.len() + delivery.omitted {
             event["document"] = to_utf8(&self.document.bytes, self.document.charset).into();
@@ -88,7 +99,6 @@ impl Entry {
         if delivery.omitted > 0 {
             event["omitted"] = delivery.omitted.into();
         }
-        // JSON leaves these as they are, and some readers take them for line ends.
-        event.to_string().replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
+        event
     }
 }

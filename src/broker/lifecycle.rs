@@ -125,7 +125,14 @@ impl Prepared {
         let subscriptions =
             Arc::new(Subscriptions::new(&config, router.clone(), &backend, archive.clone(), stopping.clone()));
         let Backend { log, records, service, .. } = backend;
-        let subscribers = Arc::new(Subscribers::new(records.clone(), log.clone(), outbound.clone()));
+        let outlets = outlets::Context {
+            log: log.clone(),
+            records: records.clone(),
+            metrics: metrics.clone(),
+            board: Arc::default(),
+            stopping: stopping.clone(),
+        };
+        let subscribers = Arc::new(Subscribers::new(outlets.clone(), outbound.clone(), settings.webhook_retry));
         let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
         let sources = Arc::new(Sources::new(pollers, records.clone()));
 
@@ -133,15 +140,14 @@ impl Prepared {
         if let Some(files) = files {
             subscriptions.install_files(files).await?;
         }
-        subscribers.install(&config.tables.subscriber).await?;
+        subscribers.install(subscribers.check_tables(&config.tables.subscriber).await?).await?;
         if let Some((archive, writer)) = archive.clone().zip(writer) {
             tokio::spawn(archive.keep_archiving(writer));
         }
         if let Some(nats) = nats {
             tasks.spawn(nats_api::serve(nats.start().await?, subscriptions.clone(), metrics.clone(), stopping.clone()));
         }
-        let couriers = outlets::Context { log: log.clone(), records, metrics, stopping: stopping.clone() };
-        tasks.spawn(webhooks::keep_running(couriers, subscribers.clone(), outbound, settings.webhook_retry));
+        tasks.spawn(webhooks::keep_running(outlets.clone(), subscribers.clone(), outbound));
         tasks.spawn(sources.clone().keep_running(Intake::new(router.clone(), log.clone()), stopping.clone()));
         let stopping = stopping.clone();
         Ok(Arc::new(Api {
@@ -153,6 +159,7 @@ impl Prepared {
             subscriptions,
             subscribers,
             sources,
+            outlets,
             archive,
             stopping,
         }))

@@ -71,7 +71,7 @@ impl Outbound {
     pub fn new(timeout: Duration, is_private: fn(IpAddr) -> bool) -> Result<Outbound, RequestError> {
         web::prepare_tls();
         let builder = || {
-            let builder = Client::builder().user_agent(web::USER_AGENT).timeout(timeout).pool_max_idle_per_host(8);
+            let builder = Client::builder().user_agent(web::USER_AGENT).timeout(timeout).pool_max_idle_per_host(64);
             builder.no_proxy().redirect(reqwest::redirect::Policy::none())
         };
         // A machine without root certificates can still call plain HTTP.

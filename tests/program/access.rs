@@ -1,4 +1,4 @@
-use crate::support::{Answer, Broker, Folder, client, finish};
+use crate::support::{Answer, Broker, Folder, Hook, client, finish};
 use serde_json::json;
 
 const TOKENS: &str = "admin=root-secret-0123456,publish=publish-secret-0123,subscribe:ann:2=ann-secret-01234567,subscribe:bob=bob-secret-01234567";
@@ -16,7 +16,10 @@ const GUARDED: &[(&str, &str, &str, &[&str])] = &[
     ("POST", "/v1/subscriptions?subscriber=ann", "second: /a", &[ANN]),
     ("PUT", "/v1/subscriptions/{id}", r#"{"xpath": "/a", "subscriber": "ann"}"#, &[ANN]),
     ("GET", "/v1/subscriptions/{id}", "", &[ANN]),
-    ("PUT", "/v1/subscribers/{name}", "{}", &[ANN]),
+    ("PUT", "/v1/subscribers/{name}", r#"{"max_attempts": 3}"#, &[ANN]),
+    ("GET", "/v1/subscribers/{name}/dead", "", &[ANN]),
+    ("POST", "/v1/subscribers/{name}/dead/retry", "", &[ANN]),
+    ("DELETE", "/v1/subscribers/{name}/dead", "", &[ANN]),
     ("GET", "/v1/subscribers/{name}", "", &[ANN]),
     ("GET", "/v1/subscribers/{name}/events", "", &[ANN]),
     ("GET", "/v1/subscribers/{name}/feed", "", &[ANN]),
@@ -35,8 +38,10 @@ const OPEN: [&str; 4] = ["/", "/healthz", "/readyz", "/v1/openapi.json"];
 #[test]
 fn each_route_is_tried_with_each_token() {
     let folder = Folder::new();
-    let broker = Broker::start(&folder, &["--store", "--token", TOKENS]);
+    let broker = Broker::start(&folder, &["--store", "--token", TOKENS, "--allow-private-urls"]);
+    let hook = Hook::start();
     broker.with_token(ANN).subscribe("1", "/a");
+    broker.with_token(ANN).put("/v1/subscribers/ann", json!({"webhook": hook.0.url})).ok();
     for (method, path, body, allowed) in GUARDED {
         let path = path.replace("{id}", "1").replace("{name}", "ann");
         let status = |token: Option<&str>| {
@@ -57,11 +62,13 @@ fn each_route_is_tried_with_each_token() {
     OPEN.iter().for_each(|path| assert_eq!(broker.get(path).status, 200));
     assert!(!broker.process.log().contains("secret-0"));
 
+    let mut operations = std::collections::HashSet::new();
     for (path, methods) in broker.get("/v1/openapi.json").ok()["paths"].as_object().unwrap() {
         for method in methods.as_object().unwrap().keys().filter(|key| *key != "parameters") {
             let is_tried = GUARDED
                 .iter()
                 .any(|route| route.0.eq_ignore_ascii_case(method) && route.1.split('?').next() == Some(path));
+            assert!(operations.insert(methods[method]["operationId"].as_str().unwrap().to_owned()), "{method} {path}");
             assert!(is_tried || OPEN.contains(&path.as_str()), "{method} {path} is described but not tried");
         }
     }

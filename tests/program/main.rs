@@ -19,4 +19,5 @@ mod settings;
 mod store;
 mod support;
 mod typed;
+mod webhook_backlog;
 mod webhooks;

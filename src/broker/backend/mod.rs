@@ -102,6 +102,19 @@ pub(super) struct Batch {
     pub is_caught_up: bool,
 }
 
+/// The entries after a position.
+pub(super) struct Backlog {
+    /// `None` if the log cannot count them.
+    pub count: Option<u64>,
+    /// The time of the first.
+    pub oldest: Option<i64>,
+}
+
+impl Backlog {
+    const NONE: Backlog = Backlog { count: Some(0), oldest: None };
+    pub const UNKNOWN: Backlog = Backlog { count: None, oldest: None };
+}
+
 /// Reads the log in order, holding no more than one small batch.
 pub(super) trait Reader: Send {
     /// Returns at once, unless the last batch was caught up: then it waits for more. It may be
@@ -145,6 +158,9 @@ pub(super) trait Log: Send + Sync {
     /// The entries after a place, for one subscriber or for all. Without one, from now on.
     fn read<'a>(&'a self, subscriber: Option<&'a str>, after: Option<Place>) -> BoxFuture<'a, Result<Box<dyn Reader>>>;
 
+    /// Counts the entries after a position, for one subscriber or for all, without reading them.
+    fn backlog<'a>(&'a self, subscriber: Option<&'a str>, after: u64) -> BoxFuture<'a, Result<Backlog>>;
+
     /// Asks that the entries after a position outlive their retention.
     fn keep_after(&self, position: u64);
 }
@@ -153,6 +169,9 @@ pub(super) trait Log: Send + Sync {
 pub(super) trait Records: Send + Sync {
     /// Names this process among the workers, if others can share the records.
     fn worker(&self) -> Option<&str>;
+
+    /// In bytes.
+    fn largest_value(&self) -> usize;
 
     fn get(&self, key: String) -> BoxFuture<'_, Result<Stored>>;
 

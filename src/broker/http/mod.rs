@@ -9,6 +9,7 @@ mod events;
 mod listener;
 mod playground;
 pub(super) mod problem;
+mod subscribers;
 mod subscriptions;
 
 pub(super) use listener::Listener;
@@ -16,11 +17,11 @@ pub(super) use listener::Listener;
 use super::access::{Access, Caller};
 use super::archive::Archive;
 use super::backend::{Log, Service};
-use super::router;
 use super::settings::Config;
 use super::sources::{Sources, feeds};
-use super::subscribers::{Subscriber, Subscribers};
+use super::subscribers::Subscribers;
 use super::subscriptions::Subscriptions;
+use super::{outlets, router};
 use axum::extract::{FromRequestParts, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -45,6 +46,7 @@ pub(super) struct Api {
     pub subscriptions: Arc<Subscriptions>,
     pub subscribers: Arc<Subscribers>,
     pub sources: Arc<Sources>,
+    pub outlets: outlets::Context,
     pub archive: Option<Arc<Archive>>,
     /// Cancelled when the drain begins.
     pub stopping: CancellationToken,
@@ -65,7 +67,9 @@ pub(super) fn app(api: Arc<Api>) -> Router {
         .route("/v1/explain", post(playground::explain))
         .route("/v1/subscriptions", get(s::list).post(s::load))
         .route("/v1/subscriptions/{id}", get(s::get).put(s::put).delete(s::delete))
-        .route("/v1/subscribers/{name}", get(s::get_subscriber).put(s::put_subscriber).delete(s::delete_subscriber))
+        .route("/v1/subscribers/{name}", get(subscribers::get).put(subscribers::put).delete(subscribers::delete))
+        .route("/v1/subscribers/{name}/dead", get(subscribers::list_dead).delete(subscribers::delete_dead))
+        .route("/v1/subscribers/{name}/dead/retry", post(subscribers::retry_dead))
         .route("/v1/subscribers/{name}/events", get(events::of_subscriber))
         .route("/v1/subscribers/{name}/feed", get(atom::feed))
         .route("/v1/events", get(events::of_xpath))
@@ -195,6 +199,7 @@ async fn readiness(api: Shared) -> Result<&'static str> {
 
 async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_administer()?;
+    api.outlets.update_gauges().await;
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queued_bytes()),
@@ -209,10 +214,8 @@ async fn status(api: Shared, caller: Caller) -> Result<Json<Value>> {
 async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     let mut webhooks = Vec::new();
-    for (name, stored) in api.subscribers.list().await? {
-        if let Some(subscriber) = stored.decoded::<Subscriber>()?.filter(|subscriber| subscriber.webhook.is_some()) {
-            webhooks.push(subscriptions::describe_subscriber(&api, &name, &subscriber).await?);
-        }
+    for (name, _) in api.subscribers.list().await? {
+        webhooks.extend(api.subscribers.describe(&name).await?.filter(|subscriber| subscriber["webhook"].is_string()));
     }
     Ok(Json(json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks})))
 }

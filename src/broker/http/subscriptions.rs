@@ -1,11 +1,10 @@
-//! The routes for subscriptions and subscribers.
+//! The routes for subscriptions.
 
 use super::body::{self, Limit};
 use super::problem::{Problem, Result};
-use super::{Api, Pairs, Path, Query, Shared, refuse_unknown};
+use super::{Pairs, Path, Query, Shared, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
-use crate::broker::subscribers::{self, Subscriber};
 use crate::broker::subscriptions::Listing;
 use crate::broker::{blocking, short_hash};
 use crate::subscription::Fields;
@@ -17,7 +16,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-fn created_or_ok(is_new: bool, body: Value) -> (StatusCode, Json<Value>) {
+pub(super) fn created_or_ok(is_new: bool, body: Value) -> (StatusCode, Json<Value>) {
     (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(body))
 }
 
@@ -98,57 +97,4 @@ pub(super) async fn load(
     } else {
         json!({"loaded": count, "warnings": warnings})
     }))
-}
-
-/// A subscriber's settings and its webhook's status, without the secret.
-pub(super) async fn describe_subscriber(api: &Api, name: &str, subscriber: &Subscriber) -> Result<Value> {
-    let mut description = json!({"name": name, "webhook": subscriber.webhook});
-    if subscriber.webhook.is_some() {
-        description["status"] = api.subscribers.webhook_status(name).await?;
-    }
-    Ok(description)
-}
-
-pub(super) async fn get_subscriber(api: Shared, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
-    caller.may_act_for(&name)?;
-    let subscriber = api.subscribers.get(&name).await?.ok_or_else(|| subscribers::absent(&name))?;
-    describe_subscriber(&api, &name, &subscriber).await.map(Json)
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct SubscriberFields {
-    webhook: Option<String>,
-    secret: Option<String>,
-}
-
-pub(super) async fn put_subscriber(
-    api: Shared,
-    caller: Caller,
-    Path(name): Path,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<(StatusCode, Json<Value>)> {
-    const LONGEST_FIELD: usize = 4096;
-    caller.may_act_for(&name)?;
-    let (SubscriberFields { webhook, secret }, _) = body::json(&api, &headers, body).await?;
-    if [&webhook, &secret].into_iter().flatten().any(|field| field.len() > LONGEST_FIELD) {
-        return Err(Problem::bad_request(format!(
-            "a webhook and a secret have a fixed limit of {LONGEST_FIELD} bytes"
-        )));
-    }
-    let was_given = secret.is_some();
-    let (subscriber, is_new) =
-        api.subscribers.put(&name, Subscriber { webhook, secret, ..Subscriber::default() }).await?;
-    let mut description = describe_subscriber(&api, &name, &subscriber).await?;
-    if !was_given {
-        description["secret"] = json!(subscriber.secret);
-    }
-    Ok(created_or_ok(is_new, description))
-}
-
-pub(super) async fn delete_subscriber(api: Shared, caller: Caller, Path(name): Path) -> Result<StatusCode> {
-    caller.may_act_for(&name)?;
-    api.subscribers.delete(&name).await?;
-    Ok(StatusCode::NO_CONTENT)
 }

@@ -7,7 +7,7 @@ use super::lock;
 use crate::filter::CacheStats;
 use latency::Latency;
 use prometheus::core::Collector;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use serde_json::json;
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -16,7 +16,11 @@ use std::sync::Mutex;
 #[derive(Clone)]
 pub(super) struct OutletMetrics {
     pub confirmed: IntCounter,
+    pub set_aside: IntCounter,
+    // The gauges are set only when the metrics are read.
     pub failing: IntGauge,
+    pub backlog: IntGauge,
+    pub backlog_age: Gauge,
 }
 
 pub(super) struct Metrics {
@@ -74,7 +78,10 @@ impl Metrics {
             feeds_failing: registered(&registry, IntGaugeVec::new(feeds_failing, &["cause"])),
             webhooks: OutletMetrics {
                 confirmed: counter("webhook_deliveries_total", "Webhook calls that succeeded."),
+                set_aside: counter("webhook_set_aside_total", "Deliveries that webhooks gave up on."),
                 failing: gauge("webhooks_failing", "Webhooks whose last call failed."),
+                backlog: gauge("webhook_backlog", "Deliveries that webhooks have yet to confirm."),
+                backlog_age: registered(&registry, Gauge::new("webhook_backlog_age_seconds", "The age of the oldest.")),
             },
             archived: counter("archived_total", "Log entries archived."),
             event_streams: gauge("event_streams", "Open event streams."),

@@ -1,27 +1,33 @@
-//! Taking the log's entries to one outlet, and retrying each until it is confirmed.
+//! Taking the log's entries to one outlet, and retrying each until it is confirmed or set aside.
 
+use super::attempts::{Attempts, Ending};
+use super::board::Notice;
 use super::lease::Lease;
-use super::{Context, Failure, Outlet, Progress, Retry};
+use super::{Context, Outlet, Progress, SetAside};
 use crate::broker::backend::{Batch, Place, Reader, StorageError};
-use crate::broker::backoff;
 use crate::broker::delivery::Entry;
-use crate::time;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
-use prometheus::IntGauge;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use hashbrown::HashSet;
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 /// How long sends may go on once the courier is told to stop. They must end before its lease does.
 const LAST_SENDS: Duration = Duration::from_secs(5);
 /// Progress is written at most this often, so a crash repeats about this much.
 const SAVE_EVERY: Duration = Duration::from_millis(250);
 /// The wait before the next try for the lease.
 const LEASE_RETRY: Duration = Duration::from_secs(1);
+/// How often to look whether another worker has asked for something that was set aside.
+const QUEUE_POLL: Duration = Duration::from_secs(3);
+/// How many steps the courier may be beyond its oldest unconfirmed entry.
+const MOST_AHEAD: usize = 1000;
+/// No further call begins while the documents of those in flight have this many bytes.
+const MOST_BYTES_IN_FLIGHT: usize = 32 << 20;
 
 type Result<T> = std::result::Result<T, StorageError>;
 
@@ -31,44 +37,62 @@ pub(super) struct Courier {
     pub stop: CancellationToken,
 }
 
-/// What the log holds for an outlet. Steps are worked on together, but recorded in order, so the
-/// position never passes an entry that is unconfirmed.
+/// What the log holds for an outlet.
 enum Step {
     /// Retention dropped the log up to this position before it was read.
     Gap(u64),
     Entry(Entry),
     /// The log has nothing more for this outlet up to here.
-    Reached(Place),
+    Reached {
+        place: Place,
+        is_caught_up: bool,
+    },
 }
 
 fn steps(reader: Box<dyn Reader>) -> BoxStream<'static, Result<Step>> {
     let batches = stream::try_unfold(reader, async |mut reader| {
-        let Batch { gap, entries, place, .. } = reader.next().await?;
+        let Batch { gap, entries, place, is_caught_up } = reader.next().await?;
         let steps = gap.map(Step::Gap).into_iter().chain(entries.into_iter().map(Step::Entry));
-        let steps: Vec<Result<Step>> = steps.chain([Step::Reached(place)]).map(Ok).collect();
+        let steps: Vec<Result<Step>> = steps.chain([Step::Reached { place, is_caught_up }]).map(Ok).collect();
         Result::Ok(Some((stream::iter(steps), reader)))
     });
     batches.try_flatten().boxed()
 }
 
-/// Counts an outlet among the failing ones at most once, and no longer than this value lives.
-struct Failing<'a> {
-    gauge: &'a IntGauge,
-    is_counted: AtomicBool,
+/// The places of the steps that have begun, from the oldest unfinished one on. Steps finish in any
+/// order but leave in the log's, so the position never passes an entry that is unconfirmed.
+#[derive(Default)]
+struct Line {
+    /// Each with whether it is finished.
+    places: VecDeque<(Place, bool)>,
+    /// How many have left. A step's ticket is the number of those before it.
+    left: usize,
 }
 
-impl Failing<'_> {
-    fn set(&self, is_failing: bool) {
-        if self.is_counted.swap(is_failing, Relaxed) != is_failing {
-            self.gauge.add(if is_failing { 1 } else { -1 });
-        }
+impl Line {
+    fn join(&mut self, place: Place) -> usize {
+        self.places.push_back((place, false));
+        self.left + self.places.len() - 1
+    }
+
+    /// Returns the place up to which all is now finished, if that has moved.
+    fn finish(&mut self, ticket: usize) -> Option<Place> {
+        self.places[ticket - self.left].1 = true;
+        let finished = self.places.iter().take_while(|(_, is_finished)| *is_finished).count();
+        self.left += finished;
+        self.places.drain(..finished).next_back().map(|(place, _)| place)
     }
 }
 
-impl Drop for Failing<'_> {
-    fn drop(&mut self) {
-        self.set(false);
-    }
+/// What a finished call was for.
+enum Errand {
+    Entry {
+        ticket: usize,
+        place: Place,
+        bytes: usize,
+    },
+    /// An entry that had been set aside, by its number there.
+    Again(u64),
 }
 
 impl Courier {
@@ -88,7 +112,8 @@ impl Courier {
             return Ok(());
         };
         let (progress, changes) = watch::channel(progress);
-        let mut delivering = std::pin::pin!(self.deliver(&progress));
+        let notice = self.context.board.put_up(self.outlet.terms(), changes.clone());
+        let mut delivering = std::pin::pin!(self.deliver(&progress, &notice));
         let outcome = tokio::select! {
             is_held = self.keep_saving(&mut lease, changes) => match is_held? {
                 // A send that is cut off would have to be made again.
@@ -117,7 +142,17 @@ impl Courier {
         Ok(true)
     }
 
-    async fn deliver(&self, progress: &watch::Sender<Progress>) -> Result<()> {
+    /// The numbers of the entries that wait to be sent again: at once, and whenever they may have changed.
+    fn queued<'a>(&'a self, aside: &'a SetAside, notice: &'a Notice) -> BoxStream<'a, Vec<u64>> {
+        let patience = if self.context.records.worker().is_some() { QUEUE_POLL } else { Duration::from_secs(3600) };
+        let look = move |wait: Duration| async move {
+            let _ = timeout(wait, notice.has_queued.notified()).await;
+            Some(aside.queued().await.map_or((Vec::new(), QUEUE_POLL), |numbers| (numbers, patience)))
+        };
+        stream::unfold(Duration::ZERO, look).boxed()
+    }
+
+    async fn deliver(&self, progress: &watch::Sender<Progress>, notice: &Notice) -> Result<()> {
         if progress.borrow().is_disabled() {
             self.stop.cancelled().await;
             return Ok(());
@@ -125,72 +160,90 @@ impl Courier {
         let terms = self.outlet.terms();
         let log = &*self.context.log;
         let saved = progress.borrow().clone();
-        let place = saved.resume(log, terms).await?;
-        let reader = log.read(terms.subscriber.as_deref(), Some(place)).await?;
+        let start = saved.resume(log, terms).await?;
+        let mut steps = steps(log.read(terms.subscriber.as_deref(), Some(start)).await?);
         // An error that is not the receiver's stays until the log has been read.
-        progress.send_if_modified(|progress| progress.error.is_none() && progress.note_reached(log.identity(), place));
-        let failing = Failing { gauge: &terms.metrics.failing, is_counted: AtomicBool::new(false) };
-        let mut done = steps(reader)
-            .take_until(self.stop.cancelled())
-            .map(|step| self.perform(step, progress, &failing))
-            .buffered(terms.window.get())
-            .boxed();
-        while let Some(Some(step)) = done.try_next().await? {
-            match step {
-                Step::Gap(gap) => self.note_gap(gap, progress),
-                Step::Entry(entry) => {
-                    failing.set(false);
-                    terms.metrics.confirmed.inc();
-                    let place = Place { position: entry.position, time: entry.time };
-                    progress.send_modify(|progress| progress.note_confirmed(log.identity(), place));
+        progress.send_if_modified(|progress| progress.error.is_none() && progress.note_reached(log.identity(), start));
+        // An outlet that was moved to 0 asks for whatever is left, so what went before is no gap.
+        let mut ignores_gap = terms.start_mark != 0 && start.position == 0;
+
+        let aside = SetAside::of(self.context.records.clone(), terms);
+        let attempts = Attempts { courier: self, progress, aside: &aside };
+        let mut queued = self.queued(&aside, notice);
+        let mut waiting_again = VecDeque::new();
+        let mut sending_again = HashSet::new();
+        let mut line = Line::default();
+        let mut calls = FuturesUnordered::new();
+        let mut bytes_in_flight = 0;
+        let mut is_at_end = false;
+        // Once it is set, no further call begins.
+        let mut outcome = None;
+        while outcome.is_none() || !calls.is_empty() {
+            notice.is_idle.store(is_at_end && calls.is_empty(), Relaxed);
+            let has_room = outcome.is_none()
+                && !self.stop.is_cancelled()
+                && calls.len() < terms.window.get()
+                && bytes_in_flight < MOST_BYTES_IN_FLIGHT
+                && !progress.borrow().is_disabled();
+            if has_room && let Some(number) = waiting_again.pop_front() {
+                if sending_again.insert(number) {
+                    calls.push(attempts.send_again(number).map(move |ending| (Errand::Again(number), ending)).boxed());
                 }
-                Step::Reached(place) => {
-                    progress.send_if_modified(|progress| progress.note_reached(log.identity(), place));
+                continue;
+            }
+            let finished = tokio::select! {
+                biased;
+                Some((errand, ending)) = calls.next() => match errand {
+                    Errand::Again(number) => {
+                        sending_again.remove(&number);
+                        None
+                    }
+                    Errand::Entry { ticket, place, bytes } => {
+                        bytes_in_flight -= bytes;
+                        (ending != Ending::Stopped).then(|| {
+                            progress.send_modify(|progress| progress.note_finished(place));
+                            ticket
+                        })
+                    }
+                },
+                () = self.stop.cancelled(), if outcome.is_none() => {
+                    outcome = Some(Ok(()));
+                    None
                 }
+                Some(numbers) = queued.next() => {
+                    waiting_again = numbers.into();
+                    None
+                }
+                Some(step) = steps.next(), if has_room && line.places.len() < MOST_AHEAD => {
+                    let ignores_gap = std::mem::take(&mut ignores_gap);
+                    is_at_end = matches!(step, Ok(Step::Reached { is_caught_up: true, .. }));
+                    match step {
+                        Err(error) => {
+                            outcome = Some(Err(error));
+                            None
+                        }
+                        Ok(Step::Gap(_)) if ignores_gap => None,
+                        Ok(Step::Gap(gap)) => {
+                            self.note_gap(gap, progress);
+                            None
+                        }
+                        Ok(Step::Reached { place, .. }) => Some(line.join(place)),
+                        Ok(Step::Entry(entry)) if saved.has_finished(entry.place()) => Some(line.join(entry.place())),
+                        Ok(Step::Entry(entry)) => {
+                            let (place, bytes) = (entry.place(), entry.document.bytes.len());
+                            let errand = Errand::Entry { ticket: line.join(place), place, bytes };
+                            bytes_in_flight += bytes;
+                            calls.push(attempts.send(entry).map(|ending| (errand, ending)).boxed());
+                            None
+                        }
+                    }
+                }
+            };
+            if let Some(place) = finished.and_then(|ticket| line.finish(ticket)) {
+                progress.send_if_modified(|progress| progress.note_reached(log.identity(), place));
             }
         }
-        Ok(())
-    }
-
-    /// Returns the step once it is done, or `None` if the courier was told to stop before that.
-    async fn perform(
-        &self,
-        step: Result<Step>,
-        progress: &watch::Sender<Progress>,
-        failing: &Failing<'_>,
-    ) -> Result<Option<Step>> {
-        let Ok(Step::Entry(entry)) = &step else { return step.map(Some) };
-        // The count goes on from the record's, so that a restart does not shorten the back-off.
-        let mut failures = progress.borrow().failures;
-        while let Err(failure) = self.outlet.send(entry).await {
-            failures = failures.saturating_add(1);
-            failing.set(true);
-            let wait = self.note_failure(failure, failures, progress);
-            if self.stop.run_until_cancelled(sleep(wait)).await.is_none() {
-                return Ok(None);
-            }
-        }
-        step.map(Some)
-    }
-
-    /// Returns how long to wait before the next attempt.
-    fn note_failure(&self, failure: Failure, failures: u32, progress: &watch::Sender<Progress>) -> Duration {
-        let terms = self.outlet.terms();
-        tracing::warn!(subscriber = terms.subscriber, failures, "the {} failed: {}", terms.kind, failure.why);
-        self.context.metrics.count_error(terms.kind);
-        let wait = match failure.retry {
-            Retry::NoSoonerThan(least) => Some(backoff(terms.first_retry, failures, LONGEST_BACKOFF).max(least)),
-            Retry::Never => None,
-        };
-        progress.send_modify(|progress| {
-            progress.failures = progress.failures.max(failures);
-            progress.error = Some(failure.why);
-            progress.next_attempt = wait.map(time::after);
-            if wait.is_none() {
-                progress.gone_at = Some(terms.revision);
-            }
-        });
-        wait.unwrap_or(Duration::MAX)
+        outcome.unwrap_or(Ok(()))
     }
 
     fn note_gap(&self, gap: u64, progress: &watch::Sender<Progress>) {
@@ -201,6 +254,6 @@ impl Courier {
             terms.kind
         );
         self.context.metrics.count_error(&format!("{}-gap", terms.kind));
-        progress.send_modify(|progress| progress.gap = Some(gap));
+        progress.send_modify(|progress| progress.note_gap(gap));
     }
 }

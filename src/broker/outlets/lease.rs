@@ -21,14 +21,14 @@ pub(super) struct Lease<'a> {
 impl<'a> Lease<'a> {
     /// The lease and the progress from which to go on, unless another worker holds it.
     pub async fn take(records: &'a dyn Records, terms: &Terms) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
-        let key = progress::key(terms.kind, &terms.name);
+        let key = progress::key(terms);
         let stored = records.get(key.clone()).await?;
         let mut progress: Progress = stored.decoded()?.unwrap_or_default();
         if records.worker().is_some_and(|own| own != progress.worker && progress.leased_until > time::now()) {
             return Ok(None);
         }
         progress.worker = records.worker().unwrap_or_default().into();
-        progress.note_settings(terms.revision);
+        progress.note_settings(terms);
         let mut lease = Lease { records, key, revision: stored.revision };
         Ok(lease.renew(progress.clone()).await?.then_some((lease, progress)))
     }

@@ -1,25 +1,32 @@
 //! Outlets: where the broker itself sends deliveries.
 //!
 //! An [`Outlet`] only speaks its protocol. A courier does the rest for every outlet: it holds the
-//! lease, reads the log, retries with back-off, and keeps the position and the health in a
-//! [`Progress`] record. [`Couriers`] keeps one running for each outlet that is wanted.
+//! lease, reads the log, retries with back-off, sets aside what keeps failing, and keeps the position
+//! and the health in a [`Progress`] record. [`Couriers`] keeps one running for each outlet that is wanted.
 
+mod attempts;
+mod board;
 mod courier;
 mod lease;
 mod progress;
+mod set_aside;
+mod status;
 #[cfg(test)]
 mod tests;
 pub(super) mod webhooks;
 
-pub(super) use progress::{Progress, Start};
+pub(super) use progress::Start;
+pub(super) use set_aside::SetAside;
 
 use super::backend::{Log, Records};
 use super::delivery::Entry;
 use super::metrics::{Metrics, OutletMetrics};
+use board::Board;
 use courier::Courier;
 use futures_util::future::{BoxFuture, join_all};
 use hashbrown::HashMap;
-use std::num::NonZeroUsize;
+use progress::Progress;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinHandle;
@@ -31,28 +38,34 @@ trait Outlet: Send + Sync {
     /// Sends one entry, and returns when the receiver has confirmed it.
     ///
     /// Calls begin in the log's order, and up to [`Terms::window`] are in flight. One that fails is
-    /// made again. An entry may also come again after a crash, since the position is saved later.
+    /// made again. An entry may also come again after a crash, since the position is saved later, and
+    /// one that was set aside comes out of turn.
     fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>>;
 }
 
 /// What a courier needs to know of its outlet.
-struct Terms {
+#[derive(Clone)]
+pub(super) struct Terms {
     /// Such as `webhook`. It is the kind of the progress record, and the cause of counted errors.
-    kind: &'static str,
-    /// Unique within the kind.
-    name: String,
+    pub kind: &'static str,
+    /// Unique within the kind. It has the characters of a subscriber's name.
+    pub name: String,
     /// Whose deliveries it gets. `None` stands for all subscribers.
-    subscriber: Option<String>,
-    start: Start,
+    pub subscriber: Option<String>,
+    pub start: Start,
     /// The time of that place, or 0 if it is unknown.
-    start_time: i64,
+    pub start_time: i64,
+    /// When this changes, the outlet goes to `start` from wherever it is. 0 if it was never moved.
+    pub start_mark: u64,
     /// Changes whenever the outlet's settings do.
-    revision: u64,
-    /// How many entries may be unconfirmed at once. Above 1, a retry can change their order.
-    window: NonZeroUsize,
-    /// The wait after the first failure in a row. It doubles with each further one.
-    first_retry: Duration,
-    metrics: OutletMetrics,
+    pub revision: u64,
+    /// How many calls may be in flight or waiting for their retry. Above 1, their order is not kept.
+    pub window: NonZeroUsize,
+    /// After so many failed calls an entry is set aside. Without it, an entry is tried until it is confirmed.
+    pub max_attempts: Option<NonZeroU32>,
+    /// The wait after an entry's first failure. It doubles with each further one.
+    pub first_retry: Duration,
+    pub metrics: OutletMetrics,
 }
 
 /// Why an entry was not confirmed.
@@ -81,11 +94,13 @@ pub(super) struct Context {
     pub log: Arc<dyn Log>,
     pub records: Arc<dyn Records>,
     pub metrics: Arc<Metrics>,
+    pub board: Arc<Board>,
     pub stopping: CancellationToken,
 }
 
 struct Running {
-    revision: u64,
+    /// `None` once the outlet is no longer wanted.
+    revision: Option<u64>,
     stop: CancellationToken,
     task: JoinHandle<()>,
 }
@@ -101,25 +116,30 @@ impl Couriers {
         Couriers { context, running: HashMap::new() }
     }
 
-    /// Makes these the outlets that are served. One whose revision has changed is stopped before it
-    /// is started anew, so that no outlet ever has two couriers in one process.
-    async fn serve(&mut self, outlets: Vec<Box<dyn Outlet>>) {
+    /// Makes these the outlets that are served. A new courier waits for the one that it replaces, so
+    /// that no outlet ever has two in one process, and no other outlet waits with it.
+    fn serve(&mut self, outlets: Vec<Box<dyn Outlet>>) {
         let wanted: HashMap<_, _> = outlets.into_iter().map(|outlet| (outlet.terms().name.clone(), outlet)).collect();
-        let is_stale = |name: &String, running: &mut Running| {
-            wanted.get(name).is_none_or(|outlet| outlet.terms().revision != running.revision)
-        };
-        let stale: Vec<_> = self.running.extract_if(is_stale).collect();
-        for (_, Running { stop, task, .. }) in stale {
-            stop.cancel();
-            let _ = task.await;
-        }
+        self.running.retain(|name, running| {
+            if wanted.get(name).map(|outlet| outlet.terms().revision) != running.revision {
+                running.revision = None;
+                running.stop.cancel();
+            }
+            !running.task.is_finished()
+        });
         for (name, outlet) in wanted {
-            self.running.entry(name).or_insert_with(|| {
-                let revision = outlet.terms().revision;
-                let stop = self.context.stopping.child_token();
-                let courier = Courier { context: self.context.clone(), outlet, stop: stop.clone() };
-                Running { revision, stop, task: tokio::spawn(courier.run()) }
+            if self.running.get(&name).is_some_and(|running| running.revision.is_some()) {
+                continue;
+            }
+            let earlier = self.running.remove(&name).map(|running| running.task);
+            let revision = Some(outlet.terms().revision);
+            let stop = self.context.stopping.child_token();
+            let courier = Courier { context: self.context.clone(), outlet, stop: stop.clone() };
+            let task = tokio::spawn(async move {
+                join_all(earlier).await;
+                courier.run().await;
             });
+            self.running.insert(name, Running { revision, stop, task });
         }
     }
 

@@ -14,7 +14,7 @@ const PAUSED_AFTER: u32 = 5;
 pub(in crate::broker) struct Start(pub String, pub u64);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(in crate::broker) struct Progress {
+pub(super) struct Progress {
     /// The identity of the log that `position` is in.
     log: String,
     /// Every entry up to here is confirmed.
@@ -22,46 +22,70 @@ pub(in crate::broker) struct Progress {
     /// See [`Place::time`].
     #[serde(default)]
     time: i64,
+    /// The positions and times of the entries after that place which are confirmed or set aside.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    ahead: Vec<(u64, i64)>,
+    /// The positions of the entries that wait for a retry, with their failed calls.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    attempts: Vec<(u64, u32)>,
+    /// The last [`Terms::start_mark`] that was obeyed.
+    #[serde(default)]
+    start_mark: u64,
     delivered: u64,
     /// Failures in a row.
-    pub(super) failures: u32,
-    pub(super) error: Option<String>,
-    pub(super) next_attempt: Option<i64>,
+    pub failures: u32,
+    pub error: Option<String>,
+    next_attempt: Option<i64>,
     /// The last position that retention dropped before it could be delivered.
-    pub(super) gap: Option<u64>,
+    gap: Option<u64>,
     /// The revision of the outlet's settings at which its receiver said that it is gone.
-    pub(super) gone_at: Option<u64>,
-    pub(super) worker: String,
-    pub(super) leased_until: i64,
+    pub gone_at: Option<u64>,
+    pub worker: String,
+    pub leased_until: i64,
 }
 
-pub(super) fn key(kind: &str, name: &str) -> String {
-    format!("{kind}.{name}")
+pub(super) fn key(terms: &Terms) -> String {
+    format!("{}.{}", terms.kind, terms.name)
 }
 
 impl Progress {
-    pub async fn read(records: &dyn Records, kind: &str, name: &str) -> Result<Progress, StorageError> {
-        Ok(records.get(key(kind, name)).await?.decoded()?.unwrap_or_default())
+    pub async fn read(records: &dyn Records, terms: &Terms) -> Result<Progress, StorageError> {
+        Ok(records.get(key(terms)).await?.decoded()?.unwrap_or_default())
     }
 
-    pub async fn forget(records: &dyn Records, kind: &str, name: &str) -> Result<(), StorageError> {
-        records.write(key(kind, name), None, None).await.map(drop)
+    pub async fn forget(records: &dyn Records, terms: &Terms) -> Result<(), StorageError> {
+        records.write(key(terms), None, None).await.map(drop)
     }
 
     pub fn is_disabled(&self) -> bool {
         self.gone_at.is_some()
     }
 
-    /// Enables the outlet again if its settings have changed since it was disabled.
-    pub fn note_settings(&mut self, revision: u64) {
-        if self.gone_at.take_if(|&mut gone_at| gone_at != revision).is_some() {
-            self.failures = 0;
-            self.error = None;
+    /// Enables the outlet again if its settings have changed since it was disabled, and moves it if they say so.
+    pub fn note_settings(&mut self, terms: &Terms) {
+        let is_enabled = self.gone_at.take_if(|&mut gone_at| gone_at != terms.revision).is_some();
+        let is_moved = std::mem::replace(&mut self.start_mark, terms.start_mark) != terms.start_mark;
+        if is_moved {
+            (self.log, self.position, self.time) = (terms.start.0.clone(), terms.start.1, terms.start_time);
+            self.ahead.clear();
+            self.gap = None;
         }
+        if is_enabled || is_moved {
+            self.attempts.clear();
+            self.forget_failures();
+        }
+        // Those at or before the position had been set aside, and their counts start anew.
+        self.attempts.retain(|&(position, _)| position > self.position);
+    }
+
+    fn forget_failures(&mut self) {
+        self.failures = 0;
+        self.error = None;
+        self.next_attempt = None;
     }
 
     /// Where to go on in this log: from the saved place or the outlet's start, whichever is later.
-    pub(super) async fn resume(&self, log: &dyn Log, terms: &Terms) -> Result<Place, StorageError> {
+    pub async fn resume(&self, log: &dyn Log, terms: &Terms) -> Result<Place, StorageError> {
         let Start(start_log, position) = &terms.start;
         let start = log.carry_over(start_log, Place { position: *position, time: terms.start_time }).await?;
         let saved = log.carry_over(&self.log, Place { position: self.position, time: self.time }).await?;
@@ -74,19 +98,62 @@ impl Progress {
     }
 
     /// Notes that the log named `log` could be read, and has nothing unconfirmed up to `place`. Says whether that is news.
-    pub(super) fn note_reached(&mut self, log: String, place: Place) -> bool {
+    pub fn note_reached(&mut self, log: String, place: Place) -> bool {
         let was_waiting = self.failures == 0 && self.error.take().is_some();
         let is_news = was_waiting || self.position != place.position || self.log != log;
         (self.log, self.position, self.time) = (log, place.position, place.time);
+        self.ahead.retain(|&(position, _)| position > place.position);
         is_news
     }
 
-    pub(super) fn note_confirmed(&mut self, log: String, place: Place) {
-        self.note_reached(log, place);
+    /// Notes that an entry is confirmed or set aside, before the position has passed it.
+    pub fn note_finished(&mut self, place: Place) {
+        self.ahead.push((place.position, place.time));
+    }
+
+    pub fn has_finished(&self, place: Place) -> bool {
+        self.ahead.contains(&(place.position, place.time))
+    }
+
+    pub fn finished_ahead(&self) -> u64 {
+        self.ahead.len() as u64
+    }
+
+    pub fn note_gap(&mut self, gap: u64) {
+        self.gap = Some(gap);
+        self.attempts.retain(|&(position, _)| position > gap);
+    }
+
+    pub fn attempts_at(&self, position: u64) -> u32 {
+        self.attempts.iter().find(|attempts| attempts.0 == position).map_or(0, |attempts| attempts.1)
+    }
+
+    /// A call that works ends the failures in a row, unless another entry is still waiting for its retry.
+    pub fn note_confirmed(&mut self, position: u64) {
         self.delivered += 1;
-        self.failures = 0;
-        self.error = None;
-        self.next_attempt = None;
+        self.note_not_retried(position);
+        match self.attempts.iter().map(|attempts| attempts.1).max() {
+            Some(most) => self.failures = most,
+            None => self.forget_failures(),
+        }
+    }
+
+    pub fn note_failure(&mut self, why: String) {
+        self.failures = self.failures.saturating_add(1);
+        self.error = Some(why);
+    }
+
+    pub fn note_retried(&mut self, position: u64, attempts: u32, next_attempt: Option<i64>) {
+        self.attempts.retain(|attempts| attempts.0 != position);
+        self.attempts.push((position, attempts));
+        self.next_attempt = next_attempt;
+    }
+
+    pub fn note_not_retried(&mut self, position: u64) {
+        self.attempts.retain(|attempts| attempts.0 != position);
+        if self.attempts.is_empty() {
+            self.next_attempt = None;
+        }
     }
 
     /// The outlet's health, as the API shows it.
@@ -94,6 +161,7 @@ impl Progress {
         let state = match self.failures {
             _ if self.is_disabled() => "disabled",
             0 if self.error.is_none() => "ok",
+            1.. if self.next_attempt.is_none() => "failing",
             0..PAUSED_AFTER => "retrying",
             _ => "paused",
         };

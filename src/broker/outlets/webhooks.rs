@@ -5,37 +5,22 @@ use super::{Context, Couriers, Failure, Outlet, Retry, Terms};
 use crate::broker::backend::{Log, Stored};
 use crate::broker::delivery::Entry;
 use crate::broker::outbound::{Outbound, parse_url, retry_after};
-use crate::broker::subscribers::{Subscriber, Subscribers, WEBHOOK, key_of};
+use crate::broker::subscribers::{Subscriber, Subscribers, key_of};
 use crate::time;
 use crate::web::RequestError;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::BoxFuture;
 use reqwest::{Method, StatusCode};
 use ring::hmac;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 /// Keeps a courier running for each subscriber that has a webhook, until the broker stops.
-pub(in crate::broker) async fn keep_running(
-    context: Context,
-    subscribers: Arc<Subscribers>,
-    outbound: Arc<Outbound>,
-    first_retry: Duration,
-) {
+pub(in crate::broker) async fn keep_running(context: Context, subscribers: Arc<Subscribers>, outbound: Arc<Outbound>) {
     let webhook = |(name, stored): (String, Stored)| {
-        let Subscriber { webhook, secret, is_from_config, start, start_time } = stored.decoded().ok()??;
-        let terms = Terms {
-            kind: WEBHOOK,
-            subscriber: Some(name.clone()),
-            name,
-            start,
-            start_time,
-            revision: stored.revision,
-            window: NonZeroUsize::MIN,
-            first_retry,
-            metrics: context.metrics.webhooks.clone(),
-        };
+        let subscriber: Subscriber = stored.decoded().ok()??;
+        let terms = subscribers.terms(&name, &subscriber, stored.revision);
+        let Subscriber { webhook, secret, is_from_config, .. } = subscriber;
         Some(Box::new(Webhook {
             terms,
             url: webhook?,
@@ -53,7 +38,7 @@ pub(in crate::broker) async fn keep_running(
         if let Ok(listed) = listed {
             subscribers.restore_configured(&listed).await;
             let webhooks = listed.into_iter().filter_map(webhook).collect();
-            couriers.serve(webhooks).await;
+            couriers.serve(webhooks);
         }
         let patience = Duration::from_secs(if must_poll { 3 } else { 3600 });
         context.stopping.run_until_cancelled(tokio::time::timeout(patience, subscribers.changed())).await;

@@ -48,6 +48,8 @@ pub(super) struct SubscriberSettings {
     pub name: String,
     pub webhook: String,
     pub secret: Option<String>,
+    pub max_attempts: Option<u32>,
+    pub concurrency: Option<u32>,
 }
 
 #[derive(clap::Args, Deserialize)]

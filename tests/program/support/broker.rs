@@ -110,6 +110,14 @@ impl Api {
         self.send("POST", "/v1/documents", document).ok()
     }
 
+    /// The value of a metric, named with its labels and without the prefix.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> f64 {
+        let text = self.get("/metrics").text;
+        let value = text.lines().find_map(|line| line.strip_prefix(&format!("twigcast_{name} ")));
+        value.unwrap_or_else(|| panic!("{name} is not in {text}")).parse().unwrap()
+    }
+
     pub fn keyed(&self, key: &str, document: impl Into<Vec<u8>>) -> RequestBuilder {
         self.request("POST", "/v1/documents").header("Idempotency-Key", key).body(document.into())
     }

@@ -88,6 +88,15 @@ impl NatsServer {
     }
 }
 
+/// Runs a test on the embedded back end, and then on JetStream. It is given a way to start a broker on that state.
+pub fn on_both_back_ends(args: &[&str], test: impl Fn(&dyn Fn() -> Broker)) {
+    let folder = Folder::new();
+    test(&|| Broker::start(&folder, args));
+    eprintln!("the embedded back end has passed");
+    let server = NatsServer::start("");
+    test(&|| server.worker(&folder, args));
+}
+
 pub fn header<'a>(message: &'a async_nats::Message, name: &str) -> &'a str {
     message.headers.as_ref().and_then(|headers| headers.get(name)).map_or("", |value| value.as_str())
 }

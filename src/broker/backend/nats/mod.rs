@@ -29,8 +29,8 @@ mod tail;
 mod watcher;
 mod worker;
 
+use super::{Backlog, StorageError, Stored, SubscriptionStore};
 use super::{Change, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use super::{StorageError, Stored, SubscriptionStore};
 use crate::broker::delivery::Entry;
 use crate::broker::lock;
 use crate::broker::router::Router;
@@ -208,6 +208,13 @@ impl Log for Nats {
         })
     }
 
+    fn backlog<'a>(&'a self, subscriber: Option<&'a str>, after: u64) -> BoxFuture<'a, Result<Backlog>> {
+        Box::pin(async move {
+            let Some(streams) = &self.streams else { return Ok(Backlog::UNKNOWN) };
+            streams.readers.backlog(format!("{}{}", self.names.output_prefix(), subscriber.unwrap_or("*")), after).await
+        })
+    }
+
     /// The stream's retention is the server's to apply.
     fn keep_after(&self, _position: u64) {}
 }
@@ -215,6 +222,11 @@ impl Log for Nats {
 impl Records for Nats {
     fn worker(&self) -> Option<&str> {
         Some(&self.worker)
+    }
+
+    /// The rest of `max_payload` is for the headers.
+    fn largest_value(&self) -> usize {
+        self.records.largest_value().saturating_sub(256)
     }
 
     fn get(&self, key: String) -> BoxFuture<'_, Result<Stored>> {

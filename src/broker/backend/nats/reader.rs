@@ -5,8 +5,8 @@ use super::cursor::{Cursor, Page};
 use super::letters;
 use super::recent::Recent;
 use super::stream::{StoredMessage, Stream};
-use super::tail::IDLE_LIFE;
-use crate::broker::backend::{Batch, Place, Reader, Result};
+use super::tail::{IDLE_LIFE, Tail};
+use crate::broker::backend::{Backlog, Batch, Place, Reader, Result};
 use crate::broker::lock;
 use futures_util::future::BoxFuture;
 use std::collections::VecDeque;
@@ -41,6 +41,17 @@ impl Readers {
             news: None,
             is_caught_up: false,
         })
+    }
+
+    /// Only a consumer can count, so the count is unknown if the server refuses one.
+    pub async fn backlog(&self, filter: String, after: u64) -> Result<Backlog> {
+        let _turn = self.turns.acquire().await;
+        let stream = &self.recent.stream;
+        let Some(first) = stream.message_from(after.saturating_add(1), &filter).await? else {
+            return Ok(Backlog::NONE);
+        };
+        let tail = Tail::open(stream, &stream.info().await?, vec![filter], after).await;
+        Ok(Backlog { count: tail.ok().map(|tail| tail.pending_at_start.max(1)), oldest: Some(first.place.time) })
     }
 
     async fn page(&self, filter: &str, place: &mut Place) -> Result<Page> {

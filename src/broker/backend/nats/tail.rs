@@ -22,6 +22,8 @@ pub(super) struct Tail {
     pub server: Option<String>,
     /// Whether the consumer had more when it sent its last message.
     pub is_behind: bool,
+    /// How many messages it had to give when it was made.
+    pub pending_at_start: u64,
 }
 
 impl Tail {
@@ -43,8 +45,9 @@ impl Tail {
         let consumer = created.map_err(|error| error.during(format_args!("a consumer of {}", stream.name)))?;
         let pull = Pull::open(&stream.api, &consumer.info).await?;
         let server = consumer.info.cluster.and_then(|cluster| cluster.leader);
-        let is_behind = consumer.info.num_pending > 0;
-        let tail = Tail { stream: stream.clone(), name, pull, delivered: 0, server, is_behind };
+        let pending_at_start = consumer.info.num_pending;
+        let is_behind = pending_at_start > 0;
+        let tail = Tail { stream: stream.clone(), name, pull, delivered: 0, server, is_behind, pending_at_start };
         // A consumer ends with its stream, so from here on its messages are of the stream that the caller saw.
         match stream.info().await?.created == info.created {
             true => Ok(tail),

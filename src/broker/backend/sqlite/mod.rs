@@ -10,8 +10,8 @@ mod reader;
 mod reserve;
 mod writer;
 
+use super::{Backlog, StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name};
 use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use super::{StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name};
 use crate::broker::delivery::Entry;
 use crate::broker::error::{Fatal, FileError, Panicked};
 use crate::broker::router::Router;
@@ -245,6 +245,10 @@ impl Log for Embedded {
         Box::pin(async { Ok(Box::new(reader) as Box<dyn Reader>) })
     }
 
+    fn backlog<'a>(&'a self, subscriber: Option<&'a str>, after: u64) -> BoxFuture<'a, Result<Backlog>> {
+        Box::pin(reader::backlog(&self.0, subscriber, after))
+    }
+
     fn keep_after(&self, position: u64) {
         self.0.keep_after.store(position, Ordering::Relaxed);
     }
@@ -253,6 +257,11 @@ impl Log for Embedded {
 impl Records for Embedded {
     fn worker(&self) -> Option<&str> {
         None
+    }
+
+    /// SQLite refuses a row of 1 GB.
+    fn largest_value(&self) -> usize {
+        512 << 20
     }
 
     fn get(&self, key: String) -> BoxFuture<'_, Result<Stored>> {

@@ -1,7 +1,7 @@
 //! Reading the log. A reader is a position, so a slow one costs nothing but its lag.
 
 use super::Shared;
-use crate::broker::backend::{Batch, Place, Reader, Result, StorageError};
+use crate::broker::backend::{Backlog, Batch, Place, Reader, Result, StorageError};
 use crate::broker::delivery::{Delivery, Document, Entry};
 use crate::broker::lock;
 use crate::xml::charset_named;
@@ -30,11 +30,21 @@ const OWN_ENTRIES: &str = "
     SELECT position, time, id, origin, source, charset, document, subscriber, number
     FROM shelves CROSS JOIN deliveries CROSS JOIN log USING (position)
     WHERE deliveries.shelf = number AND subscriber = ?1 AND deliveries.position > ?2";
+const ALL_COUNTED: &str = "SELECT count(*), min(position) FROM log WHERE position > ?2 AND ?1 = ''";
+const OWN_COUNTED: &str = "
+    WITH RECURSIVE shelves (number) AS (
+        SELECT (SELECT shelf FROM log WHERE position > ?2 ORDER BY position LIMIT 1)
+        UNION ALL
+        SELECT (SELECT min(shelf) FROM deliveries WHERE shelf > number) FROM shelves WHERE number IS NOT NULL)
+    SELECT count(*), min(position) FROM shelves CROSS JOIN deliveries
+    WHERE shelf = number AND subscriber = ?1 AND position > ?2";
 
 struct Waiter {
     notify: Notify,
     /// The first position that was written for this reader since its last read, or `u64::MAX` for none.
     first_unread: AtomicU64,
+    /// The reader's position while it waits at the log's end, and otherwise `u64::MAX`.
+    waits_at: AtomicU64,
 }
 
 /// The open readers, by subscriber.
@@ -42,6 +52,15 @@ struct Waiter {
 pub(super) struct Waiters(Mutex<HashMap<String, Vec<Arc<Waiter>>>>);
 
 impl Waiters {
+    /// Whether a reader shows that the subscriber has nothing after a position.
+    fn have_nothing_after(&self, subscriber: &str, position: u64) -> bool {
+        // A reader stops waiting before it takes `first_unread`, so these are read in the opposite order.
+        let has_nothing = |waiter: &Arc<Waiter>| {
+            waiter.first_unread.load(Ordering::SeqCst) == u64::MAX && waiter.waits_at.load(Ordering::SeqCst) <= position
+        };
+        lock(&self.0).get(subscriber).is_some_and(|own| own.iter().any(has_nothing))
+    }
+
     pub fn wake(&self, deliveries: &[Delivery], position: u64) {
         let waiters = lock(&self.0);
         let names = deliveries.iter().map(|delivery| &*delivery.subscriber).chain([EVERYONE]);
@@ -63,7 +82,8 @@ pub(super) struct LogReader {
 impl LogReader {
     pub fn new(shared: Arc<Shared>, subscriber: Option<&str>, position: u64) -> LogReader {
         let subscriber = subscriber.unwrap_or(EVERYONE).to_owned();
-        let waiter = Arc::new(Waiter { notify: Notify::new(), first_unread: AtomicU64::new(u64::MAX) });
+        let waiter =
+            Arc::new(Waiter { notify: Notify::new(), first_unread: u64::MAX.into(), waits_at: u64::MAX.into() });
         lock(&shared.waiters.0).entry_ref(subscriber.as_str()).or_default().push(waiter.clone());
         LogReader { shared, subscriber, position, is_caught_up: false, waiter }
     }
@@ -72,8 +92,10 @@ impl LogReader {
         let mut first_unread = self.waiter.first_unread.swap(u64::MAX, Ordering::AcqRel);
         if self.is_caught_up {
             while first_unread == u64::MAX {
+                self.waiter.waits_at.store(self.position, Ordering::SeqCst);
                 self.waiter.notify.notified().await;
-                first_unread = self.waiter.first_unread.swap(u64::MAX, Ordering::AcqRel);
+                self.waiter.waits_at.store(u64::MAX, Ordering::SeqCst);
+                first_unread = self.waiter.first_unread.swap(u64::MAX, Ordering::SeqCst);
             }
             // No entry before `first_unread` was for this reader, so it is no gap if retention dropped them.
             (self.position, self.is_caught_up) = (self.position.max(first_unread - 1), false);
@@ -106,6 +128,24 @@ impl Drop for LogReader {
             }
         }
     }
+}
+
+/// It takes a look at each shelf after the position, unless a waiting reader shows that there is nothing.
+pub(super) async fn backlog(shared: &Arc<Shared>, subscriber: Option<&str>, after: u64) -> Result<Backlog> {
+    let subscriber = subscriber.unwrap_or(EVERYONE).to_owned();
+    if shared.waiters.have_nothing_after(&subscriber, after) {
+        return Ok(Backlog::NONE);
+    }
+    let count = move |connection: &mut Connection| {
+        let snapshot = connection.transaction()?;
+        let (count, first): (i64, Option<i64>) = snapshot
+            .prepare_cached(if subscriber == EVERYONE { ALL_COUNTED } else { OWN_COUNTED })?
+            .query_row((&subscriber, after.min(i64::MAX as u64) as i64), |row| row.try_into())?;
+        let mut time_at = snapshot.prepare_cached("SELECT time FROM log WHERE position = ?")?;
+        let oldest = first.map(|first| time_at.query_row([first], |row| row.get(0))).transpose()?;
+        Ok(Backlog { count: Some(count as u64), oldest })
+    };
+    shared.query(count).await
 }
 
 fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Result<Batch> {

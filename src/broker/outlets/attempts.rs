@@ -1,0 +1,143 @@
+//! The calls for one entry: sending it, backing off, and setting it aside in the end.
+
+use super::courier::Courier;
+use super::set_aside::Item;
+use super::{Failure, Progress, Retry, SetAside};
+use crate::broker::backend::StorageError;
+use crate::broker::backoff;
+use crate::broker::delivery::Entry;
+use crate::time;
+use std::time::Duration;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+/// The wait after the back end has failed.
+const STORAGE_RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ending {
+    /// The entry is confirmed or set aside, or is no longer wanted.
+    Finished,
+    /// The courier was told to stop before that.
+    Stopped,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Attempts<'a> {
+    pub courier: &'a Courier,
+    pub progress: &'a watch::Sender<Progress>,
+    pub aside: &'a SetAside,
+}
+
+impl Attempts<'_> {
+    /// Sees an entry of the log through.
+    pub async fn send(self, entry: Entry) -> Ending {
+        // The count goes on from the record's, so a restart neither shortens the back-off nor adds attempts.
+        let mut attempts = self.progress.borrow().attempts_at(entry.position);
+        while let Err(mut failure) = self.call(&entry).await {
+            attempts = attempts.saturating_add(1);
+            if self.is_last(&failure, attempts) {
+                match self.aside.add(&Item::new(&entry, attempts, &failure.why)).await {
+                    Ok(()) => return self.give_up(&entry, failure),
+                    Err(why) => failure.why = format!("{}; {why}", failure.why),
+                }
+            }
+            if !self.back_off(&entry, failure, attempts).await {
+                return Ending::Stopped;
+            }
+        }
+        Ending::Finished
+    }
+
+    /// Sees an entry through that was set aside, for as long as it is queued.
+    pub async fn send_again(self, number: u64) -> Ending {
+        self.try_to_send_again(number).await.unwrap_or(Ending::Stopped)
+    }
+
+    async fn try_to_send_again(self, number: u64) -> Option<Ending> {
+        let Some(mut item) = self.patiently(|| self.aside.get_queued(number)).await? else {
+            return Some(Ending::Finished);
+        };
+        let entry = item.entry();
+        let mut attempts = 0u32;
+        while let Err(failure) = self.call(&entry).await {
+            attempts = attempts.saturating_add(1);
+            if self.is_last(&failure, attempts) {
+                item.note_failures(attempts, &failure.why);
+                self.patiently(|| self.aside.put_back(number, &item)).await?;
+                return Some(self.give_up(&entry, failure));
+            }
+            self.back_off(&entry, failure, attempts).await.then_some(())?;
+            if !self.patiently(|| self.aside.queued()).await?.contains(&number) {
+                self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
+                return Some(Ending::Finished);
+            }
+        }
+        self.patiently(|| self.aside.remove(Some(number))).await.map(|_| Ending::Finished)
+    }
+
+    /// Tries until the back end answers. `None` if the courier is told to stop before that.
+    async fn patiently<T, F: Future<Output = Result<T, StorageError>>>(self, work: impl Fn() -> F) -> Option<T> {
+        let terms = self.courier.outlet.terms();
+        loop {
+            let error = match work().await {
+                Ok(answer) => return Some(answer),
+                Err(error) => error,
+            };
+            tracing::warn!(subscriber = terms.subscriber, "the {} waits for the back end: {error}", terms.kind);
+            self.progress.send_modify(|progress| progress.error = Some(format!("it waits for the back end: {error}")));
+            self.courier.stop.run_until_cancelled(sleep(STORAGE_RETRY)).await?;
+        }
+    }
+
+    async fn call(self, entry: &Entry) -> Result<(), Failure> {
+        let terms = self.courier.outlet.terms();
+        let sent = self.courier.outlet.send(entry).await;
+        match &sent {
+            Ok(()) => {
+                terms.metrics.confirmed.inc();
+                self.progress.send_modify(|progress| progress.note_confirmed(entry.position));
+            }
+            Err(Failure { why, .. }) => {
+                tracing::warn!(subscriber = terms.subscriber, document = entry.id, "the {} failed: {why}", terms.kind);
+                self.courier.context.metrics.count_error(terms.kind);
+            }
+        }
+        sent
+    }
+
+    /// A receiver that is gone has refused no entry in particular, so nothing is set aside for that.
+    fn is_last(self, failure: &Failure, attempts: u32) -> bool {
+        let most = self.courier.outlet.terms().max_attempts;
+        !matches!(failure.retry, Retry::Never) && most.is_some_and(|most| attempts >= most.get())
+    }
+
+    fn give_up(self, entry: &Entry, failure: Failure) -> Ending {
+        let terms = self.courier.outlet.terms();
+        tracing::warn!(subscriber = terms.subscriber, document = entry.id, "the {} set a delivery aside", terms.kind);
+        terms.metrics.set_aside.inc();
+        self.progress.send_modify(|progress| {
+            progress.note_failure(failure.why);
+            progress.note_not_retried(entry.position);
+        });
+        Ending::Finished
+    }
+
+    /// Waits for the next attempt. Returns false if the courier is told to stop meanwhile.
+    async fn back_off(self, entry: &Entry, failure: Failure, attempts: u32) -> bool {
+        let terms = self.courier.outlet.terms();
+        let wait = match failure.retry {
+            Retry::NoSoonerThan(least) => Some(backoff(terms.first_retry, attempts, LONGEST_BACKOFF).max(least)),
+            Retry::Never => None,
+        };
+        self.progress.send_modify(|progress| {
+            progress.note_failure(failure.why);
+            progress.note_retried(entry.position, attempts, wait.map(time::after));
+            if wait.is_none() {
+                progress.gone_at = Some(terms.revision);
+            }
+        });
+        self.courier.stop.run_until_cancelled(sleep(wait.unwrap_or(Duration::MAX))).await.is_some()
+    }
+}
