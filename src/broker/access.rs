@@ -3,10 +3,12 @@
 use super::error::{Error, Result};
 use super::settings::Settings;
 use crate::subscription::check_name;
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, HeaderValue};
 use ring::digest::{Digest, SHA256, digest};
 use std::net::IpAddr;
+use std::sync::Arc;
 use subtle::ConstantTimeEq;
+use tokio::sync::watch;
 
 const DEFAULT_QUOTA: usize = 1000;
 
@@ -29,7 +31,9 @@ pub(super) enum Denied {
     CatchUp,
     #[error("this Host is foreign; name it with --allowed-host, or use tokens")]
     ForeignHost,
-    #[error("this Origin is foreign; without tokens, other sites' pages may not call the broker")]
+    #[error(
+        "this Origin is foreign; without tokens, only the pages of the sites in --allow-origin may call the broker"
+    )]
     ForeignOrigin,
 }
 
@@ -37,26 +41,46 @@ pub(super) enum Denied {
 /// repeated, since a mistyped one may be all secret.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SetupError {
-    #[error("token {0} has none of the forms publish=SECRET, admin=SECRET, or subscribe:NAME[:QUOTA]=SECRET")]
+    #[error(
+        "token {0} has none of the forms publish=SECRET, admin=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET"
+    )]
     MalformedToken(usize),
     #[error("token {0} has the same secret as one before it")]
     RepeatedSecret(usize),
     #[error("listening on {0} without a token lets anyone in; add --token, or say --allow-anonymous")]
     OpenToAll(IpAddr),
+    #[error("--allow-origin {0:.80} is not an origin, such as https://app.example or http://localhost:3000")]
+    MalformedOrigin(String),
+    #[error("--allow-origin * without a token makes every site's pages admins; name the origins, or add --token")]
+    OpenToAllOrigins,
+    #[error("no token is left, which would make every caller an admin; only a restart does that")]
+    NoTokenLeft,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Caller {
     Admin,
     Publisher,
-    Subscriber { name: String, quota: usize },
+    /// May read `/metrics`, and nothing else.
+    Monitor,
+    Subscriber {
+        name: String,
+        quota: usize,
+    },
 }
 
 impl Caller {
     pub fn may_publish(&self) -> Result<(), Denied> {
         match self {
-            Caller::Subscriber { .. } => Err(Denied::Scope("publish or admin")),
-            _ => Ok(()),
+            Caller::Admin | Caller::Publisher => Ok(()),
+            _ => Err(Denied::Scope("publish or admin")),
+        }
+    }
+
+    pub fn may_monitor(&self) -> Result<(), Denied> {
+        match self {
+            Caller::Admin | Caller::Monitor => Ok(()),
+            _ => Err(Denied::Scope("metrics or admin")),
         }
     }
 
@@ -69,7 +93,7 @@ impl Caller {
         match self {
             Caller::Admin => Ok(None),
             Caller::Subscriber { name, .. } => Ok(Some(name)),
-            Caller::Publisher => Err(Denied::Scope("subscribe or admin")),
+            Caller::Publisher | Caller::Monitor => Err(Denied::Scope("subscribe or admin")),
         }
     }
 
@@ -81,10 +105,43 @@ impl Caller {
     }
 }
 
-pub(super) struct Access {
+/// The rules in force, which a reload replaces.
+pub(super) struct Access(watch::Sender<Arc<Rules>>);
+
+impl Access {
+    pub fn new(rules: Rules) -> Access {
+        Access(watch::Sender::new(Arc::new(rules)))
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        self.0.borrow().clone()
+    }
+
+    /// A config that is saved halfway must not open the broker to all.
+    pub fn check_successor(&self, next: &Rules) -> Result<(), SetupError> {
+        if next.tokens.is_empty() && !self.rules().tokens.is_empty() { Err(SetupError::NoTokenLeft) } else { Ok(()) }
+    }
+
+    pub fn replace(&self, rules: Rules) {
+        self.0.send_replace(Arc::new(rules));
+    }
+
+    /// Ends once a secret no longer acts for whom it did. A changed quota is no such change.
+    pub fn withdrawal(&self, secret: Option<String>, caller: Caller) -> impl Future<Output = ()> + use<> {
+        let mut rules = self.0.subscribe();
+        let holds = move |rules: &Rules| {
+            rules.caller(secret.as_deref()).is_ok_and(|now| now.confinement().ok() == caller.confinement().ok())
+        };
+        async move { drop(rules.wait_for(|rules| !holds(rules)).await) }
+    }
+}
+
+pub(super) struct Rules {
     /// Secrets are compared by their digests, so that the time taken reveals neither their length nor their start.
     tokens: Vec<(Digest, Caller)>,
     allowed_hosts: Vec<String>,
+    /// As browsers write them, or `*`.
+    allowed_origins: Vec<String>,
     is_loopback: bool,
 }
 
@@ -98,6 +155,7 @@ fn parse_token(token: &str) -> Option<(Digest, Caller)> {
     let caller = match scope.split(':').collect::<Vec<_>>()[..] {
         ["admin"] => Caller::Admin,
         ["publish"] => Caller::Publisher,
+        ["metrics"] => Caller::Monitor,
         ["subscribe", name] => subscriber(name, DEFAULT_QUOTA)?,
         ["subscribe", name, quota] => subscriber(name, quota.parse().ok()?)?,
         _ => return None,
@@ -105,8 +163,20 @@ fn parse_token(token: &str) -> Option<(Digest, Caller)> {
     Some((digest(&SHA256, secret.as_bytes()), caller))
 }
 
-impl Access {
-    pub fn new(settings: &Settings, address: IpAddr) -> Result<Access, SetupError> {
+fn parse_origin(text: &str) -> Result<String, SetupError> {
+    let is_bare = |url: &reqwest::Url| {
+        let is_host = url.host_str().is_some_and(|host| !host.contains('*'));
+        is_host && matches!(url.path(), "" | "/") && !text.contains(['?', '#', '@'])
+    };
+    match reqwest::Url::parse(text).ok().filter(is_bare) {
+        _ if text == "*" => Ok(text.into()),
+        Some(url) => Ok(url.as_str().trim_end_matches('/').into()),
+        None => Err(SetupError::MalformedOrigin(text.into())),
+    }
+}
+
+impl Rules {
+    pub fn new(settings: &Settings, address: IpAddr) -> Result<Rules, SetupError> {
         let mut tokens: Vec<(Digest, Caller)> = Vec::new();
         for (token, number) in settings.token.iter().zip(1..) {
             let token = parse_token(token).ok_or(SetupError::MalformedToken(number))?;
@@ -119,7 +189,20 @@ impl Access {
         if tokens.is_empty() && !is_loopback && !settings.allow_anonymous {
             return Err(SetupError::OpenToAll(address));
         }
-        Ok(Access { tokens, allowed_hosts: settings.allowed_host.clone(), is_loopback })
+        let allowed_origins = settings.allow_origin.iter().map(|text| parse_origin(text.trim()));
+        let allowed_origins: Vec<_> = allowed_origins.collect::<Result<_, _>>()?;
+        if tokens.is_empty() && allowed_origins.iter().any(|origin| origin == "*") {
+            return Err(SetupError::OpenToAllOrigins);
+        }
+        Ok(Rules { tokens, allowed_hosts: settings.allowed_host.clone(), allowed_origins, is_loopback })
+    }
+
+    pub fn allow_other_origins(&self) -> bool {
+        !self.allowed_origins.is_empty()
+    }
+
+    pub fn allow_origin(&self, origin: &HeaderValue) -> bool {
+        self.allowed_origins.iter().any(|allowed| allowed == "*" || allowed == origin)
     }
 
     pub fn caller(&self, secret: Option<&str>) -> Result<Caller, Denied> {
@@ -142,6 +225,9 @@ impl Access {
         let host = text("host");
         if host.is_some_and(|host| !self.is_own_host(host)) {
             return Err(Denied::ForeignHost);
+        }
+        if headers.get("origin").is_some_and(|origin| self.allow_origin(origin)) {
+            return Ok(());
         }
         let is_foreign_origin =
             text("origin").is_some_and(|origin| origin.split_once("://").is_none_or(|parts| Some(parts.1) != host));

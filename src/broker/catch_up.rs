@@ -5,6 +5,7 @@ use super::archive::Archive;
 use super::backend::{Change, Log, Records, SubscriptionStore, encode};
 use super::delivery::{Delivery, Document, Entry};
 use super::error::{Panicked, Result};
+use super::restrictions::Restrictions;
 use crate::store::{Found, Query, Scope, Store};
 use crate::{Limits, Subscription, xpath};
 use std::sync::Arc;
@@ -24,6 +25,7 @@ pub(super) struct CatchUp {
     pub log: Arc<dyn Log>,
     pub records: Arc<dyn Records>,
     pub store: Arc<dyn SubscriptionStore>,
+    pub restrictions: Arc<Restrictions>,
     pub limits: Limits,
     pub subscription: Subscription,
     /// One runs at a time, so that a client's retry does not replay beside its first try.
@@ -88,6 +90,7 @@ impl CatchUp {
             let read = move |store: &Store| replay_page(store, &subscription, &from, live_until, &limits);
             let Page { entries, next, is_last } = self.archive.read(read).await?;
             scope.from_position = next;
+            let entries = self.restrictions.sift(entries).await?;
             if !entries.is_empty() {
                 self.log.replay(entries).await?;
             }

@@ -1,21 +1,22 @@
-//! Starting, reloading and draining.
+//! Starting and draining.
 
 use super::access::Access;
 use super::archive::Archive;
 use super::backend::Backend;
 use super::backend::nats::Nats;
 use super::backend::sqlite::Embedded;
-use super::error::{Error, Fatal};
-use super::http::{self, Api, Listener};
+use super::error::Fatal;
+use super::http::{self, Api, Listener, Tls};
+use super::nats_api;
 use super::outbound::{Outbound, is_private};
 use super::outlets::{self, webhooks};
+use super::reload::{Loaded, Reloader, Reread};
 use super::router::Router;
 use super::settings::Config;
 use super::sources::feeds::{self, Feed};
 use super::sources::{Intake, Sources};
 use super::subscribers::Subscribers;
-use super::subscriptions::{self, Subscriptions};
-use super::{blocking, nats_api};
+use super::subscriptions::Subscriptions;
 use crate::Filter;
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -29,7 +30,8 @@ use tokio_util::task::TaskTracker;
 const DRAIN_STAGE: Duration = Duration::from_secs(8);
 
 /// Runs the broker until it is told to stop.
-pub(crate) fn serve(config: Config) -> Result<(), Fatal> {
+pub(crate) fn serve(reread: Reread) -> Result<(), Fatal> {
+    let config = reread()?;
     let level: tracing::Level = config.settings.log.parse().map_err(|_| "--log takes error, warn, info or debug")?;
     // Libraries are held to errors: at their finer levels they may print credentials.
     let log = tracing_subscriber::fmt()
@@ -44,7 +46,7 @@ pub(crate) fn serve(config: Config) -> Result<(), Fatal> {
         .max_blocking_threads(64)
         .thread_stack_size(8 << 20)
         .build()?;
-    let served = runtime.block_on(run(Arc::new(config)));
+    let served = runtime.block_on(run(Arc::new(config), reread));
     runtime.shutdown_background();
     served
 }
@@ -60,17 +62,20 @@ fn allow_many_files() {
     }
 }
 
-async fn run(config: Arc<Config>) -> Result<(), Fatal> {
+async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     let settings = &config.settings;
     let (stopping, reloads) = watch_signals()?;
     // These checks come first, so that a broker which fails one never answers a probe.
-    let files = subscriptions::from_files(&config)?;
-    let feeds = Feed::all(&config)?;
-    let feed_count = feeds.len();
     let address = Listener::resolve(settings).await?;
-    let access = Access::new(settings, address.ip())?;
-    let listener = Listener::bind(address, settings)?;
+    let Loaded { files, feeds, feeds_mark, rules, restrictions, certificate } = Loaded::read(&config, address.ip())?;
+    let feed_count = feeds.len();
+    let tls = Tls::default();
+    tls.replace(certificate);
+    let listener = Listener::bind(address, tls.clone(), settings)?;
     let router = Router::start(&config)?;
+    router.restrictions.replace(restrictions);
+    let is_forbidden = if settings.allow_private_urls { |_| false } else { is_private };
+    let outbound = Arc::new(Outbound::new(settings.request_timeout, is_forbidden)?);
     let embedded = match settings.nats.nats {
         None => Some(tokio::task::block_in_place(|| Embedded::open(settings, router.clone()))?),
         Some(_) => None,
@@ -80,14 +85,17 @@ async fn run(config: Arc<Config>) -> Result<(), Fatal> {
     let tasks = TaskTracker::new();
     tasks.spawn(listener.serve(apps, stopping.clone()));
 
-    let prepared = Prepared { config: config.clone(), files, feeds, access, router, embedded };
+    let access = Access::new(rules);
+    let prepared =
+        Prepared { config: config.clone(), files, feeds, access, router, outbound: outbound.clone(), embedded };
     let Some(api) = stopping.run_until_cancelled(prepared.start(&tasks, &stopping)).await.transpose()? else {
         return Ok(());
     };
     app.send_replace(Some(http::app(api.clone())));
     tracing::info!(subscriptions = api.router.live.snapshot().len(), feeds = feed_count, "listening on {url}");
 
-    stopping.run_until_cancelled(keep_reloading(&api, reloads)).await;
+    let reloader = Reloader { api: api.clone(), reread, outbound, tls, address: address.ip(), feeds_mark };
+    stopping.run_until_cancelled(reloader.keep_reloading(reloads)).await;
     drain(&api, &tasks).await;
     Ok(())
 }
@@ -99,6 +107,7 @@ struct Prepared {
     feeds: Vec<Arc<Feed>>,
     access: Access,
     router: Arc<Router>,
+    outbound: Arc<Outbound>,
     /// `None` on NATS.
     embedded: Option<Embedded>,
 }
@@ -106,7 +115,7 @@ struct Prepared {
 impl Prepared {
     /// Gives each part of the broker what it needs, and sets it going. The drain waits for `tasks`.
     async fn start(self, tasks: &TaskTracker, stopping: &CancellationToken) -> Result<Arc<Api>, Fatal> {
-        let Prepared { config, files, feeds, access, router, embedded } = self;
+        let Prepared { config, files, feeds, access, router, outbound, embedded } = self;
         let settings = &config.settings;
         let metrics = router.metrics.clone();
         let (backend, nats) = match embedded {
@@ -120,8 +129,6 @@ impl Prepared {
             true => Some(Archive::open(&settings.data, backend.log.clone(), metrics.clone()).await?).unzip(),
             false => (None, None),
         };
-        let is_forbidden = if settings.allow_private_urls { |_| false } else { is_private };
-        let outbound = Arc::new(Outbound::new(settings.request_timeout, is_forbidden)?);
         let subscriptions =
             Arc::new(Subscriptions::new(&config, router.clone(), &backend, archive.clone(), stopping.clone()));
         let Backend { log, records, service, .. } = backend;
@@ -129,12 +136,13 @@ impl Prepared {
             log: log.clone(),
             records: records.clone(),
             metrics: metrics.clone(),
+            restrictions: router.restrictions.clone(),
             board: Arc::default(),
             stopping: stopping.clone(),
         };
         let subscribers = Arc::new(Subscribers::new(outlets.clone(), outbound.clone(), settings.webhook_retry));
         let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
-        let sources = Arc::new(Sources::new(pollers, records.clone()));
+        let sources = Sources::new(Intake::new(router.clone(), log.clone()), records, stopping.clone(), tasks.clone());
 
         // The subscriptions are in force before any document is taken.
         if let Some(files) = files {
@@ -148,7 +156,7 @@ impl Prepared {
             tasks.spawn(nats_api::serve(nats.start().await?, subscriptions.clone(), metrics.clone(), stopping.clone()));
         }
         tasks.spawn(webhooks::keep_running(outlets.clone(), subscribers.clone(), outbound));
-        tasks.spawn(sources.clone().keep_running(Intake::new(router.clone(), log.clone()), stopping.clone()));
+        sources.start(pollers);
         let stopping = stopping.clone();
         Ok(Arc::new(Api {
             config,
@@ -176,27 +184,6 @@ async fn drain(api: &Api, tasks: &TaskTracker) {
     }
     let _ = timeout(DRAIN_STAGE, api.service.close()).await;
     tracing::info!("stopped");
-}
-
-async fn keep_reloading(api: &Api, mut reloads: watch::Receiver<()>) {
-    while reloads.changed().await.is_ok() {
-        match reload(api.config.clone(), &api.subscriptions).await {
-            Ok(subscriptions) => {
-                tracing::info!(subscriptions, "reloaded the files' subscriptions; other settings need a restart")
-            }
-            Err(error) => {
-                tracing::error!("the files were not reloaded, and the old subscriptions stay in force: {error}");
-                api.router.metrics.count_error("reload");
-            }
-        }
-    }
-}
-
-/// Returns how many subscriptions the files now hold.
-async fn reload(config: Arc<Config>, subscriptions: &Subscriptions) -> Result<usize, Error> {
-    let Some(files) = blocking(move || subscriptions::from_files(&config)).await?? else { return Ok(0) };
-    let count = files.len();
-    subscriptions.install_files(files).await.map(|()| count)
 }
 
 /// A token that is cancelled on SIGTERM or Ctrl-C, and a channel that changes on SIGHUP.

@@ -4,6 +4,7 @@ use super::delivery::{Delivery, Document, Routed};
 use super::error::Panicked;
 use super::lock;
 use super::metrics::Metrics;
+use super::restrictions::Restrictions;
 use super::settings::Config;
 use crate::limits::exceeded;
 use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher};
@@ -21,6 +22,7 @@ type Job = Box<dyn FnOnce(&mut Matcher) + Send>;
 pub(super) struct Router {
     pub live: LiveFilter,
     pub metrics: Arc<Metrics>,
+    pub restrictions: Arc<Restrictions>,
     pub threads: usize,
     /// Documents matched since the start, for the subscriptions that have matched any.
     match_counts: Mutex<HashMap<String, u64>>,
@@ -69,7 +71,17 @@ impl Router {
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
         let units = Arc::new(Semaphore::new(capacity));
         let metrics = Arc::new(Metrics::new(threads));
-        let router = Arc::new(Router { live, metrics, match_counts: Mutex::default(), jobs, units, capacity, threads });
+        let restrictions = Arc::new(Restrictions::new(&config.limits, metrics.clone()));
+        let router = Arc::new(Router {
+            live,
+            metrics,
+            restrictions,
+            match_counts: Mutex::default(),
+            jobs,
+            units,
+            capacity,
+            threads,
+        });
         let queue = Arc::new(Mutex::new(queue));
         for number in 0..threads {
             let router = router.clone();
@@ -153,7 +165,9 @@ impl Router {
         }
         let failed = matches.failures().map(|failure| (failure.id().into(), failure.message().into())).collect();
         let has_reached_limit = first.is_some();
-        let deliveries = Delivery::all(matches);
+        let mut deliveries = Delivery::all(matches);
+        let mut judge = self.restrictions.judge(&document);
+        deliveries.retain(|delivery| judge.admits(&delivery.subscriber));
         self.metrics.filtering.record(start.elapsed());
         Ok(Routed { document, deliveries, failed, has_reached_limit })
     }

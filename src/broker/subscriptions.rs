@@ -3,11 +3,12 @@
 use super::access::{Caller, Denied};
 use super::archive::{self, Archive};
 use super::backend::{Backend, Change, Lifetime, Log, Reader, Records, StoredSubscription, SubscriptionStore};
+use super::blocking;
 use super::catch_up::{self, CatchUp};
 use super::error::{Error, Panicked, Result};
+use super::owners::{CONNECTION_PREFIX, connection_prefix, new_connection_id};
 use super::router::Router;
 use super::settings::Config;
-use super::{blocking, short_hash};
 use crate::subscription::{Fields, SourceFile, files_in};
 use crate::xpath::{self, XPathVersion};
 use crate::{Filter, FilterBuilder, Limits, Namespaces, Select, Subscription, SubscriptionError, time};
@@ -18,8 +19,6 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard};
 use tokio_util::sync::CancellationToken;
 
-/// The start of the id of a subscription that lasts only as long as a connection.
-const CONNECTION_PREFIX: &str = "_connection-";
 const LONGEST_PAGE: usize = 1000;
 
 #[derive(Default, Deserialize)]
@@ -252,6 +251,7 @@ impl Subscriptions {
             log: self.log.clone(),
             records: self.records.clone(),
             store: self.store.clone(),
+            restrictions: self.router.restrictions.clone(),
             limits: self.limits.clone(),
             subscription,
             _turn: turn,
@@ -333,7 +333,7 @@ impl Subscriptions {
         fields: Fields,
     ) -> Result<(ConnectionGuard, Box<dyn Reader>)> {
         let owner = caller.confinement()?;
-        let id = format!("{}{}-{:016x}", connection_prefix(owner), self.worker, fastrand::u64(..));
+        let id = new_connection_id(owner, &self.worker);
         let filter = self.compile(fields.into_subscription(id.clone(), &self.namespaces, self.xpath_version)).await?;
         let _turn = if owner.is_some() { Some(self.owner_changes.lock().await) } else { None };
         let current = self.router.live.snapshot();
@@ -347,16 +347,6 @@ impl Subscriptions {
         });
         Ok((added.await.map_err(|_| Panicked)??, reader))
     }
-}
-
-/// The owner shows in the id, so that every worker can count it toward the quota.
-fn connection_prefix(owner: Option<&str>) -> String {
-    format!("{CONNECTION_PREFIX}{}-", short_hash(owner.unwrap_or_default().as_bytes()))
-}
-
-/// The worker that holds the connection with this subscription.
-pub(super) fn worker_of_connection(id: &str) -> Option<&str> {
-    id.strip_prefix(CONNECTION_PREFIX)?.split('-').nth(1)
 }
 
 fn check_quota(caller: &Caller, current: &Filter, new: usize) -> Result<()> {

@@ -94,7 +94,7 @@ fn run() -> Outcome {
         Command::Filter(args) => filter::run(&args, own),
         Command::Check(args) => check::run(&args, own),
         Command::Explain(args) => explain::run(&args),
-        Command::Serve(args) => serve::run(*args, own),
+        Command::Serve(_) => serve::run(own),
         Command::Backup(args) => backup::run(&args),
         Command::Pub(args) => client::publish(&args),
         Command::Sub(args) => client::subscribe(&args),

@@ -8,6 +8,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Args as _, FromArgMatches};
 use serde::Deserialize;
 use std::path::Path;
+use std::sync::Arc;
 use toml::{Table, Value};
 
 #[derive(clap::Args, Deserialize)]
@@ -31,7 +32,14 @@ fn with_variable(arg: Arg) -> Arg {
     arg.env(name).hide_env(true)
 }
 
-pub(super) fn run(args: Args, matches: &ArgMatches) -> Outcome {
+pub(super) fn run(matches: &ArgMatches) -> Outcome {
+    let matches = matches.clone();
+    broker::serve(Arc::new(move || config(&matches))).map(|()| Status::Found)
+}
+
+/// Each call reads the config's file anew.
+fn config(matches: &ArgMatches) -> Result<Config, Error> {
+    let args = Args::from_arg_matches(matches)?;
     let (args, tables) = match &args.settings.config {
         Some(path) => with_config(path, matches)?,
         None => (args, Tables::default()),
@@ -39,16 +47,8 @@ pub(super) fn run(args: Args, matches: &ArgMatches) -> Outcome {
     if args.settings.nats.nats_core && args.settings.nats.nats.is_none() {
         return Err("--nats-core needs --nats URL".into());
     }
-    let limits = args.limits.limits();
-    let namespaces = args.language.namespaces();
-    broker::serve(Config {
-        settings: args.settings,
-        tables,
-        limits,
-        namespaces,
-        xpath_version: args.language.version(),
-    })
-    .map(|()| Status::Found)
+    let (limits, namespaces) = (args.limits.limits(), args.language.namespaces());
+    Ok(Config { settings: args.settings, tables, limits, namespaces, xpath_version: args.language.version() })
 }
 
 /// Why a key of the config is refused. It displays as the rest of a sentence that begins with the key.
@@ -72,7 +72,8 @@ enum KeyError {
 fn with_config(path: &Path, matches: &ArgMatches) -> Result<(Args, Tables), Error> {
     let file = SourceFile::read(path)?.into_config();
     let keys: Table = file.parse_toml()?;
-    let tables: Tables = file.parse_toml()?;
+    let mut tables: Tables = file.parse_toml()?;
+    tables.feed_text = keys.get("feed").map(Value::to_string).unwrap_or_default();
     let command = Args::augment_args(clap::Command::new("serve"));
     // A default must not replace what the config says.
     let mut given = matches.clone();

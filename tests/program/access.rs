@@ -1,9 +1,10 @@
 use crate::support::{Answer, Broker, Folder, Hook, client, finish};
 use serde_json::json;
 
-const TOKENS: &str = "admin=root-secret-0123456,publish=publish-secret-0123,subscribe:ann:2=ann-secret-01234567,subscribe:bob=bob-secret-01234567";
+const TOKENS: &str = "admin=root-secret-0123456,publish=publish-secret-0123,subscribe:ann:2=ann-secret-01234567,subscribe:bob=bob-secret-01234567,metrics=metrics-secret-0123";
 const ADMIN: &str = "root-secret-0123456";
 const PUBLISH: &str = "publish-secret-0123";
+const METRICS: &str = "metrics-secret-0123";
 const ANN: &str = "ann-secret-01234567";
 const BOB: &str = "bob-secret-01234567";
 
@@ -26,7 +27,7 @@ const GUARDED: &[(&str, &str, &str, &[&str])] = &[
     ("GET", "/v1/store/query?xpath=/a", "", &[ANN, BOB]),
     ("GET", "/v1/store/documents/{id}", "", &[ANN]),
     ("GET", "/v1/store/schema", "", &[]),
-    ("GET", "/metrics", "", &[]),
+    ("GET", "/metrics", "", &[METRICS]),
     ("GET", "/v1/status", "", &[]),
     ("GET", "/v1/health", "", &[]),
     ("DELETE", "/v1/subscriptions/{id}", "", &[ANN]),
@@ -52,7 +53,7 @@ fn each_route_is_tried_with_each_token() {
         for token in [None, Some("root-secret-012345"), Some("")] {
             assert_eq!(status(token), 401, "{method} {path} with {token:?}");
         }
-        for token in [PUBLISH, BOB, ANN].into_iter().filter(|token| !allowed.contains(token)) {
+        for token in [PUBLISH, METRICS, BOB, ANN].into_iter().filter(|token| !allowed.contains(token)) {
             assert!([403, 404].contains(&status(Some(token))), "{method} {path} with {token}");
         }
         for token in allowed.iter().chain(Some(&ADMIN).filter(|_| *method != "DELETE")) {
@@ -101,6 +102,39 @@ fn without_tokens_foreign_pages_and_networks_are_kept_out() {
         [403, 403, 200]
     );
     folder.run(&["serve", "--listen", "0.0.0.0:0"], "").assert_error("--allow-anonymous");
+}
+
+#[test]
+fn only_the_pages_of_allowed_origins_may_read_answers() {
+    const OURS: &str = "https://app.example";
+    for tokens in [&["--token", TOKENS][..], &[]] {
+        let folder = Folder::new();
+        let broker = Broker::start(&folder, &[tokens, &["--allow-origin", "HTTPS://App.Example:443/"]].concat());
+        let ask = |method, path: &str, origin| {
+            let request = broker.request(method, path).header("Origin", origin).header("Sec-Fetch-Site", "cross-site");
+            request.header("Access-Control-Request-Method", "PUT").send().unwrap()
+        };
+        let stream = format!("/v1/subscribers/ann/events?access_token={ANN}");
+        for (method, path, status) in
+            [("OPTIONS", "/v1/subscriptions/x", 204), ("GET", &stream, 200), ("GET", "/v2", 404)]
+        {
+            let answer = ask(method, path, OURS);
+            assert_eq!(answer.status(), status);
+            assert_eq!(["access-control-allow-origin", "vary"].map(|name| &answer.headers()[name]), [OURS, "Origin"]);
+            for foreign in ["https://app.example.org", "http://app.example", "null"] {
+                assert!(!ask(method, path, foreign).headers().contains_key("access-control-allow-origin"));
+            }
+        }
+        let preflight = ask("OPTIONS", "/v1/documents", OURS);
+        let allowed = preflight.headers()["access-control-allow-headers"].to_str().unwrap();
+        assert!(["Authorization", "If-None-Match", "Last-Event-ID"].iter().all(|name| allowed.contains(name)));
+    }
+    let folder = Folder::new();
+    for (origin, fault) in
+        [("app.example", "not an origin"), ("https://app.example/page", "not an origin"), ("*", "--token")]
+    {
+        folder.run(&["serve", "--allow-origin", origin], "").assert_error(fault);
+    }
 }
 
 #[test]

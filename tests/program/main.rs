@@ -15,6 +15,8 @@ mod nats_changes;
 mod nats_faults;
 mod nats_limits;
 mod recovery;
+mod reload;
+mod restrictions;
 mod settings;
 mod store;
 mod support;

@@ -1,9 +1,11 @@
-//! The archive's routes. A subscribe token sees only what was delivered to its subscriber.
+//! The archive's routes. A subscribe token sees only what was delivered to its subscriber, and
+//! what its restriction admits.
 
 use super::problem::{Problem, Result};
 use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::archive::{self, Archive};
+use crate::broker::delivery::Document;
 use crate::store::{self, Found, Scope, Store};
 use crate::{Select, time, xpath};
 use axum::Json;
@@ -65,12 +67,19 @@ pub(super) async fn query(
     let namespaces = api.config.namespaces.overlaid(namespaces_in(&pairs)?);
     let version = search.version.unwrap_or(api.config.xpath_version);
     let select = search.select.unwrap_or(Select::Text);
+    let restrictions = api.router.restrictions.clone();
     let read = move |store: &Store| {
         let expr = xpath::parse_as(version, &search.xpath, &namespaces, &limits)?.expr;
         let mut documents = Vec::new();
         let mut bytes = 0;
         let mut next = None;
         let mut visit = |store: &Store, Found { record, selected }: Found| {
+            if let Some(subscriber) = scope.subscriber.as_deref().filter(|name| restrictions.apply_to(name)) {
+                let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source: None };
+                if !restrictions.judge(&document).admits(subscriber) {
+                    return Ok(true);
+                }
+            }
             bytes += selected.iter().map(String::len).sum::<usize>();
             let matches = store.matches(&record, scope.subscriber.as_deref())?;
             documents.push(json!({"doc": record.id, "selected": select.as_json(&selected), "time": time::format(record.time), "source": record.source, "matches": matches}));
@@ -91,9 +100,15 @@ pub(super) async fn document(api: Shared, caller: Caller, Path(id): Path) -> Res
     let scope = Scope { subscriber: caller.confinement()?.map(str::to_owned), ..Scope::default() };
     let missing = || Problem::not_found("the archive has no such document");
     let id = id.parse().map_err(|_| missing())?;
-    let (record, bytes) =
-        current(&api).await?.read(move |store| Ok(store.get(id, &scope)?)).await?.ok_or_else(missing)?;
-    let charset = record.charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
+    let restrictions = api.router.restrictions.clone();
+    let read = move |store: &Store| {
+        let found = store.get(id, &scope)?;
+        let found =
+            found.map(|(record, bytes)| Document { bytes: bytes.into(), charset: record.charset, source: None });
+        Ok(found.filter(|found| scope.subscriber.iter().all(|subscriber| restrictions.judge(found).admits(subscriber))))
+    };
+    let Document { bytes, charset, .. } = current(&api).await?.read(read).await?.ok_or_else(missing)?;
+    let charset = charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
     Ok(([(header::CONTENT_TYPE, format!("application/xml{charset}"))], bytes))
 }
 

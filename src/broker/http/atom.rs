@@ -23,6 +23,7 @@ async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
     let mut stretch = 256u64;
     loop {
         let mut reader = api.log.read(Some(subscriber), Some(Place::at(head.saturating_sub(stretch)))).await?;
+        reader = api.router.restrictions.guard(reader);
         let mut entries = VecDeque::<Entry>::new();
         let mut is_enough = stretch >= head;
         loop {

@@ -96,11 +96,13 @@ pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, bod
     let own = caller.confinement()?.map(str::to_owned);
     let (document, room) = document(&api, &headers, body).await?;
     api.subscriptions.sync().await?;
+    let restrictions = api.router.restrictions.clone();
     let answer = api.router.run(move |matcher| {
         matcher.set_charset(document.charset);
         let matches = matcher.match_bytes(&document.bytes)?;
-let _room = room;
-        let is_own = |subscriber: &str| own.as_ref().is_none_or(|own| own == subscriber);
+        let _room = room;
+        let mut judge = restrictions.judge(&document);
+        let mut is_own = |subscriber: &str| own.as_ref().is_none_or(|own| own == subscriber) && judge.admits(subscriber);
         let mut answer = json!({"matches": matches.iter().filter(|found| is_own(found.subscriber())).map(|found| found.id()).collect::<Vec<_>>()});
         for failure in matches.failures().filter(|failure| is_own(failure.subscriber())) {
             answer["failed"][failure.id()] = failure.message().into();

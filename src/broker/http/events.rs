@@ -1,7 +1,7 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
 use super::problem::{Problem, Result};
-use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
+use super::{Api, Pairs, Path, Query, Secret, Shared, namespaces_in, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
 use crate::broker::backend::{Batch, Place, Reader};
@@ -27,6 +27,7 @@ pub(super) struct Resumption {
 pub(super) async fn of_subscriber(
     api: Shared,
     caller: Caller,
+    secret: Secret,
     Path(name): Path,
     Query(query): Query<Resumption>,
     Query(pairs): Query<Pairs>,
@@ -57,7 +58,7 @@ pub(super) async fn of_subscriber(
         Some(after) => (Place::at(after), String::new(), after == 0 && query.after == Some(0)),
     };
     let reader = api.log.read(Some(&name), Some(place)).await?;
-    Ok(respond(&api, reader, opening, wants_all_retained, None))
+    Ok(respond(&api, (caller, secret), reader, opening, wants_all_retained, None))
 }
 
 #[derive(Deserialize)]
@@ -70,6 +71,7 @@ pub(super) struct Inline {
 pub(super) async fn of_xpath(
     api: Shared,
     caller: Caller,
+    secret: Secret,
     Query(inline): Query<Inline>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Response> {
@@ -85,7 +87,7 @@ pub(super) async fn of_xpath(
         since: None,
     };
     let (guard, reader) = api.subscriptions.subscribe_connection(&caller, fields).await?;
-    Ok(respond(&api, reader, String::new(), false, Some(guard)))
+    Ok(respond(&api, (caller, secret), reader, String::new(), false, Some(guard)))
 }
 
 fn gap_event(through: u64, detail: &str) -> String {
@@ -115,6 +117,7 @@ impl Drop for Open {
 /// With `wants_all_retained`, what was dropped before the first batch is no gap.
 fn respond(
     api: &Arc<Api>,
+    (caller, Secret(secret)): (Caller, Secret),
     reader: Box<dyn Reader>,
     opening: String,
     wants_all_retained: bool,
@@ -122,7 +125,7 @@ fn respond(
 ) -> Response {
     api.router.metrics.event_streams.inc();
     let texts = stream::unfold(
-        (reader, wants_all_retained, Open(api.clone(), guard)),
+        (api.router.restrictions.guard(reader), wants_all_retained, Open(api.clone(), guard)),
         async |(mut reader, ignores_gap, open)| {
             let (text, ignores_gap) = match reader.next().await {
                 Ok(batch) => (render(&batch, ignores_gap), false),
@@ -143,6 +146,7 @@ fn respond(
     });
     let all = stream::iter([format!(": connected\n\n{opening}")])
         .chain(with_heartbeats)
+        .take_until(api.access.withdrawal(secret, caller))
         .take_until(api.stopping.clone().cancelled_owned());
     let headers = [
         (header::CONTENT_TYPE, "text/event-stream"),

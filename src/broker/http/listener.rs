@@ -1,7 +1,7 @@
 //! Accepting connections, with TLS or without.
 
 use super::problem::Problem;
-use crate::broker::error::FileError;
+use super::tls::Tls;
 use crate::broker::settings::Settings;
 use axum::Router;
 use axum::body::Body;
@@ -11,7 +11,6 @@ use futures_util::{StreamExt, stream};
 use hyper::body::{Body as _, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
@@ -20,10 +19,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
@@ -43,7 +38,7 @@ type Apps = watch::Receiver<Option<Router>>;
 
 pub(in crate::broker) struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Tls,
     connections: Arc<Semaphore>,
 }
 
@@ -53,24 +48,6 @@ pub(in crate::broker) enum ListenError {
     Address(String),
     #[error("cannot listen on {0}: {1}")]
     Bind(SocketAddr, std::io::Error),
-    #[error("--tls-cert and --tls-key go together")]
-    HalfOfTlsPair,
-    #[error(transparent)]
-    Pem(#[from] FileError),
-    #[error("--tls-cert: {0}")]
-    Certificate(tokio_rustls::rustls::Error),
-}
-
-fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, ListenError> {
-    let chain = CertificateDer::pem_file_iter(certificate)
-        .and_then(Iterator::collect)
-        .map_err(|error| FileError::new(certificate, error))?;
-    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| FileError::new(key, error))?;
-    let config = ServerConfig::builder_with_provider(crate::web::cryptography().into())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(ListenError::Certificate)?;
-    Ok(Arc::new(config).into())
 }
 
 impl Listener {
@@ -82,12 +59,7 @@ impl Listener {
         found.ok_or_else(|| ListenError::Address(settings.listen.clone()))
     }
 
-    pub fn bind(address: SocketAddr, settings: &Settings) -> Result<Listener, ListenError> {
-        let tls = match (&settings.tls_cert, &settings.tls_key) {
-            (Some(certificate), Some(key)) => Some(acceptor(certificate, key)?),
-            (None, None) => None,
-            _ => return Err(ListenError::HalfOfTlsPair),
-        };
+    pub fn bind(address: SocketAddr, tls: Tls, settings: &Settings) -> Result<Listener, ListenError> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }.and_then(|socket| {
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(address)?;
@@ -98,7 +70,7 @@ impl Listener {
     }
 
     pub fn url(&self) -> std::io::Result<String> {
-        Ok(format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.socket.local_addr()?))
+        Ok(format!("{}://{}", if self.tls.acceptor().is_some() { "https" } else { "http" }, self.socket.local_addr()?))
     }
 
     /// Returns once the broker stops and every request has been answered.
@@ -112,7 +84,7 @@ impl Listener {
                 continue;
             };
             let _ = stream.set_nodelay(true);
-            let tls = self.tls.clone();
+            let tls = self.tls.acceptor();
             let apps = apps.clone();
             let stopping = stopping.clone();
             tasks.spawn(async move {

@@ -4,6 +4,7 @@ mod archive;
 mod atom;
 mod body;
 mod console;
+mod cors;
 mod documents;
 mod events;
 mod listener;
@@ -11,8 +12,10 @@ mod playground;
 pub(super) mod problem;
 mod subscribers;
 mod subscriptions;
+mod tls;
 
 pub(super) use listener::Listener;
+pub(super) use tls::{Certificate, Tls};
 
 use super::access::{Access, Caller};
 use super::archive::Archive;
@@ -45,7 +48,7 @@ pub(super) struct Api {
     pub service: Arc<dyn Service>,
     pub subscriptions: Arc<Subscriptions>,
     pub subscribers: Arc<Subscribers>,
-    pub sources: Arc<Sources>,
+    pub sources: Sources,
     pub outlets: outlets::Context,
     pub archive: Option<Arc<Archive>>,
     /// Cancelled when the drain begins.
@@ -81,12 +84,13 @@ pub(super) fn app(api: Arc<Api>) -> Router {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "request", "this route does not take this method")
         })
         .layer(middleware::from_fn_with_state(api.clone(), guard))
+        .layer(middleware::from_fn_with_state(api.clone(), cors::allow_origins))
         .with_state(api)
 }
 
 /// Keeps foreign pages out, counts problems, and tells browsers to run nothing that users sent.
 async fn guard(api: Shared, request: Request, next: Next) -> Response {
-    let mut response = match api.access.check_origin(request.headers()) {
+    let mut response = match api.access.rules().check_origin(request.headers()) {
         Ok(()) => next.run(request).await,
         Err(denied) => Problem::from(denied).into_response(),
     };
@@ -118,21 +122,32 @@ impl IntoResponse for Problem {
     }
 }
 
-impl FromRequestParts<Arc<Api>> for Caller {
+/// The secret that a request came with.
+struct Secret(Option<String>);
+
+impl<S: Sync> FromRequestParts<S> for Secret {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Caller> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Secret> {
         let authorization =
             parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         if let Some((_, secret)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            return Ok(api.access.caller(Some(secret.trim()))?);
+            return Ok(Secret(Some(secret.trim().into())));
         }
         // EventSource and feed readers cannot send a header, so their routes take the token as a parameter.
         let takes_parameter = ["/events", "/feed"].iter().any(|end| parts.uri.path().ends_with(end))
             && parts.method == axum::http::Method::GET;
-        let Query::<Pairs>(pairs) = Query::from_request_parts(parts, api).await?;
-        let parameter = pairs.iter().find(|pair| takes_parameter && pair.0 == "access_token");
-        Ok(api.access.caller(parameter.map(|pair| &*pair.1))?)
+        let Query::<Pairs>(pairs) = Query::from_request_parts(parts, state).await?;
+        Ok(Secret(pairs.into_iter().find(|pair| takes_parameter && pair.0 == "access_token").map(|pair| pair.1)))
+    }
+}
+
+impl FromRequestParts<Arc<Api>> for Caller {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Caller> {
+        let Secret(secret) = Secret::from_request_parts(parts, api).await?;
+        Ok(api.access.rules().caller(secret.as_deref())?)
     }
 }
 
@@ -198,7 +213,7 @@ async fn readiness(api: Shared) -> Result<&'static str> {
 }
 
 async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
-    caller.may_administer()?;
+    caller.may_monitor()?;
     api.outlets.update_gauges().await;
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],

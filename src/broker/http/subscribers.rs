@@ -65,7 +65,12 @@ pub(super) async fn list_dead(
     refuse_unknown(&pairs, &["after", "limit"])?;
     let limit = wanted.limit.unwrap_or(LONGEST_PAGE).clamp(1, LONGEST_PAGE);
     let page = api.subscribers.set_aside(&name).await?.page(wanted.after, limit).await?;
-    let deliveries: Vec<_> = page.items.into_iter().map(|(event, _)| event).collect();
+    let mut deliveries = Vec::new();
+    for (event, entry) in page.items {
+        if !api.router.restrictions.sift(vec![entry]).await?.is_empty() {
+            deliveries.push(event);
+        }
+    }
     Ok(Json(json!({"deliveries": deliveries, "total": page.total, "next": page.next})))
 }
 

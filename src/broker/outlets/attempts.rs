@@ -91,9 +91,18 @@ impl Attempts<'_> {
         }
     }
 
+    /// Restrictions are applied at each call, since one may have come while the entry waited.
     async fn call(self, entry: &Entry) -> Result<(), Failure> {
         let terms = self.courier.outlet.terms();
-        let sent = self.courier.outlet.send(entry).await;
+        let restrictions = &self.courier.context.restrictions;
+        let sent = if !restrictions.concern(&entry.deliveries) {
+            self.courier.outlet.send(entry).await
+        } else if let Some(admitted) = restrictions.sift(vec![entry.clone()]).await.map_err(Failure::new)?.first() {
+            self.courier.outlet.send(admitted).await
+        } else {
+            self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
+            return Ok(());
+        };
         match &sent {
             Ok(()) => {
                 terms.metrics.confirmed.inc();

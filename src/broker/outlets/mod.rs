@@ -21,6 +21,7 @@ pub(super) use set_aside::SetAside;
 use super::backend::{Log, Records};
 use super::delivery::Entry;
 use super::metrics::{Metrics, OutletMetrics};
+use super::restrictions::Restrictions;
 use board::Board;
 use courier::Courier;
 use futures_util::future::{BoxFuture, join_all};
@@ -94,6 +95,7 @@ pub(super) struct Context {
     pub log: Arc<dyn Log>,
     pub records: Arc<dyn Records>,
     pub metrics: Arc<Metrics>,
+    pub restrictions: Arc<Restrictions>,
     pub board: Arc<Board>,
     pub stopping: CancellationToken,
 }

@@ -49,7 +49,8 @@ async fn five_entries(folder: &std::path::Path) -> Context {
     let deliveries = vec![Delivery { subscriber: "s".into(), ..Delivery::default() }];
     let entry = Entry { position: 0, id: 1, origin: None, time: 0, document: Document::default(), deliveries };
     log.replay(vec![entry; 5]).await.unwrap();
-    Context { log, records, metrics: router.metrics.clone(), board: Arc::default(), stopping: Default::default() }
+    let (metrics, restrictions) = (router.metrics.clone(), router.restrictions.clone());
+    Context { log, records, metrics, restrictions, board: Arc::default(), stopping: Default::default() }
 }
 
 /// A courier with three calls in flight. The test goes by its calls alone, and never by the clock.

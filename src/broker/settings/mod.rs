@@ -34,6 +34,9 @@ pub(crate) struct Config {
 #[serde(default)]
 pub(crate) struct Tables {
     pub(super) feed: Vec<FeedSettings>,
+    /// The `[[feed]]` tables as text, by which a reload tells whether they have changed.
+    #[serde(skip)]
+    pub feed_text: String,
     pub(super) subscriber: Vec<SubscriberSettings>,
     pub(super) namespaces: BTreeMap<String, String>,
 }
@@ -52,10 +55,10 @@ pub(super) struct SubscriberSettings {
     pub concurrency: Option<u32>,
 }
 
-#[derive(clap::Args, Deserialize)]
+#[derive(Clone, PartialEq, clap::Args, Deserialize)]
 #[serde(default = "values::defaults")]
 pub(crate) struct Settings {
-    /// A TOML file of these options, and of feeds, subscriptions and webhooks
+    /// A TOML file of these options, and of feeds, subscriptions and webhooks, read again on SIGHUP
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// A subscription file or folder, read again on SIGHUP
@@ -89,9 +92,15 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log: String,
 
-    /// publish=SECRET, admin=SECRET, or subscribe:NAME[:QUOTA]=SECRET
+    /// publish=SECRET, admin=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET
     #[arg(long, value_name = "SCOPE=SECRET", value_delimiter = ',', help_heading = ACCESS)]
     pub token: Vec<String>,
+    /// Give the subscriber NAME only the documents that also match XPATH
+    #[arg(long, value_name = "NAME=XPATH", help_heading = ACCESS)]
+    pub restrict: Vec<String>,
+    /// Let the pages of this site call the broker from a browser (CORS)
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',', help_heading = ACCESS)]
+    pub allow_origin: Vec<String>,
     /// Listen beyond loopback although there are no tokens
     #[arg(long, help_heading = ACCESS)]
     pub allow_anonymous: bool,
@@ -146,7 +155,7 @@ pub(crate) struct Settings {
     pub nats: NatsSettings,
 }
 
-#[derive(clap::Args, Deserialize)]
+#[derive(Clone, PartialEq, clap::Args, Deserialize)]
 #[serde(default = "values::defaults")]
 #[command(next_help_heading = "NATS")]
 pub(crate) struct NatsSettings {

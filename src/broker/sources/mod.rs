@@ -12,15 +12,17 @@ mod intake;
 pub(super) use intake::Intake;
 
 use super::backend::{Records, Stored};
-use super::backoff;
 use super::error::Result;
+use super::{backoff, lock};
 use futures_util::future::{BoxFuture, join_all};
 use hashbrown::HashMap;
 use serde_json::Value;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 pub(super) trait Source: Send + Sync {
     /// Such as `feed`. It is the kind of the record in which the source keeps its state.
@@ -35,7 +37,7 @@ pub(super) trait Source: Send + Sync {
     /// Does one spell of work, such as a poll or the life of a connection, and returns how long to
     /// wait before the next.
     ///
-    /// The future is dropped when the broker stops. So a document must count as taken only once the
+    /// The future is dropped when the broker stops or reloads. So a document must count as taken only once the
     /// intake has said that it is durable, and should have a key that makes a repeat harmless.
     fn take<'a>(&'a self, intake: &'a Intake) -> BoxFuture<'a, Result<Duration>>;
 
@@ -46,28 +48,43 @@ pub(super) trait Source: Send + Sync {
     fn status(&self, record: &Stored) -> Result<Value>;
 }
 
+type Running = (Arc<dyn Source>, JoinHandle<Option<()>>);
+
 pub(super) struct Sources {
-    all: Vec<Arc<dyn Source>>,
+    /// In the order in which they were started.
+    running: Mutex<Vec<Running>>,
+    intake: Intake,
     records: Arc<dyn Records>,
+    stopping: CancellationToken,
+    /// The drain waits for these.
+    tasks: TaskTracker,
 }
 
 impl Sources {
-    pub fn new(all: Vec<Arc<dyn Source>>, records: Arc<dyn Records>) -> Sources {
-        Sources { all, records }
+    pub fn new(intake: Intake, records: Arc<dyn Records>, stopping: CancellationToken, tasks: TaskTracker) -> Sources {
+        Sources { running: Mutex::default(), intake, records, stopping, tasks }
     }
 
-    /// Runs every source until the broker stops.
-    pub async fn keep_running(self: Arc<Self>, intake: Intake, stopping: CancellationToken) {
-        let start = |source: &Arc<dyn Source>| {
-            tokio::spawn(stopping.clone().run_until_cancelled_owned(keep_taking(source.clone(), intake.clone())))
+    /// Runs these too, until the broker stops.
+    pub fn start(&self, sources: Vec<Arc<dyn Source>>) {
+        let start = |source: Arc<dyn Source>| {
+            let taking = keep_taking(source.clone(), self.intake.clone());
+            (source, self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(taking)))
         };
-        join_all(self.all.iter().map(start)).await;
+        lock(&self.running).extend(sources.into_iter().map(start));
+    }
+
+    /// Returns once the sources of one kind have ended.
+    pub async fn stop(&self, kind: &'static str) {
+        let stopped: Vec<_> = lock(&self.running).extract_if(.., |(source, _)| source.kind() == kind).collect();
+        join_all(stopped.into_iter().map(|(_, task)| task).inspect(JoinHandle::abort)).await;
     }
 
     /// The health of each source of one kind.
     pub async fn statuses(&self, kind: &'static str) -> Result<Vec<Value>> {
         let records: HashMap<_, _> = self.records.list(kind).await?.into_iter().collect();
-        let of_kind = self.all.iter().filter(|source| source.kind() == kind);
+        let running = lock(&self.running);
+        let of_kind = running.iter().map(|(source, _)| source).filter(|source| source.kind() == kind);
         of_kind.map(|source| source.status(records.get(source.key()).unwrap_or(&Stored::default()))).collect()
     }
 }

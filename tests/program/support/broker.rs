@@ -22,6 +22,14 @@ impl Broker {
         let url = process.word_after("listening on ");
         Broker { process, api: Api { url, client: client(Vec::new()), token: None } }
     }
+
+    /// Sends SIGHUP, and waits until this is logged.
+    #[track_caller]
+    pub fn reload(&self, logged: &str) {
+        let before = self.process.log().len();
+        self.process.signal(rustix::process::Signal::HUP);
+        super::wait_until(logged, || self.process.log()[before..].contains(logged));
+    }
 }
 
 impl std::ops::Deref for Broker {

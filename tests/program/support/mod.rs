@@ -13,7 +13,7 @@ pub use broker::Api;
 pub use broker::{Answer, Broker};
 pub use events::Events;
 pub use hook::{Hook, numbered};
-pub use nats::{NatsServer, header, on_both_back_ends, read_stream};
+pub use nats::{NatsServer, header, on_both_back_ends, on_both_back_ends_in, read_stream};
 pub use operator::Operator;
 pub use process::{Folder, Process, command, finish};
 pub use site::{Reply, Request, Site};

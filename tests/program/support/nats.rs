@@ -90,11 +90,16 @@ impl NatsServer {
 
 /// Runs a test on the embedded back end, and then on JetStream. It is given a way to start a broker on that state.
 pub fn on_both_back_ends(args: &[&str], test: impl Fn(&dyn Fn() -> Broker)) {
+    on_both_back_ends_in(args, |_, start| test(start));
+}
+
+/// The same, for a test that writes files in the broker's working directory.
+pub fn on_both_back_ends_in(args: &[&str], test: impl Fn(&Folder, &dyn Fn() -> Broker)) {
     let folder = Folder::new();
-    test(&|| Broker::start(&folder, args));
+    test(&folder, &|| Broker::start(&folder, args));
     eprintln!("the embedded back end has passed");
-    let server = NatsServer::start("");
-    test(&|| server.worker(&folder, args));
+    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    test(&folder, &|| server.worker(&folder, args));
 }
 
 pub fn header<'a>(message: &'a async_nats::Message, name: &str) -> &'a str {

@@ -3,7 +3,7 @@
 use super::Nats;
 use super::health::Duty;
 use crate::broker::backend::{Change, Lifetime, Result, StorageError, encode};
-use crate::broker::subscriptions::worker_of_connection;
+use crate::broker::owners::worker_of_connection;
 use crate::time;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;

@@ -1,0 +1,132 @@
+//! SIGHUP: reading the config and the files that it names again, and putting them in force.
+
+use super::access::Rules;
+use super::error::Fatal;
+use super::http::{Api, Certificate, Tls};
+use super::outbound::Outbound;
+use super::restrictions::RestrictionTable;
+use super::settings::{Config, Settings};
+use super::sources::feeds::{self, Feed};
+use super::{blocking, stable_hash, subscriptions};
+use crate::Filter;
+use std::net::IpAddr;
+use std::sync::Arc;
+use tokio::sync::watch;
+
+/// Gives the options as they now are, from the command line, the environment and the config.
+pub(crate) type Reread = Arc<dyn Fn() -> Result<Config, Fatal> + Send + Sync>;
+
+/// All that a reload can change, read and checked. A start begins with the same.
+pub(super) struct Loaded {
+    pub files: Option<Filter>,
+    pub feeds: Vec<Arc<Feed>>,
+    /// Changes whenever the feeds may have.
+    pub feeds_mark: u64,
+    pub rules: Rules,
+    pub restrictions: RestrictionTable,
+    pub certificate: Option<Certificate>,
+}
+
+impl Loaded {
+    pub fn read(config: &Config, address: IpAddr) -> Result<Loaded, Fatal> {
+        let Config { settings, tables, .. } = config;
+        let lists = settings.opml.iter().map(|path| std::fs::read(path).map(|list| stable_hash(&list)).ok());
+        let feeds = (&tables.feed_text, &tables.namespaces, settings.feed_interval, lists.collect::<Vec<_>>());
+        Ok(Loaded {
+            files: subscriptions::from_files(config)?,
+            feeds: Feed::all(config)?,
+            feeds_mark: stable_hash(format!("{feeds:?}").as_bytes()),
+            rules: Rules::new(settings, address)?,
+            restrictions: RestrictionTable::of(config)?,
+            certificate: Certificate::read(settings)?,
+        })
+    }
+}
+
+pub(super) struct Reloader {
+    pub api: Arc<Api>,
+    pub reread: Reread,
+    pub outbound: Arc<Outbound>,
+    pub tls: Tls,
+    pub address: IpAddr,
+    pub feeds_mark: u64,
+}
+
+/// The running config with those parts of the new one that a reload changes.
+fn merged(running: &Config, new: Config) -> Config {
+    let given = new.settings.clone();
+    let settings = Settings {
+        subscriptions: given.subscriptions,
+        token: given.token,
+        restrict: given.restrict,
+        allow_origin: given.allow_origin,
+        allowed_host: given.allowed_host,
+        tls_cert: given.tls_cert,
+        tls_key: given.tls_key,
+        opml: given.opml,
+        feed_interval: given.feed_interval,
+        ..running.settings.clone()
+    };
+    let (limits, namespaces) = (running.limits.clone(), running.namespaces.clone());
+    let xpath_version = running.xpath_version;
+    if (&settings, &limits, &namespaces, xpath_version)
+        != (&new.settings, &new.limits, &new.namespaces, new.xpath_version)
+    {
+        tracing::warn!("the config has changed options that only a restart puts in force");
+    }
+    Config { settings, tables: new.tables, limits, namespaces, xpath_version }
+}
+
+impl Reloader {
+    pub async fn keep_reloading(mut self, mut reloads: watch::Receiver<()>) {
+        while reloads.changed().await.is_ok() {
+            if let Err(error) = self.reload().await {
+                tracing::error!("{error}");
+                self.api.router.metrics.count_error("reload");
+            }
+        }
+    }
+
+    async fn reload(&mut self) -> Result<(), String> {
+        let api = self.api.clone();
+        let checked = async {
+            let (running, reread, address) = (api.config.clone(), self.reread.clone(), self.address);
+            let read = move || {
+                let config = Arc::new(merged(&running, reread()?));
+                Loaded::read(&config, address).map(|loaded| (config, loaded))
+            };
+            let (config, loaded) = blocking(read).await??;
+            api.access.check_successor(&loaded.rules)?;
+            self.tls.check_successor(loaded.certificate.as_ref())?;
+            let webhooks = api.subscribers.check_tables(&config.tables.subscriber).await?;
+            Ok::<_, Fatal>((config, loaded, webhooks))
+        };
+        let (config, loaded, webhooks) =
+            checked.await.map_err(|error| format!("the files were not reloaded, and all stays as it was: {error}"))?;
+
+        // These come first, so that a token can be withdrawn while the back end is away.
+        api.router.restrictions.replace(loaded.restrictions);
+        api.access.replace(loaded.rules);
+        self.tls.replace(loaded.certificate);
+        let feeds = loaded.feeds.len();
+        if std::mem::replace(&mut self.feeds_mark, loaded.feeds_mark) != loaded.feeds_mark {
+            let metrics = &api.router.metrics;
+            api.sources.stop(feeds::KIND).await;
+            metrics.feeds_failing.reset();
+            api.sources.start(feeds::pollers(loaded.feeds, &config, &api.outlets.records, &self.outbound, metrics));
+        }
+        let subscriptions = loaded.files.as_ref().map_or(0, Filter::len);
+        let stored = async {
+            api.subscribers.install(webhooks).await?;
+            match loaded.files {
+                Some(files) => api.subscriptions.install_files(files).await,
+                None => Ok(()),
+            }
+        };
+        stored.await.map_err(|error| {
+            format!("tokens, certificates and feeds were reloaded, but the old subscriptions stay in force: {error}")
+        })?;
+        tracing::info!(subscriptions, feeds, tokens = config.settings.token.len(), "reloaded the files");
+        Ok(())
+    }
+}
