@@ -6,8 +6,10 @@ use crate::plan::{Plan, Reduced};
 use crate::subscription::SourceFile;
 use crate::testing::{self, Language, XPaths, namespaces, read_with, typed};
 use crate::tree::{EvaluationError, Evaluator, Tree};
-use crate::xml::{Parser, likely_cuts};
-use crate::{Filter, FilterBuilder, Limits, LiveFilter, Matcher, Select, SplitPath, Subscription, XPathVersion, xpath};
+use crate::xml::Parser;
+use crate::{
+    Filter, FilterBuilder, Input, Limits, LiveFilter, Matcher, Select, SplitPath, Subscription, XPathVersion, xpath,
+};
 use fastrand::Rng;
 use std::sync::LazyLock;
 
@@ -129,14 +131,31 @@ pub fn dtd(bytes: &[u8]) {
     }
 }
 
-/// Any bytes as a concatenation and as a dump, read in every way.
+/// Any bytes as one document, a concatenation, lines and a dump, read in every way, and as a damaged feed.
 pub fn framing(bytes: &[u8]) {
     let Some((&mode, bytes)) = bytes.split_first() else { return };
-    let path = SplitPath::parse("//b", &namespaces()).unwrap();
-    read_with(bytes, &limits(), mode & 1 == 1, |input| {
-        if mode & 2 == 0 { input.concatenated() } else { input.split(path.clone()) }
+    let path = SplitPath::parse(if mode & 16 == 0 { "//b" } else { "/a/b" }, &namespaces()).unwrap();
+    if mode & 12 == 12 {
+        return testing::salvage(bytes, &path, &limits());
+    }
+    let answers = read_with(bytes, &limits(), mode & 1 == 1, |input| {
+        let input = match mode & 12 {
+            0 => input.concatenated(),
+            4 => input.lines(),
+            _ => input,
+        };
+        if mode & 2 == 0 { input } else { input.split(path.clone()) }
     });
-    assert!(likely_cuts(bytes, 8).is_sorted_by(|a, b| a < b));
+    // Repairs leave a sound document alone, unless its label is what they correct.
+    if mode & 15 == 8
+        && let [Ok(strict)] = &answers[..]
+    {
+        let lenient = read_with(bytes, &limits(), true, |input| input).remove(0).unwrap();
+        assert!(lenient == *strict || lenient.ends_with("encoding label)"), "{strict} became {lenient}");
+    }
+    for input in [Input::from_bytes(bytes).concatenated(), Input::from_bytes(bytes).lines()] {
+        assert!(input.cutter().cuts(bytes, 8).is_sorted_by(|a, b| a < b));
+    }
 }
 
 pub fn subscription_files(bytes: &[u8]) {

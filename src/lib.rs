@@ -22,7 +22,7 @@
 //! - [`Limits`] bounds everything that input can make grow.
 //!
 //! With `default-features = false` the crate is this library alone, without the program's
-//! runtime, network and database dependencies.
+//! runtime, network and database dependencies. The feature `compression` adds `Decompressor`.
 
 mod collections;
 mod filter;
@@ -36,6 +36,8 @@ mod xpath;
 #[cfg(feature = "broker")]
 #[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "only the program starts it"))]
 mod broker;
+#[cfg(feature = "compression")]
+mod compression;
 #[cfg(feature = "broker")]
 mod size;
 #[cfg(feature = "store")]
@@ -58,6 +60,8 @@ mod testing;
 #[doc(hidden)]
 pub mod cli;
 
+#[cfg(feature = "compression")]
+pub use compression::Decompressor;
 pub use filter::{Failure, Filter, FilterBuilder, LiveFilter, Match, Matcher, Matches};
 pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};

@@ -85,6 +85,24 @@ pub fn read_with(bytes: &[u8], limits: &Limits, lenient: bool, frame: impl Fn(In
     whole
 }
 
+/// Salvages any bytes. Each record must be well-formed, and a sound dump must give the records that splitting does.
+pub fn salvage(bytes: &[u8], path: &crate::SplitPath, limits: &Limits) {
+    let decoded = crate::xml::decode_leniently(bytes, None);
+    let text = &decoded.text;
+    let mut salvage = crate::xml::Salvage::new(text, decoded.start(), path.clone(), Parser::new(limits, true));
+    let records: Vec<_> = salvage.by_ref().collect();
+    let mut parser = Parser::new(limits, false);
+    for record in &records {
+        parser.read(record.as_bytes(), &mut crate::xml::Unheeded).unwrap_or_else(|error| panic!("{record}: {error}"));
+    }
+    parser.charset = Some(encoding_rs::UTF_8);
+    let mut input = Input::from_bytes(text.as_bytes()).split(path.clone());
+    let split = std::iter::from_fn(|| Some(input.next_record(&parser)?.map(str::to_owned)));
+    if let Ok(sound) = split.collect::<Result<Vec<_>, _>>() {
+        assert_eq!((records, salvage.losses.skipped, salvage.losses.fault), (sound, 0, None), "{text}");
+    }
+}
+
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const VALUES: [&str; 14] = ["0.1", "0.2", "1", "2", "3", " 2 ", "2.0", "-1", "x", "xy", "yxy", "X y", "é", ""];
 

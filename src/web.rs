@@ -1,8 +1,10 @@
 //! What the program's HTTP clients and its server have in common.
 
-use crate::xml::{Charset, charset_named};
-use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use crate::Decompressor;
+use crate::xml::{Charset, charset_named, names_utf32};
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use std::fmt;
+use std::io::Read;
 use std::time::Duration;
 
 pub(crate) const USER_AGENT: &str = concat!("twigcast/", env!("CARGO_PKG_VERSION"));
@@ -33,7 +35,11 @@ pub(crate) fn charset_in(content_type: &str) -> Result<Option<Charset>, UnknownC
     let mut labels = parameters
         .filter(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))
         .map(|(_, label)| label.trim().trim_matches(['"', '\'']));
-    labels.next().map(|label| charset_named(label).ok_or_else(|| UnknownCharset(label.into()))).transpose()
+    labels
+        .next()
+        .filter(|label| !names_utf32(label))
+        .map(|label| charset_named(label).ok_or_else(|| UnknownCharset(label.into())))
+        .transpose()
 }
 
 pub(crate) fn charset_of(headers: &HeaderMap) -> Result<Option<Charset>, UnknownCharset> {
@@ -71,6 +77,17 @@ pub(crate) fn blocking_client(timeout: Option<Duration>) -> reqwest::blocking::C
 
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) fn get(url: &str) -> Result<reqwest::blocking::Response, RequestError> {
-    let response = blocking_client(Some(TIMEOUT)).build().and_then(|client| client.get(url).send());
+    let response = blocking_client(Some(TIMEOUT))
+        .build()
+        .and_then(|client| client.get(url).header(ACCEPT_ENCODING, "gzip").send());
     response.and_then(reqwest::blocking::Response::error_for_status).map_err(RequestError::from)
+}
+
+/// An answer's body without its `Content-Encoding`. reqwest's own gzip would end with the first member.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+pub(crate) fn content(response: reqwest::blocking::Response) -> Box<dyn Read> {
+    match response.headers().contains_key(CONTENT_ENCODING) {
+        true => Box::new(Decompressor::new(response)),
+        false => Box::new(response),
+    }
 }

@@ -169,6 +169,7 @@ impl Router {
         let mut judge = self.restrictions.judge(&document);
         deliveries.retain(|delivery| judge.admits(&delivery.subscriber));
         self.metrics.filtering.record(start.elapsed());
+        let document = Document { charset: matcher.overruling_charset().or(document.charset), ..document };
         Ok(Routed { document, deliveries, failed, has_reached_limit })
     }
 

@@ -91,7 +91,7 @@ fn accepted(response: Response) -> Result<Response, Refusal> {
 
 #[derive(clap::Args)]
 pub(super) struct PubArgs {
-    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
+    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]

@@ -13,7 +13,7 @@ pub(super) struct Document<'a> {
     /// The input's name, and the document's number if the input has many.
     pub name: &'a str,
     pub bytes: &'a [u8],
-    /// The encoding that the input's transport names, if the bytes are still in it.
+    /// The encoding that the input's transport names or lenient reading found, if the bytes are still in it.
     pub charset: Option<Charset>,
     pub repairs: Repairs,
 }
@@ -60,19 +60,19 @@ impl DocumentReader<'_> {
         let mut number = 0;
         let mut refused = 0;
         while let Some(read) = input.next(&mut self.parser, true, &mut Unheeded) {
-            let shared = &mut *shared.borrow_mut();
-            shared.failure.take().map_or(Ok(()), Err)?;
+            shared.borrow_mut().failure.take().map_or(Ok(()), Err)?;
             number += 1;
             let name = self.framing.name(&source.name, number);
             let is_taken = match read {
-                Ok(()) => shared.receiver.receive(&Document {
+                Ok(()) => shared.borrow_mut().receiver.receive(&Document {
                     name: &name,
                     bytes: input.document().unwrap_or_default(),
-                    charset: self.parser.charset.filter(|_| !input.is_split()),
+                    charset: self.parser.overruling.or(self.parser.charset).filter(|_| !input.is_split()),
                     repairs: input.repairs(),
                 })?,
                 Err(error) => {
                     complain(R::describe(&name, &error));
+                    input.skip_broken().into_iter().for_each(|skipped| complain(format!("{name}: {skipped}")));
                     false
                 }
             };

@@ -20,7 +20,7 @@ const FILES_IN_A_ROUND: usize = 2048;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
+    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]

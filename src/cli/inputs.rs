@@ -1,6 +1,7 @@
 //! The files, folders and streams that the command line names.
 
 use super::pool::SharedFile;
+use crate::compression::{Decompressor, is_compressed};
 use crate::xml::Charset;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::fs::File;
@@ -10,7 +11,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 const EXTENSIONS: [&str; 6] = ["xml", "rss", "atom", "rdf", "cap", "nitf"];
-const GZIP: [u8; 2] = [0x1F, 0x8B];
+const PACKED_EXTENSIONS: [&str; 5] = [".gz", ".bz2", ".xz", ".zst", ".zstd"];
 
 pub(super) struct Source {
     pub name: String,
@@ -63,7 +64,8 @@ fn add_folder(folder: &Path, found: &mut Vec<Source>) {
     entries.sort_by_cached_key(std::fs::DirEntry::file_name);
     for entry in entries {
         let name = entry.file_name().to_string_lossy().to_ascii_lowercase();
-        let extension = name.trim_end_matches(".gz").rsplit_once('.').map(|parts| parts.1);
+        let unpacked = PACKED_EXTENSIONS.iter().fold(&*name, |name, ending| name.trim_end_matches(ending));
+        let extension = unpacked.rsplit_once('.').map(|parts| parts.1);
         // A link to a folder is not followed, so there are no cycles.
         match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
             _ if name.starts_with('.') => {}
@@ -101,15 +103,15 @@ impl Source {
         if let Kind::Url(charset) = &self.kind { charset.get().copied().flatten() } else { None }
     }
 
-    /// Opens the file so that several threads can read their own parts. `None` unless it is regular and not gzip.
+    /// Opens the file so that several threads can read their own parts. `None` unless it is regular and not compressed.
     pub fn open_shared<'a>(&self, progress: &'a Progress) -> Option<SharedFile<'a>> {
         let mut file = File::open(self.regular_path()?).ok()?;
-        let mut magic = [0; 2];
+        let mut magic = [0; 6];
         file.read_exact(&mut magic).ok()?;
-        (magic != GZIP).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
+        (!is_compressed(&magic)).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
     }
 
-    /// The content, unpacked if it is gzip.
+    /// The content, unpacked if it is compressed.
     pub fn open<'a>(&self, progress: &'a Progress) -> io::Result<Box<dyn Read + 'a>> {
         let raw: Box<dyn Read> = match &self.kind {
             Kind::Stdin => {
@@ -123,16 +125,11 @@ impl Source {
                 let response = crate::web::get(&self.name).map_err(io::Error::other)?;
                 let named = crate::web::charset_of(response.headers()).map_err(io::Error::other)?;
                 charset.get_or_init(|| named);
-                Box::new(response)
+                crate::web::content(response)
             }
             Kind::Broken(why) => return Err(io::Error::other(why.clone())),
         };
-        let mut raw = Counted { raw, progress };
-        let mut magic = Vec::new();
-        raw.by_ref().take(2).read_to_end(&mut magic)?;
-        let is_gzip = magic == GZIP;
-        let whole = io::Cursor::new(magic).chain(raw);
-        Ok(if is_gzip { Box::new(flate2::read::MultiGzDecoder::new(whole)) } else { Box::new(whole) })
+        Ok(Box::new(Decompressor::new(Counted { raw, progress })))
     }
 }
 

@@ -96,29 +96,37 @@ pub(super) struct FramingArgs {
     /// Each input is many documents, one after another
     #[arg(long)]
     concat: bool,
+    /// Each line that is not blank is a document; --lenient skips what stands before its element
+    #[arg(long, conflicts_with = "concat")]
+    lines: bool,
     /// Each outermost element on this linear path is a document
     #[arg(long, value_name = "PATH")]
     split: Option<String>,
-    /// Repair HTML entities, bare &, control characters and stray windows-1252 bytes, and say so
+    /// Repair common faults, such as HTML entities, a bare & or <, junk and wrong encodings, and say so
     #[arg(long)]
     pub lenient: bool,
 }
 
 pub(super) struct Framing {
     is_concatenated: bool,
+    is_in_lines: bool,
     split: Option<SplitPath>,
 }
 
 impl FramingArgs {
     pub fn framing(&self, namespaces: &Namespaces) -> Result<Framing, Error> {
         let split = self.split.as_ref().map(|path| SplitPath::parse(path, namespaces)).transpose();
-        Ok(Framing { is_concatenated: self.concat, split: split.map_err(|error| format!("--split, {error}"))? })
+        Ok(Framing {
+            is_concatenated: self.concat,
+            is_in_lines: self.lines,
+            split: split.map_err(|error| format!("--split, {error}"))?,
+        })
     }
 }
 
 impl Framing {
     pub fn is_numbered(&self) -> bool {
-        self.is_concatenated || self.split.is_some()
+        self.is_concatenated || self.is_in_lines || self.split.is_some()
     }
 
     /// The name of an input's document with this number.
@@ -138,6 +146,7 @@ impl Framing {
 
     pub fn apply<'a>(&self, input: Input<'a>) -> Input<'a> {
         let input = if self.is_concatenated { input.concatenated() } else { input };
+        let input = if self.is_in_lines { input.lines() } else { input };
         match &self.split {
             Some(path) => input.split(path.clone()),
             None => input,

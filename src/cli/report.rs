@@ -6,7 +6,7 @@ use super::pool::Report;
 use super::say;
 use super::stats::Totals;
 use crate::store::{Arrival, StoreError, Writer};
-use crate::xml::Charset;
+use crate::xml::{Charset, Skipped};
 use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
@@ -33,6 +33,8 @@ enum Remark {
     /// The first of a document's dynamic errors, and their number. They are answers, and no faults of the run.
     Raised(String, usize),
     Repaired(String),
+    /// It has a record of its own, since the error before it is not kept waiting until it is known.
+    Skipped(Skipped),
 }
 
 struct Matched {
@@ -160,6 +162,11 @@ impl Report for Answers {
         });
     }
 
+    fn add_skipped(&mut self, skipped: Skipped) {
+        let remarks = vec![Remark::Skipped(skipped)];
+        self.records.push(Record { end: self.text.len(), matches: 0, took: Duration::ZERO, remarks, to_archive: None });
+    }
+
     fn bytes(&self) -> usize {
         self.text.len() + self.archive_bytes + size_of_val(&self.records[..])
     }
@@ -169,6 +176,8 @@ impl Report for Answers {
 fn push_document(text: &mut Vec<u8>, document: &[u8]) {
     text.extend_from_slice(document);
     text.extend_from_slice(match document {
+        [.., b'>', 0, 0, 0] => b"\n\0\0\0",
+        [.., 0, 0, 0, b'>'] => b"\0\0\0\n",
         [.., b'>', 0] => b"\n\0",
         [.., 0, b'>'] => b"\0\n",
         [.., b'\n' | 0] => b"",
@@ -239,6 +248,10 @@ impl<'a> Printer<'a> {
     pub fn print(&mut self, answers: &mut Answers) -> io::Result<()> {
         let mut start = 0;
         for record in answers.records.drain(..) {
+            if let [Remark::Skipped(skipped)] = record.remarks[..] {
+                self.remark(Some(self.number), Remark::Skipped(skipped))?;
+                continue;
+            }
             let is_document = !matches!(record.remarks[..], [Remark::Error { place: None, .. }]);
             let is_error = matches!(record.remarks[..], [Remark::Error { .. }]);
             self.number += 1;
@@ -295,7 +308,8 @@ impl<'a> Printer<'a> {
     }
 
     fn remark(&mut self, number: Option<u64>, remark: Remark) -> io::Result<()> {
-        self.totals.errors += u64::from(!matches!(remark, Remark::Repaired(_) | Remark::Raised(..)));
+        self.totals.errors +=
+            u64::from(!matches!(remark, Remark::Repaired(_) | Remark::Raised(..) | Remark::Skipped(_)));
         if let Remark::Raised(_, count) = remark {
             self.totals.dynamic_errors += count as u64;
             self.raising_documents += 1;
@@ -308,6 +322,7 @@ impl<'a> Printer<'a> {
         }
         let name = self.name(number);
         self.say(match remark {
+            Remark::Skipped(skipped) => format!("{name}: {skipped}"),
             Remark::Raised(message, 1) => format!("{name}: {message}"),
             Remark::Raised(message, count) => format!("{name}: {message}; {count} subscriptions raised errors"),
             Remark::Error { place: Some((line, column)), message } => format!("{name}:{line}:{column}: {message}"),

@@ -33,7 +33,7 @@ pub(super) enum Command {
 pub(super) struct AddArgs {
     /// The store, which is made if there is none
     db: PathBuf,
-    /// XML files, gzipped or not, folders of them, and URLs [default: standard input]
+    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]

@@ -42,7 +42,7 @@ impl Matcher {
         }
     }
 
-    /// Whether to repair HTML entities, bare `&`, control characters and stray windows-1252 bytes.
+    /// Whether to repair the faults that have one sensible reading, such as a bare `&` or a wrong encoding label.
     /// [`Matches::repairs`] says what was done.
     pub fn set_lenient(&mut self, lenient: bool) {
         self.parser.set_lenient(lenient);
@@ -57,6 +57,12 @@ impl Matcher {
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn set_charset(&mut self, charset: Option<Charset>) {
         self.parser.charset = charset;
+    }
+
+    /// The encoding that lenient reading found the last document to be in, if its labels give another.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) fn overruling_charset(&self) -> Option<Charset> {
+        self.parser.overruling
     }
 
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]

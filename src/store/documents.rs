@@ -47,9 +47,10 @@ impl Scope {
     }
 }
 
-/// Reads whatever was once accepted, whichever limits and repairs that took.
+/// Reads whatever was once accepted, whichever limits and repairs that took. Where the bytes
+/// overruled the labels, the record's charset says so.
 pub(super) fn parser_for_stored() -> Parser {
-    Parser::new(&Limits::for_accepted(), true)
+    Parser::new(&Limits::for_accepted(), true).trusting_labels()
 }
 
 impl Store {

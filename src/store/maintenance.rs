@@ -8,6 +8,7 @@ use super::schema::{PathId, Schema};
 use super::shred::{Postings, Shredded};
 use super::terms::{Kind, term};
 use super::texts::{self, TextReader};
+use crate::xml::Parser;
 use hashbrown::HashMap;
 use serde::Serialize;
 use std::hash::BuildHasher;
@@ -97,27 +98,34 @@ impl Store {
         let sum = |term: &[u8], postings: &mut dyn Iterator<Item = Posting>| {
             postings.fold(0u64, |sum, posting| sum.wrapping_add(hasher.hash_one((term, posting))))
         };
-        let (mut schema, mut parser) = (Schema::load(&self.connection)?, parser_for_stored());
+        let mut schema = Schema::load(&self.connection)?;
+        // The first release dropped the surrogate pairs of a document that it added with repairs.
+        let mut parsers = [parser_for_stored(), parser_for_stored().like_first_release()];
         let (mut texts, mut position) = (TextReader::new(&self.connection), Label::MIN);
         while let Some(record) = self.record_from(position)? {
-            let (bytes, mut postings, first) =
-                (self.bytes_through(&record, &mut texts)?, Postings::default(), record.labels.start);
-            let differs =
-                || StoreError::Damaged(format!("the subtrees of document {} are not what it holds", record.id));
-            parser.charset = record.charset;
-            let document = Shredded::read(&bytes, &mut parser, &mut schema, &mut postings).map_err(|_| differs())?;
-            let subtrees = document.cut(&schema, schema.version_at(first).0, &mut postings);
-            if subtrees.is_empty() || subtrees.len() as Label != record.labels.end - first {
-                return Err(differs());
-            }
-            let mut own = String::new();
-            for (at, label) in record.labels.clone().enumerate() {
-                own.clear();
-                document.push_own_text(&subtrees[at..], &mut own);
-                if own != texts.own(label)?.as_str() {
-                    return Err(differs());
+            let (bytes, first) = (self.bytes_through(&record, &mut texts)?, record.labels.start);
+            let mut postings_if_alike = |parser: &mut Parser| -> Result<Option<Postings>> {
+                let mut postings = Postings::default();
+                parser.charset = record.charset;
+                let Ok(document) = Shredded::read(&bytes, parser, &mut schema, &mut postings) else { return Ok(None) };
+                let subtrees = document.cut(&schema, schema.version_at(first).0, &mut postings);
+                if subtrees.is_empty() || subtrees.len() as Label != record.labels.end - first {
+                    return Ok(None);
                 }
-            }
+                let mut own = String::new();
+                for (at, label) in record.labels.clone().enumerate() {
+                    own.clear();
+                    document.push_own_text(&subtrees[at..], &mut own);
+                    if own != texts.own(label)?.as_str() {
+                        return Ok(None);
+                    }
+                }
+                Ok(Some(postings))
+            };
+            let postings =
+                parsers.iter_mut().find_map(|parser| postings_if_alike(parser).transpose()).ok_or_else(|| {
+                    StoreError::Damaged(format!("the subtrees of document {} are not what it holds", record.id))
+                })??;
             postings.drain(first, |term, postings| {
                 balance = balance.wrapping_add(sum(term, postings));
                 Ok(())

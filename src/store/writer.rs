@@ -169,7 +169,8 @@ impl Batch {
             Some((_, wanted)) if wanted > 0 && !taken.exists([wanted])? => wanted,
             _ => self.last_id + 1,
         };
-        let (origin, charset) = (arrival.origin.map(|origin| origin.0), arrival.charset.map(|charset| charset.name()));
+        let origin = arrival.origin.map(|origin| origin.0);
+        let charset = parser.overruling.or(arrival.charset).map(|charset| charset.name());
         let mut insert =
             store.connection.prepare_cached("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
         let (count, size) = (subtrees.len() as i64, bytes.len() as i64);

@@ -4,7 +4,7 @@ use super::chars::{is_name_start, name_length, space_length};
 use super::dtd::{AttributeType, Dtd, collapse_spaces};
 use super::error::{Fault, excerpt};
 use super::event::{AttributeSpan, NameSpan};
-use super::namespaces::Scope;
+use super::namespaces::{Scope, namespace_for_undeclared};
 use super::reference::Resolver;
 use hashbrown::HashSet;
 use std::hash::Hash;
@@ -96,6 +96,28 @@ impl Tag {
             value_end,
             is_id: kind == AttributeType::Id,
         });
+    }
+
+    /// Adds a declaration for each prefix that lacks one, and returns their number.
+    pub fn declare_missing_prefixes(&mut self, text: &mut String, scope: &Scope) -> Result<u64, Fault> {
+        let names = || std::iter::once(self.name).chain(self.attributes.iter().map(|span| span.name));
+        let prefix = |name: NameSpan| &text[name.start..name.local.saturating_sub(1).max(name.start)];
+        let mut missing: Vec<_> =
+            names().map(prefix).filter(|&prefix| prefix != "xmlns" && scope.find(prefix).is_none()).collect();
+        if missing.is_empty() {
+            return Ok(0);
+        }
+        let mut known: HashSet<_> =
+            names().filter(|&name| prefix(name) == "xmlns").map(|name| &text[name.local..name.end]).collect();
+        missing.retain(|prefix| known.insert(prefix));
+        drop(known);
+        let missing: Vec<_> = missing.into_iter().map(str::to_owned).collect();
+        for prefix in &missing {
+            let span = push_name(&format!("xmlns:{prefix}"), text)?;
+            text.push_str(&namespace_for_undeclared(prefix));
+            self.push_attribute(span, text.len(), AttributeType::Text);
+        }
+        Ok(missing.len() as u64)
     }
 
     /// Moves namespace declarations into the scope, resolves prefixes, and refuses duplicates.

@@ -41,6 +41,8 @@ pub(super) enum Obstacle {
     End,
     NotUtf8(u8),
     Forbidden(char),
+    /// The first byte beyond ASCII, in a document whose encoding is still open.
+    Unsettled,
 }
 
 /// The longest start of `bytes` that is UTF-8 and holds only XML's characters.

@@ -3,7 +3,33 @@
 //! The guess counts angle brackets and is far cheaper than parsing. It may be wrong: whoever uses
 //! a cut must see the document before it end exactly there.
 
+use super::input::Input;
+use super::lines::{self, Lines};
 use memchr::memmem;
+
+/// Cuts one input into parts, and frames each as the whole is framed.
+#[derive(Clone, Copy)]
+pub(crate) struct Cutter {
+    pub(super) lines: Option<Lines>,
+}
+
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+impl Cutter {
+    /// Offsets, about `spacing` apart, at which a document probably ends. `bytes` start between two.
+    pub fn cuts(self, bytes: &[u8], spacing: usize) -> Box<dyn Iterator<Item = usize> + Send + '_> {
+        match self.lines {
+            Some(_) => Box::new(lines::cuts(bytes, spacing)),
+            None => Box::new(likely_cuts(bytes, spacing)),
+        }
+    }
+
+    pub fn part(self, bytes: &[u8]) -> Input<'_> {
+        match self.lines {
+            Some(lines) => Input::from_bytes(bytes).in_lines(lines),
+            None => Input::from_bytes(bytes).concatenated(),
+        }
+    }
+}
 
 /// How much deeper the nesting is after `bytes`, which hold only tags and text.
 fn depth_change(bytes: &[u8]) -> isize {
@@ -64,9 +90,7 @@ impl Scanner<'_> {
     }
 }
 
-/// Offsets, about `spacing` apart, at which a document probably ends. `bytes` start between two.
-#[cfg_attr(not(feature = "cli"), allow(dead_code))]
-pub(crate) fn likely_cuts(bytes: &[u8], spacing: usize) -> impl Iterator<Item = usize> {
+pub(super) fn likely_cuts(bytes: &[u8], spacing: usize) -> impl Iterator<Item = usize> {
     let mut scanner = Scanner { bytes, at: 0, depth: 0, special: [0, 0] };
     std::iter::from_fn(move || {
         let mut is_after_tag = scanner.advance(scanner.at + spacing)?;

@@ -2,7 +2,7 @@
 //! Nothing outside the document is ever opened.
 
 use super::chars::{is_xml_char, name_length, name_token_length, space_length};
-use super::error::{Fault, excerpt};
+use super::error::{DocumentErrorKind, Fault, excerpt};
 use super::reference::{Resolver, named, numeric};
 use super::token::{check_comment, split_instruction};
 use hashbrown::HashMap;
@@ -62,19 +62,40 @@ impl Dtd {
         if cursor.rest().is_empty() { Ok(dtd) } else { Err(cursor.expected("the root element")) }
     }
 
+    /// The entities and attribute lists of a broken DOCTYPE that can be read by themselves.
+    pub fn sound_parts_of(text: &str, resolver: &mut Resolver) -> Result<Dtd, Fault> {
+        let mut dtd = Dtd { was_declared: true, ..Dtd::default() };
+        let mut rest = text;
+        while let Some(start) = rest.find("<!") {
+            rest = &rest[start..];
+            let end = if rest.starts_with("<!--") { rest.find("-->") } else { rest[2..].find("<!").map(|at| at + 2) };
+            let (piece, after) = rest.split_at(end.unwrap_or(rest.len()));
+            match dtd.declaration(&mut Cursor { text: piece, at: 0 }, resolver) {
+                Err(fault) if fault.0.kind == DocumentErrorKind::Limit => return Err(fault.moved_to(0)),
+                _ => resolver.leave_all(),
+            }
+            rest = after;
+        }
+        Ok(dtd)
+    }
+
     pub fn entity(&self, name: &str) -> Option<&Entity> {
         self.entities.get(name)
     }
 
-    /// A DOCTYPE that declares the same IDs and nothing else, or the empty string.
-    pub fn id_declarations(&self, root: &str) -> String {
+    /// A split record, after a DOCTYPE that declares the same IDs and nothing else if there are any.
+    pub fn with_id_declarations(&self, record: String) -> String {
+        if self.attribute_lists.is_empty() {
+            return record;
+        }
+        let root = &record[1..=name_length(&record[1..])];
         let mut ids: Vec<_> = (self.attribute_lists.iter())
             .flat_map(|(element, list)| list.types.iter().map(move |(name, &kind)| (element, name, kind)))
             .filter(|&(_, _, kind)| kind == AttributeType::Id)
             .map(|(element, name, _)| format!("<!ATTLIST {element} {name} ID #IMPLIED>"))
             .collect();
         ids.sort();
-        if ids.is_empty() { String::new() } else { format!("<!DOCTYPE {root} [{}]>", ids.concat()) }
+        if ids.is_empty() { record } else { format!("<!DOCTYPE {root} [{}]>{record}", ids.concat()) }
     }
 
     fn declarations(&mut self, cursor: &mut Cursor<'_>, resolver: &mut Resolver) -> Result<(), Fault> {

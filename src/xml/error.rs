@@ -1,5 +1,6 @@
 //! What can be wrong with a document.
 
+use super::place::Place;
 use std::fmt;
 
 /// Why a document got no answer, and where.
@@ -106,6 +107,10 @@ impl Fault {
         self
     }
 
+    pub fn at_place(self, place: Place) -> DocumentError {
+        DocumentError { kind: self.0.kind, message: self.0.message, line: place.line, column: place.column }
+    }
+
     pub fn unshifted(mut self, by: usize) -> Fault {
         self.0.at -= by;
         self
@@ -139,6 +144,20 @@ pub struct Repairs {
     pub control_characters: u64,
     /// Bytes that were not UTF-8, read as windows-1252.
     pub stray_bytes: u64,
+    /// `<` that began no markup, and `]]>` that ended none, read as text.
+    pub bare_brackets: u64,
+    /// Characters written as two references to UTF-16 surrogates, joined.
+    pub surrogate_pairs: u64,
+    /// Prefixes without a declaration, given one.
+    pub undeclared_prefixes: u64,
+    /// Bytes that were no character in an encoding other than UTF-8, read as U+FFFD.
+    pub broken_characters: u64,
+    /// Documents read in another encoding than their labels gave.
+    pub wrong_encodings: u64,
+    /// XML declarations, DOCTYPEs and comments that were malformed, passed over.
+    pub broken_declarations: u64,
+    /// Stretches of text or markup before or after the document, skipped.
+    pub junk: u64,
 }
 
 impl Repairs {
@@ -152,6 +171,13 @@ impl Repairs {
         self.bare_ampersands += other.bare_ampersands;
         self.control_characters += other.control_characters;
         self.stray_bytes += other.stray_bytes;
+        self.bare_brackets += other.bare_brackets;
+        self.surrogate_pairs += other.surrogate_pairs;
+        self.undeclared_prefixes += other.undeclared_prefixes;
+        self.broken_characters += other.broken_characters;
+        self.wrong_encodings += other.wrong_encodings;
+        self.broken_declarations += other.broken_declarations;
+        self.junk += other.junk;
     }
 }
 
@@ -162,6 +188,13 @@ impl fmt::Display for Repairs {
             (self.bare_ampersands, "bare &", "bare &"),
             (self.control_characters, "control character", "control characters"),
             (self.stray_bytes, "windows-1252 byte", "windows-1252 bytes"),
+            (self.bare_brackets, "bare < or ]]>", "bare < or ]]>"),
+            (self.surrogate_pairs, "surrogate pair", "surrogate pairs"),
+            (self.undeclared_prefixes, "undeclared prefix", "undeclared prefixes"),
+            (self.broken_characters, "broken character", "broken characters"),
+            (self.wrong_encodings, "wrong or missing encoding label", "wrong or missing encoding labels"),
+            (self.broken_declarations, "broken DTD, declaration or comment", "broken DTDs, declarations or comments"),
+            (self.junk, "stretch of junk", "stretches of junk"),
         ];
         let mut separator = "";
         for (count, one, many) in kinds.into_iter().filter(|kind| kind.0 > 0) {

@@ -1,16 +1,18 @@
 //! A stream of bytes, framed into documents.
 
+use super::cuts::Cutter;
 use super::error::{DocumentError, DocumentErrorKind, Fault, Repairs};
 use super::event::Handler;
-use super::parser::{Parser, Phase, Stop};
+use super::lines::Lines;
+use super::parser::Parser;
 use super::place::Place;
-use super::recovery::Recovery;
 use super::source::Source;
 use super::split::{SplitPath, Splitter};
+use super::stream::{Framing, Skipped, State, Stream};
 use std::io::Read;
 
-/// Where documents come from: one by default, or many with [`concatenated`](Input::concatenated)
-/// or [`split`](Input::split). [`Matcher::match_next`](crate::Matcher::match_next) reads it.
+/// Where documents come from: one by default, or many with [`concatenated`](Input::concatenated),
+/// [`lines`](Input::lines) or [`split`](Input::split). [`Matcher::match_next`](crate::Matcher::match_next) reads it.
 ///
 /// ```
 /// use twigcast::{Filter, Input, Subscription};
@@ -55,15 +57,27 @@ impl<'a> Input<'a> {
     }
 
     fn new(source: Source<'a>) -> Input<'a> {
-        let stream =
-            Stream { source, is_concatenated: false, state: State::Between, start: 0, repairs: Repairs::default() };
-        Input { stream, split: None, keeps_documents: false }
+        Input { stream: Stream::new(source), split: None, keeps_documents: false }
     }
 
     /// Reads many documents, one after another. Each is answered as its root closes.
     #[must_use]
     pub fn concatenated(mut self) -> Self {
-        self.stream.is_concatenated = true;
+        self.stream.framing = Framing::Concatenated;
+        self
+    }
+
+    /// Reads each line that is not blank as one document, so that a fault ends with its line. Lenient
+    /// reading skips what stands before the element that ends the line, such as a time stamp.
+    ///
+    /// Of this and [`concatenated`](Input::concatenated), the later call holds.
+    #[must_use]
+    pub fn lines(self) -> Self {
+        self.in_lines(Lines::default())
+    }
+
+    pub(super) fn in_lines(mut self, lines: Lines) -> Self {
+        self.stream.framing = Framing::Lines(lines);
         self
     }
 
@@ -128,7 +142,8 @@ impl<'a> Input<'a> {
     pub(crate) fn next_record(&mut self, like: &Parser) -> Option<Result<&str, DocumentError>> {
         let split = self.split.as_mut()?;
         let parser = split.parser.get_or_insert_with(|| Parser::new(&like.limits, like.resolver.lenient));
-        parser.charset = like.charset;
+        (parser.charset, parser.doubts_labels) = (like.charset, like.doubts_labels);
+        parser.resolver.drops_surrogates = like.resolver.drops_surrogates;
         split.splitter.largest_record = like.limits.max_document_size;
         let mut repairs = Repairs::default();
         while split.splitter.finished.is_empty() && split.error.is_none() {
@@ -140,11 +155,7 @@ impl<'a> Input<'a> {
         }
         self.stream.repairs = repairs;
         let Some(record) = split.splitter.finished.pop_front() else { return split.error.take().map(Err) };
-        split.record = record;
-        if !parser.dtd.attribute_lists.is_empty() {
-            let root = &split.record[1..=super::chars::name_length(&split.record[1..])];
-            split.record = parser.dtd.id_declarations(root) + &split.record;
-        }
+        split.record = parser.dtd.with_id_declarations(record);
         Some(Ok(&split.record))
     }
 
@@ -175,8 +186,21 @@ impl<'a> Input<'a> {
 /// What the program needs in order to share one input among threads.
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 impl Input<'_> {
-    pub(crate) fn is_concatenated(&self) -> bool {
-        self.stream.is_concatenated
+    /// Whether whole documents follow each other, in lines or not.
+    pub(crate) fn has_many_documents(&self) -> bool {
+        !matches!(self.stream.framing, Framing::Whole)
+    }
+
+    pub(crate) fn cutter(&self) -> Cutter {
+        Cutter { lines: if let Framing::Lines(lines) = self.stream.framing { Some(lines) } else { None } }
+    }
+
+    /// After an error in a concatenation, goes on to the next document, which may mean waiting for it.
+    pub(crate) fn skip_broken(&mut self) -> Option<Skipped> {
+        let skipped = self.stream.recover()?;
+        // The records before the error were answered.
+        let skipped = if self.is_split() { Skipped { before_error: 0, ..skipped } } else { skipped };
+        (skipped.before_error + skipped.after_error > 0).then_some(skipped)
     }
 
     pub(crate) fn keeps_documents(&self) -> bool {
@@ -198,9 +222,14 @@ impl Input<'_> {
         self.stream.source.largest_read = size;
     }
 
-    /// Whether a concatenation's next document, if any, starts at the offset.
+    /// Whether the next of many documents, if any, starts at the offset.
     pub(crate) fn is_between_documents(&self) -> bool {
-        matches!(self.stream.state, State::Between) && self.stream.is_concatenated && self.split.is_none()
+        let can_be_cut = match self.stream.framing {
+            Framing::Whole => false,
+            Framing::Concatenated => true,
+            Framing::Lines(lines) => lines.can_be_cut(),
+        };
+        matches!(self.stream.state, State::Between) && can_be_cut && self.split.is_none()
     }
 
     /// The bytes that have arrived after the last document, if a new one starts with them.
@@ -240,136 +269,5 @@ impl Parser {
         let result = self.read(document, handler);
         self.charset = charset;
         result
-    }
-}
-
-enum State {
-    Between,
-    /// The handler asked for a pause inside a document.
-    Inside,
-    Broken(Recovery),
-    Finished,
-}
-
-struct Stream<'a> {
-    source: Source<'a>,
-    is_concatenated: bool,
-    state: State,
-    /// The offset of the current document's first character.
-    start: u64,
-    repairs: Repairs,
-}
-
-impl Stream<'_> {
-    /// Reads to the end of a document, or to a pause. `None` if there is no other document.
-    fn advance<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<Option<()>, DocumentError> {
-        let result = self.read(parser, handler);
-        self.repairs = std::mem::take(&mut parser.resolver.repairs);
-        self.repairs.add(self.source.take_repairs());
-        match result {
-            Ok(found) => {
-                if !matches!(self.state, State::Inside) {
-                    self.source.close_document();
-                }
-                Ok(found.then_some(()))
-            }
-            Err(fault) => {
-                let error = self.source.locate(fault);
-                self.source.stop_keeping();
-                self.state = State::Finished;
-                if self.is_concatenated && error.kind != DocumentErrorKind::Io {
-                    self.state = State::Broken(Recovery::begin(&mut self.source, parser, self.start));
-                }
-                Err(error)
-            }
-        }
-    }
-
-    fn open<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
-        self.source.stop_keeping();
-        if !self.is_concatenated {
-            self.source.keep_from_here();
-        }
-        parser.reset(self.is_concatenated);
-        let opened = self.source.open_document(parser.charset, parser.resolver.lenient);
-        handler.begin();
-        self.start = self.source.offset();
-        match opened? {
-            None if !self.is_concatenated => Err(Fault::malformed(0, "the document is empty")),
-            charset => Ok(charset.is_some()),
-        }
-    }
-
-    fn read<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
-        match std::mem::replace(&mut self.state, State::Finished) {
-            State::Finished => return Ok(false),
-            State::Inside => {}
-            state => {
-                if let State::Broken(recovery) = state {
-                    recovery.run(&mut self.source)?;
-                }
-                if !self.open(parser, handler)? {
-                    return Ok(false);
-                }
-            }
-        }
-        let mut is_last = false;
-        loop {
-            let mut at = 0;
-            parser.has_returns = self.source.has_returns;
-            let stop = parser.scan(self.source.window(), &mut at, is_last, handler);
-            self.source.consume(at);
-            parser.consumed += at as u64;
-            match stop.map_err(|fault| fault.unshifted(at))? {
-                Stop::RootClosed if self.is_concatenated => {
-                    self.state = State::Between;
-                    return Ok(true);
-                }
-                Stop::RootClosed => {}
-                Stop::Paused => {
-                    self.state = State::Inside;
-                    return Ok(true);
-                }
-                Stop::FalseStart => {
-                    self.source.close_document();
-                    if !self.open(parser, handler)? {
-                        return Ok(false);
-                    }
-                    is_last = false;
-                }
-                Stop::Exhausted if is_last => return self.at_end(parser),
-                Stop::Exhausted => is_last = !self.more(parser)?,
-            }
-        }
-    }
-
-    /// Only a `>` can finish a tag, so a long one is not read again for every piece of it.
-    fn more(&mut self, parser: &Parser) -> Result<bool, Fault> {
-        const LONG: usize = 4096;
-        loop {
-            let before = self.source.window().len();
-            if !self.source.more()? {
-                return Ok(false);
-            }
-            let window = self.source.window().as_bytes();
-            let is_decided =
-                window.len() > parser.limits.max_token_size || memchr::memchr2(b'>', b'<', &window[before..]).is_some();
-            if before < LONG || is_decided {
-                return Ok(true);
-            }
-        }
-    }
-
-    fn at_end(&self, parser: &Parser) -> Result<bool, Fault> {
-        let message = match parser.phase {
-            Phase::AfterRoot => return Ok(true),
-            Phase::Start | Phase::Loose if self.is_concatenated => return Ok(false),
-            Phase::InRoot if parser.in_cdata => {
-                format!("the input ends in a CDATA section inside <{}>", parser.innermost_name())
-            }
-            Phase::InRoot => format!("the input ends before <{}> is closed", parser.innermost_name()),
-            _ => "the document is empty: it has no root element".into(),
-        };
-        Err(Fault::malformed(0, message))
     }
 }

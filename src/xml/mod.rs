@@ -13,18 +13,31 @@ mod encoding;
 mod error;
 mod event;
 mod input;
+mod labels;
+mod lenient;
+mod lines;
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+mod mend;
 mod namespaces;
 mod parser;
 mod place;
 mod plain;
 mod recovery;
 mod reference;
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+mod salvage;
 mod source;
 mod split;
+mod stream;
+mod tags;
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+mod text;
 mod token;
 mod transcode;
 mod write;
 
+#[cfg(test)]
+mod repair_tests;
 #[cfg(test)]
 mod tests;
 
@@ -39,4 +52,13 @@ pub(crate) use parser::{DEEPEST, Parser};
 pub use split::SplitPath;
 pub(crate) use write::{push_attribute, push_declaration, push_text};
 #[cfg_attr(not(feature = "cli"), allow(unused_imports))]
-pub(crate) use {cuts::likely_cuts, encoding::charset_named, encoding::to_utf8, event::Unheeded, place::Place};
+pub(crate) use {
+    cuts::Cutter,
+    encoding::{charset_named, names_utf32},
+    event::Unheeded,
+    place::Place,
+    salvage::{Losses, Salvage},
+    stream::Skipped,
+    tags::{RoughTag, TagKind, Tags, is_page_element},
+    text::{Decoded, decode_leniently, to_utf8},
+};

@@ -6,6 +6,28 @@ use hashbrown::HashMap;
 pub(crate) const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 
+/// What lenient reading binds a prefix to that was never declared: its usual namespace in feeds, or one of its own.
+pub(super) fn namespace_for_undeclared(prefix: &str) -> String {
+    let usual = match prefix {
+        "atom" => "http://www.w3.org/2005/Atom",
+        "content" => "http://purl.org/rss/1.0/modules/content/",
+        "dc" => "http://purl.org/dc/elements/1.1/",
+        "dcterms" => "http://purl.org/dc/terms/",
+        "geo" => "http://www.w3.org/2003/01/geo/wgs84_pos#",
+        "georss" => "http://www.georss.org/georss",
+        "itunes" => "http://www.itunes.com/dtds/podcast-1.0.dtd",
+        "media" => "http://search.yahoo.com/mrss/",
+        "rdf" => "http://www.w3.org/1999/02/22-rdf-syntax-ns#",
+        "slash" => "http://purl.org/rss/1.0/modules/slash/",
+        "sy" => "http://purl.org/rss/1.0/modules/syndication/",
+        "wfw" => "http://wellformedweb.org/CommentAPI/",
+        "xlink" => "http://www.w3.org/1999/xlink",
+        "xsi" => "http://www.w3.org/2001/XMLSchema-instance",
+        _ => return format!("urn:undeclared:{prefix}"),
+    };
+    usual.into()
+}
+
 /// An index into the scope. The default is "no namespace".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct BindingId(usize);

@@ -3,7 +3,7 @@
 use super::attributes::Tag;
 use super::dtd::Dtd;
 use super::encoding::Charset;
-use super::error::{Fault, excerpt};
+use super::error::{DocumentErrorKind, Fault, excerpt};
 use super::event::{Handler, StartTag};
 use super::namespaces::Scope;
 use super::plain;
@@ -31,8 +31,14 @@ pub(super) enum Stop {
     Exhausted,
     RootClosed,
     Paused,
-    /// In a concatenation, the comments read so far trailed the document before.
+    /// The comments read so far are not this document's: they trailed the one before, or are junk.
     FalseStart,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct NeverClosed {
+    pub comment: bool,
+    pub instruction: bool,
 }
 
 struct OpenElement {
@@ -45,11 +51,22 @@ pub(crate) struct Parser {
     pub(super) limits: Limits,
     /// The encoding that the transport names, which only a byte-order mark overrules.
     pub(crate) charset: Option<Charset>,
+    /// Whether lenient reading lets the bytes overrule the labels.
+    pub(super) doubts_labels: bool,
+    /// The encoding that the last document was read in against its labels. As the transport's
+    /// charset, it makes any later reading agree.
+    pub(crate) overruling: Option<Charset>,
     pub(super) phase: Phase,
     pub(super) is_concatenated: bool,
     pub(super) has_declaration: bool,
     pub(super) is_standalone: bool,
     pub(super) in_cdata: bool,
+    /// Openings that are known to have no closing in the rest of the input. Without this, each
+    /// document or record that holds one would search all that follow.
+    pub(super) never_closed: NeverClosed,
+    /// In lenient reading, the name of the root once it has closed, and whether junk has followed.
+    pub(super) root_name: Vec<u8>,
+    pub(super) is_in_junk: bool,
     /// Whether the text being read may hold line ends to normalise.
     pub(super) has_returns: bool,
     /// Off only to test the shortcuts against their plain twin.
@@ -74,11 +91,16 @@ impl Parser {
         Parser {
             limits: Limits { max_depth: limits.max_depth.min(DEEPEST), ..limits.clone() },
             charset: None,
+            doubts_labels: true,
+            overruling: None,
             phase: Phase::Start,
             is_concatenated: false,
             has_declaration: false,
             is_standalone: false,
             in_cdata: false,
+            never_closed: NeverClosed::default(),
+            root_name: Vec::new(),
+            is_in_junk: false,
             has_returns: false,
             takes_shortcuts: true,
             consumed: 0,
@@ -95,6 +117,19 @@ impl Parser {
 
     pub(crate) fn set_lenient(&mut self, lenient: bool) {
         self.resolver.lenient = lenient;
+    }
+
+    /// Makes lenient reading take the labels at their word, for documents whose encoding is already settled.
+    #[cfg_attr(not(feature = "store"), allow(dead_code))]
+    pub(crate) fn trusting_labels(self) -> Parser {
+        Parser { doubts_labels: false, ..self }
+    }
+
+    /// Makes lenient reading give the text that the first release gave, to recognise what that stored.
+    #[cfg_attr(not(feature = "store"), allow(dead_code))]
+    pub(crate) fn like_first_release(mut self) -> Parser {
+        self.resolver.drops_surrogates = true;
+        self.trusting_labels()
     }
 
     pub(super) fn reset(&mut self, is_concatenated: bool) {
@@ -114,6 +149,30 @@ impl Parser {
 
     pub(super) fn depth(&self) -> usize {
         self.open.len()
+    }
+
+    /// Forgets, without events, whatever is open inside the outermost `depth` elements.
+    pub(super) fn unwind(&mut self, depth: usize) {
+        if let Some(element) = self.open.get(depth) {
+            self.names.truncate(element.name_start);
+            self.scope.truncate(element.outer_bindings);
+            self.open.truncate(depth);
+            self.phase = if depth == 0 { Phase::AfterDoctype } else { Phase::InRoot };
+        }
+        (self.in_cdata, self.entity_floor) = (false, 0);
+        self.resolver.leave_all();
+    }
+
+    /// The fault when `what` holds the document ends here, before the root does.
+    pub(super) fn unfinished(&self, what: &str) -> Fault {
+        let message = match self.phase {
+            Phase::InRoot if self.in_cdata => {
+                format!("the {what} ends in a CDATA section inside <{}>", self.innermost_name())
+            }
+            Phase::InRoot => format!("the {what} ends before <{}> is closed", self.innermost_name()),
+            _ => "the document is empty: it has no root element".into(),
+        };
+        Fault::malformed(0, message)
     }
 
     /// The open elements' names, outermost first.
@@ -179,7 +238,10 @@ impl Parser {
                     let Some((end, is_empty)) = tag.filter(|tag| tag.0 - start <= self.limits.max_token_size) else {
                         return Ok(None);
                     };
-                    self.open(text, start, handler)?;
+                    if let Err(fault) = self.open(text, start, handler) {
+                        // Its names are at fault, and no event has gone out. The twin may repair them.
+                        return if fault.0.kind == DocumentErrorKind::Malformed { Ok(None) } else { Err(fault) };
+                    }
                     if H::WANTS_SOURCE {
                         handler.source(&text[start..end]).map_err(|refusal| refusal.at(start))?;
                     }
@@ -233,7 +295,9 @@ impl Parser {
             return Err(Fault::limit(at, "the nesting depth", self.limits.max_depth, "max-depth"));
         }
         let outer_bindings = self.scope.len();
-        self.tag.resolve(text, &mut self.scope).map_err(|fault| fault.moved_to(at))?;
+        if let Err(fault) = self.tag.resolve(text, &mut self.scope) {
+            return Err(self.drop_bindings(outer_bindings, fault.moved_to(at)));
+        }
         if self.names.len() + self.scope.bytes() > self.limits.max_token_size.max(1 << 20) {
             let what = "the size of the open elements' names and namespaces";
             return Err(Fault::limit(at, what, self.limits.max_token_size, "max-token-size"));
@@ -247,18 +311,35 @@ impl Parser {
         Ok(())
     }
 
+    /// Undoes the declarations of a tag that was refused.
+    #[cold]
+    fn drop_bindings(&mut self, outer_bindings: usize, fault: Fault) -> Fault {
+        self.scope.truncate(outer_bindings);
+        fault
+    }
+
     #[inline(always)]
     pub(super) fn close<H: Handler>(&mut self, at: usize, handler: &mut H) -> Result<Option<Stop>, Fault> {
         handler.end().map_err(|refusal| refusal.at(at))?;
+        if self.open.len() <= 1 {
+            self.close_root();
+            return Ok(Some(Stop::RootClosed));
+        }
         if let Some(element) = self.open.pop() {
             self.names.truncate(element.name_start);
             self.scope.truncate(element.outer_bindings);
         }
-        if self.open.is_empty() {
-            self.phase = Phase::AfterRoot;
-            return Ok(Some(Stop::RootClosed));
-        }
         Ok((handler.wants_pause() && !self.resolver.is_in_entity()).then_some(Stop::Paused))
+    }
+
+    fn close_root(&mut self) {
+        if self.resolver.lenient {
+            self.root_name.clone_from(&self.names);
+        }
+        self.open.clear();
+        self.names.clear();
+        self.scope.clear();
+        (self.phase, self.is_in_junk) = (Phase::AfterRoot, false);
     }
 }
 

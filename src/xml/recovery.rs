@@ -6,14 +6,13 @@
 //! closes, at a DOCTYPE, or at any line that opens its root.
 
 use super::chars::{is_space, name_length};
-use super::encoding::{Charset, is_wide};
+use super::encoding::Coding;
 use super::error::Fault;
 use super::parser::{Parser, Phase};
 use super::source::Source;
-use encoding_rs::UTF_16BE;
 
 pub(super) struct Recovery {
-    charset: Charset,
+    coding: Coding,
     /// Resuming at or before this offset would read the broken document again.
     document_offset: u64,
     /// Decoded text leads back to a place somewhat before the token, so its `<` is looked for.
@@ -50,23 +49,18 @@ impl Recovery {
             is_root_closed: false,
             root,
             section: parser.in_cdata.then_some(Section { closing: b"]]>", is_broken: true }),
-            charset: source.close_document(),
+            coding: source.close_document(),
         }
     }
 
     fn width(&self) -> usize {
-        1 + usize::from(is_wide(self.charset))
+        self.coding.width()
     }
 
-    /// The code unit `ahead` of the source's start. Beyond ASCII, UTF-16's are all alike.
+    /// The code unit `ahead` of the source's start.
     fn unit(&self, source: &mut Source<'_>, ahead: usize) -> Result<Option<u8>, Fault> {
         let (start, end) = (ahead * self.width(), (ahead + 1) * self.width());
-        Ok(source.bytes(end)?.get(start..end).map(|unit| match *unit {
-            [byte] => byte,
-            [0, byte] if self.charset == UTF_16BE => byte,
-            [byte, 0] if self.charset != UTF_16BE => byte,
-            _ => b'?',
-        }))
+        Ok(source.bytes(end)?.get(start..end).map(|unit| self.coding.unit(unit)))
     }
 
     fn starts_with(&self, source: &mut Source<'_>, parts: &[&[u8]]) -> Result<bool, Fault> {

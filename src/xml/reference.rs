@@ -31,6 +31,22 @@ pub(super) fn may_be_unfinished(text: &str) -> bool {
     name_token_length(body) == body.len()
 }
 
+const HIGH_SURROGATES: std::ops::Range<u32> = 0xD800..0xDC00;
+
+/// Whether `text` starts with the first half of a surrogate pair, and more text could still bring the second.
+pub(super) fn may_be_half_a_pair(text: &str) -> bool {
+    let rest = numeric(text).filter(|(_, number)| HIGH_SURROGATES.contains(number)).map(|(length, _)| &text[length..]);
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('&') && may_be_unfinished(rest))
+}
+
+/// The length of the two references that `text` starts with, and the character, if they are a surrogate pair.
+fn surrogate_pair(text: &str) -> Option<(usize, char)> {
+    let (first, high) = numeric(text).filter(|(_, number)| HIGH_SURROGATES.contains(number))?;
+    let (second, low) = numeric(&text[first..])?;
+    let c = char::decode_utf16([u16::try_from(high).ok()?, u16::try_from(low).ok()?]).next()?.ok()?;
+    Some((first + second, c))
+}
+
 /// The length and the number of the character reference that `text` starts with.
 pub(super) fn numeric(text: &str) -> Option<(usize, u32)> {
     let body = text.strip_prefix("&#")?;
@@ -53,9 +69,11 @@ fn html_entity(name: &str) -> Option<&'static str> {
 }
 
 /// Resolves references, and keeps the account of what they add to one document.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Resolver {
     pub lenient: bool,
+    /// Whether both halves of a surrogate pair are dropped, as the first release did.
+    pub drops_surrogates: bool,
     pub growth_limit: usize,
     /// The document's own bytes up to the outermost reference being expanded.
     pub document_bytes: u64,
@@ -83,13 +101,21 @@ impl Resolver {
             return match char::from_u32(number).filter(|&c| is_xml_char(c)) {
                 Some(c) => found(length, Replacement::Char(c), true),
                 None if self.lenient => {
+                    if let Some((length, c)) = surrogate_pair(text).filter(|_| !self.drops_surrogates) {
+                        self.repairs.surrogate_pairs += 1;
+                        return found(length, Replacement::Char(c), false);
+                    }
                     self.repairs.control_characters += 1;
                     found(length, Replacement::Text(""), false)
                 }
-                None => Err(Fault::malformed(
-                    0,
-                    format!("{} is a character that XML does not allow; --lenient drops it", excerpt(&text[..length])),
-                )),
+                None => {
+                    let repair = if HIGH_SURROGATES.contains(&number) { "joins surrogate pairs" } else { "drops it" };
+                    let reference = excerpt(&text[..length]);
+                    Err(Fault::malformed(
+                        0,
+                        format!("{reference} is a character that XML does not allow; --lenient {repair}"),
+                    ))
+                }
             };
         }
         let mut complaint = None;
@@ -146,6 +172,11 @@ impl Resolver {
         self.active.pop();
     }
 
+    /// Forgets the entities that a fault left open.
+    pub fn leave_all(&mut self) {
+        self.active.clear();
+    }
+
     pub fn grow(&mut self, bytes: usize) -> Result<(), Fault> {
         self.grown += bytes as u64;
         if self.grown.saturating_sub(FREE_GROWTH * self.document_bytes) > self.growth_limit as u64 {
@@ -162,6 +193,11 @@ impl Resolver {
             out.push_str(&raw[at..at + length]);
             at += length;
             match raw.as_bytes()[at] {
+                b'<' if self.lenient => {
+                    self.repairs.bare_brackets += 1;
+                    out.push('<');
+                    (is_standard, at) = (false, at + 1);
+                }
                 b'<' => return Err(Fault::malformed(at, "< must be written &lt; in an attribute's value")),
                 b'&' => {
                     let reference = self.resolve(&raw[at..], dtd).map_err(|fault| fault.moved_to(at))?;

@@ -1,4 +1,5 @@
-use super::{SplitPath, likely_cuts, to_utf8};
+use super::cuts::likely_cuts;
+use super::{SplitPath, to_utf8};
 use crate::testing::{self, Answer, for_seeds, pick, read_with, select, tree};
 use crate::{Limits, Namespaces, Select};
 
@@ -168,6 +169,7 @@ fn a_concatenation_goes_on_after_a_broken_document() {
         (format!("<a>&<![CDATA[\n{D}<a>in</a>]]><!--</a><b/>--></a><c/>"), &["error 1:4", "<c/>"]),
         ("<!-- a -- <b/> --><a/>".into(), &["error 1:8", "<a/>"]),
         ("<!DOCTYPE a [<!ENTITY>]><a/>\n<!DOCTYPE b><b/>".into(), &["error 1:22", "<b/>"]),
+        ("<a><!--\n<a><!--\n<a><?p?></a>".into(), &["error 1:4", "error 2:4", "<a><?p?></a>"]),
         ("<a/><b>".into(), &["<a/>", "error 1:8"]),
         (" \n".into(), &[]),
     ] {

@@ -5,8 +5,9 @@ use super::declaration;
 use super::dtd::Dtd;
 use super::error::{Fault, excerpt};
 use super::event::{Handler, StartTag};
+use super::lenient::{has_attribute, is_address, next_markup};
 use super::parser::{Parser, Phase, Stop, with_line_feeds};
-use super::reference::{Replacement, may_be_unfinished};
+use super::reference::{Replacement, may_be_half_a_pair, may_be_unfinished};
 use super::write::{push_attribute, push_declaration, push_text};
 use quick_xml::Reader;
 use quick_xml::events::Event;
@@ -15,8 +16,8 @@ use std::sync::Arc;
 const CDATA_START: &str = "<![CDATA[";
 
 /// A token's length, and whether the parser stops after it.
-type Outcome = Result<(usize, Option<Stop>), Fault>;
-const UNFINISHED: Outcome = Ok((0, Some(Stop::Exhausted)));
+pub(super) type Outcome = Result<(usize, Option<Stop>), Fault>;
+pub(super) const UNFINISHED: Outcome = Ok((0, Some(Stop::Exhausted)));
 
 impl Parser {
     /// Reads the token at `*at`.
@@ -34,6 +35,7 @@ impl Parser {
         let rest = &text[*at..];
         let outcome = match rest.as_bytes()[0] {
             _ if self.in_cdata => self.cdata(rest, is_last, handler),
+            _ if self.phase == Phase::AfterRoot && self.resolver.lenient => self.after_root(rest, is_last, handler),
             b'<' => self.markup(rest, is_last, handler),
             _ if self.phase != Phase::InRoot => self.outside_root(rest),
             b'&' => self.reference(rest, is_last, handler),
@@ -46,7 +48,9 @@ impl Parser {
 
     fn outside_root(&mut self, rest: &str) -> Outcome {
         match space_length(rest) {
-            0 if rest.starts_with('\u{FEFF}') && self.may_restart() => Ok((0, Some(Stop::FalseStart))),
+            0 if self.may_restart() && (rest.starts_with('\u{FEFF}') || !self.is_concatenated) => {
+                Ok((0, Some(Stop::FalseStart)))
+            }
             0 if self.phase == Phase::AfterRoot => Err(Fault::malformed(0, "there is text after the root element")),
             0 => Err(Fault::malformed(0, "there is text before the root element; is this XML?")),
             length => Ok((length, None)),
@@ -54,11 +58,14 @@ impl Parser {
     }
 
     fn may_restart(&self) -> bool {
-        self.is_concatenated && self.phase == Phase::Loose
+        (self.is_concatenated || self.resolver.lenient) && self.phase == Phase::Loose
     }
 
     fn text<H: Handler>(&mut self, rest: &str, is_last: bool, handler: &mut H) -> Outcome {
         if rest.starts_with("]]>") {
+            if self.resolver.lenient {
+                return self.bare_bracket("]]>", handler);
+            }
             return Err(Fault::malformed(0, "]]> must be written ]]&gt; in text"));
         }
         if !is_last && matches!(rest, "]" | "]]" | "\r") {
@@ -93,7 +100,7 @@ impl Parser {
     }
 
     fn reference<H: Handler>(&mut self, rest: &str, is_last: bool, handler: &mut H) -> Outcome {
-        if !is_last && may_be_unfinished(rest) {
+        if !is_last && (may_be_unfinished(rest) || self.resolver.lenient && may_be_half_a_pair(rest)) {
             return self.check_size(rest.len()).and(UNFINISHED);
         }
         let reference = self.resolver.resolve(rest, &self.dtd)?;
@@ -133,14 +140,14 @@ impl Parser {
         Ok(())
     }
 
-    fn check_size(&self, size: usize) -> Result<(), Fault> {
+    pub(super) fn check_size(&self, size: usize) -> Result<(), Fault> {
         match size > self.limits.max_token_size {
             true => Err(Fault::limit(0, "the size of this markup", self.limits.max_token_size, "max-token-size")),
             false => Ok(()),
         }
     }
 
-    fn markup<H: Handler>(&mut self, rest: &str, is_last: bool, handler: &mut H) -> Outcome {
+    pub(super) fn markup<H: Handler>(&mut self, rest: &str, is_last: bool, handler: &mut H) -> Outcome {
         const OPENINGS: [(&str, &str); 5] = [
             ("<!--", "comment"),
             (CDATA_START, "CDATA section"),
@@ -155,9 +162,18 @@ impl Parser {
             self.in_cdata = true;
             return emit_source(CDATA_START, handler).map(|()| (CDATA_START.len(), None));
         }
+        if self.resolver.lenient && self.may_be_doctype(rest, is_last) {
+            return self.any_doctype(rest, is_last);
+        }
         let kind = match OPENINGS.iter().find(|(opening, _)| rest.starts_with(opening)) {
+            Some(("</", _)) if self.takes_brackets_as_text() && rest[2..].starts_with(|c: char| c.is_ascii_digit()) => {
+                return self.bare_bracket("<", handler);
+            }
             Some((_, kind)) => kind,
             None if !is_last && OPENINGS.iter().any(|(opening, _)| opening.starts_with(rest)) => return UNFINISHED,
+            None if self.takes_brackets_as_text() && name_length(&rest[1..]) == 0 => {
+                return self.bare_bracket("<", handler);
+            }
             None if rest.starts_with("<!") => {
                 return Err(Fault::malformed(0, "expected <!--, <![CDATA[ or <!DOCTYPE after <!"));
             }
@@ -169,8 +185,17 @@ impl Parser {
             }
             None => "start tag",
         };
+        if (self.never_closed.comment && rest.starts_with("<!--")
+            || self.never_closed.instruction && rest.starts_with("<?"))
+            && !self.resolver.is_in_entity()
+        {
+            return Err(self.never_closed_fault(kind));
+        }
         // No tag holds a `<`. Stopping there keeps a lost quote from swallowing what follows.
-        let next_tag = kind.ends_with("tag").then(|| memchr::memchr(b'<', &rest.as_bytes()[1..])).flatten();
+        let next_tag = match kind {
+            "start tag" if self.resolver.lenient => next_markup(rest),
+            _ => kind.ends_with("tag").then(|| memchr::memchr(b'<', &rest.as_bytes()[1..])).flatten(),
+        };
         let mut reader = Reader::from_str(&rest[..next_tag.map_or(rest.len(), |at| at + 1)]);
         reader.config_mut().allow_unmatched_ends = true;
         let event = reader.read_event();
@@ -178,6 +203,9 @@ impl Parser {
         self.check_size(length)?;
         let token = &rest[..length.min(rest.len())];
         let stop = match event {
+            Ok(Event::Start(tag) | Event::Empty(tag)) if self.takes_brackets_as_text() && is_address(&tag) => {
+                return self.bare_bracket("<", handler);
+            }
             Ok(Event::Start(tag)) => self.start_tag(&tag, token, false, handler),
             Ok(Event::Empty(tag)) => self.start_tag(&tag, token, true, handler),
             Ok(Event::End(name)) => self.end_tag(&name, token, handler),
@@ -185,17 +213,34 @@ impl Parser {
             Ok(Event::Decl(_)) => self.declaration(token).map(|()| None),
             Ok(Event::DocType(_)) | Err(quick_xml::Error::IllFormed(_)) => self.doctype(token).map(|()| None),
             Ok(Event::Comment(_) | Event::PI(_)) => self.comment_or_instruction(token, handler).map(|()| None),
+            // As in `x<y`: nothing ends it, and it has no attribute.
+            _ if next_tag.is_some()
+                && kind == "start tag"
+                && self.takes_brackets_as_text()
+                && !has_attribute(token) =>
+            {
+                return self.bare_bracket("<", handler);
+            }
             _ if next_tag.is_some() => {
                 let message = format!("this {kind} runs into a <: it lacks a quote or its >, or a value needs &lt;");
                 Err(Fault::malformed(0, message))
             }
             _ if !is_last && length == rest.len() => return UNFINISHED,
-            _ if self.phase == Phase::InRoot => {
-                Err(Fault::malformed(0, format!("this {kind} inside <{}> is never closed", self.innermost_name())))
+            _ => {
+                if self.is_concatenated && is_last && !self.resolver.is_in_entity() {
+                    self.never_closed.comment |= rest.starts_with("<!--") && !rest.contains("-->");
+                    self.never_closed.instruction |= rest.starts_with("<?") && !rest.contains("?>");
+                }
+                Err(self.never_closed_fault(kind))
             }
-            _ => Err(Fault::malformed(0, format!("this {kind} is never closed"))),
         };
         Ok((length, stop?))
+    }
+
+    fn never_closed_fault(&self, kind: &str) -> Fault {
+        let inside =
+            if self.phase == Phase::InRoot { format!(" inside <{}>", self.innermost_name()) } else { String::new() };
+        Fault::malformed(0, format!("this {kind}{inside} is never closed"))
     }
 
     fn start_tag<H: Handler>(
@@ -210,9 +255,14 @@ impl Parser {
         }
         let mut text = std::mem::take(&mut self.rewritten);
         let outer_bindings = self.scope.len();
-        let is_standard = (self.tag)
+        let mut is_standard = (self.tag)
             .read(inside, self.limits.max_attributes, &self.dtd, &mut self.resolver, &mut text)
             .map_err(|fault| fault.shifted(1))?;
+        if self.resolver.lenient {
+            let declared = self.tag.declare_missing_prefixes(&mut text, &self.scope)?;
+            self.resolver.repairs.undeclared_prefixes += declared;
+            is_standard &= declared == 0;
+        }
         self.open(&text, 0, handler)?;
         if is_standard && !self.resolver.is_in_entity() {
             emit_source(token, handler)?;
@@ -242,7 +292,10 @@ impl Parser {
 
     fn declaration(&mut self, token: &str) -> Result<(), Fault> {
         if self.phase == Phase::Start {
-            self.is_standalone = declaration::parse(token)?.standalone;
+            match declaration::parse(token) {
+                Err(_) if self.resolver.lenient => self.resolver.repairs.broken_declarations += 1,
+                parsed => self.is_standalone = parsed?.standalone,
+            }
             (self.phase, self.has_declaration) = (Phase::Declared, true);
             return Ok(());
         }
@@ -271,6 +324,13 @@ impl Parser {
         let (target, text) = match token.strip_prefix("<!--") {
             Some(rest) => {
                 let text = &rest[..rest.len().saturating_sub(3)];
+                // One that holds end tags and a further opening has more likely lost its own end.
+                let has_lost_its_end = || text.rfind("<!--").is_some_and(|inner| text[..inner].contains("</"));
+                if self.resolver.lenient && check_comment(text).is_err() && !has_lost_its_end() {
+                    self.resolver.repairs.broken_declarations += 1;
+                    self.phase = self.phase.max(Phase::Loose);
+                    return Ok(());
+                }
                 check_comment(text).map_err(|fault| fault.shifted(4))?;
                 (None, text)
             }

@@ -1,9 +1,9 @@
 //! Turning bytes into legal UTF-8 when they cannot be read in place: another encoding, or repairs.
 
 use super::chars::{Obstacle, first_forbidden, legal_prefix};
-use super::encoding::Charset;
+use super::encoding::{Charset, Coding};
 use super::error::Repairs;
-use encoding_rs::{Decoder, DecoderResult, UTF_8, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, WINDOWS_1252};
 use std::collections::VecDeque;
 
 /// A point known both in the text and in the bytes. There is one after every `>`, so the end of
@@ -13,12 +13,22 @@ struct Mark {
     text: usize,
     bytes: u64,
     /// All repairs before this point.
-    repairs: Repairs,
+    repairs: Counts,
+}
+
+/// The kinds of [`Repairs`] that decoding makes.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    control_characters: u64,
+    stray_bytes: u64,
+    broken_characters: u64,
 }
 
 pub(super) struct Transcoder {
     pub text: String,
-    pub charset: Charset,
+    pub coding: Coding,
+    /// Whether it stops at the first byte beyond ASCII, for the encoding to be chosen.
+    pub is_unsettled: bool,
     /// What stands after `text`, if that is an error.
     pub obstacle: Obstacle,
     /// The input offset of the next byte to decode.
@@ -28,41 +38,63 @@ pub(super) struct Transcoder {
     decoder: Decoder,
     lenient: bool,
     marks: VecDeque<Mark>,
-    repairs: Repairs,
-    reported: Repairs,
+    repairs: Counts,
+    reported: Counts,
+}
+
+fn new_decoder(coding: Coding) -> Decoder {
+    if let Coding::Web(charset) = coding { charset } else { UTF_8 }.new_decoder_without_bom_handling()
 }
 
 impl Transcoder {
-    pub fn new(charset: Charset, lenient: bool, offset: u64) -> Transcoder {
+    pub fn new(coding: Coding, lenient: bool, offset: u64) -> Transcoder {
         Transcoder {
             text: String::new(),
-            charset,
+            coding,
+            is_unsettled: false,
             obstacle: Obstacle::End,
             offset,
-            step: 1024,
-            decoder: charset.new_decoder_without_bom_handling(),
+            step: 256,
+            decoder: new_decoder(coding),
             lenient,
-            marks: VecDeque::from([Mark { text: 0, bytes: offset, repairs: Repairs::default() }]),
-            repairs: Repairs::default(),
-            reported: Repairs::default(),
+            marks: VecDeque::from([Mark { text: 0, bytes: offset, repairs: Counts::default() }]),
+            repairs: Counts::default(),
+            reported: Counts::default(),
         }
+    }
+
+    /// Goes on in the encoding that was chosen. All before is ASCII, which it reads alike.
+    pub fn settle(&mut self, charset: Charset) {
+        (self.coding, self.is_unsettled, self.obstacle) = (Coding::Web(charset), false, Obstacle::End);
+        self.decoder = new_decoder(self.coding);
     }
 
     /// Decodes what it can of `bytes`, which start at `self.offset`.
     pub fn feed(&mut self, mut bytes: &[u8], is_last: bool) {
         const UNMARKED: u64 = 4096;
-        let unit = if super::encoding::is_wide(self.charset) { 2 } else { 1 };
+        let unit = self.coding.width();
+        if self.is_unsettled
+            && let ascii = Encoding::ascii_valid_up_to(bytes)
+            && ascii < bytes.len()
+        {
+            self.feed(&bytes[..ascii], false);
+            self.obstacle = Obstacle::Unsettled;
+            return;
+        }
         while self.obstacle == Obstacle::End && bytes.len() >= unit {
-            let after = 1 + usize::from(self.charset == UTF_16LE);
+            let after = 1 + usize::from(self.coding == Coding::UTF_16LE);
             let end = memchr::memchr(b'>', bytes).map_or(bytes.len(), |at| (at + after).next_multiple_of(unit));
             let piece = &bytes[..end.min(bytes.len() / unit * unit)];
-            let used = match self.charset == UTF_8 {
+            let before = self.text.len();
+            let used = match self.coding == Coding::UTF_8 {
                 true => self.repair(piece, is_last),
                 false => self.decode(piece, false),
             };
             self.offset += used as u64;
             // Where a read happens to end is no place to go back to, unless the text grows long.
-            if self.text.ends_with('>') || self.marks.back().is_none_or(|last| self.offset - last.bytes > UNMARKED) {
+            if self.text[before..].ends_with('>')
+                || self.marks.back().is_none_or(|last| self.offset - last.bytes > UNMARKED)
+            {
                 self.mark();
             }
             bytes = &bytes[used..];
@@ -70,9 +102,9 @@ impl Transcoder {
                 break;
             }
         }
-        if is_last && self.obstacle == Obstacle::End && self.charset != UTF_8 {
+        if is_last && self.obstacle == Obstacle::End && self.coding != Coding::UTF_8 {
             self.offset += self.decode(bytes, true) as u64;
-            self.decoder = self.charset.new_decoder_without_bom_handling();
+            self.decoder = new_decoder(self.coding);
         }
         if is_last && self.obstacle == Obstacle::End {
             self.mark();
@@ -85,11 +117,18 @@ impl Transcoder {
 
     fn decode(&mut self, bytes: &[u8], is_last: bool) -> usize {
         let start = self.text.len();
-        self.text.reserve(3 * bytes.len() + 16);
-        let (result, used) = self.decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_last);
-        if let DecoderResult::Malformed(length, after) = result {
-            let first = bytes.get(used.saturating_sub(usize::from(length + after)));
-            self.obstacle = Obstacle::NotUtf8(first.copied().unwrap_or_default());
+        let mut used = 0;
+        loop {
+            let (read, error) = self.decode_run(&bytes[used..], is_last);
+            used += read;
+            match error {
+                Some(_) if self.lenient => {
+                    self.text.push(char::REPLACEMENT_CHARACTER);
+                    self.repairs.broken_characters += 1;
+                }
+                Some(byte) => break self.obstacle = Obstacle::NotUtf8(byte),
+                None => break,
+            }
         }
         if let Some((at, c)) = first_forbidden(&self.text[start..]) {
             let rest = self.text.split_off(start + at);
@@ -101,6 +140,24 @@ impl Transcoder {
             }
         }
         used
+    }
+
+    /// Decodes up to the first error, and returns how many bytes it took and that error's first byte.
+    fn decode_run(&mut self, bytes: &[u8], is_last: bool) -> (usize, Option<u8>) {
+        if let Coding::Web(_) = self.coding {
+            self.text.reserve(3 * bytes.len() + 16);
+            let (result, used) = self.decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_last);
+            let DecoderResult::Malformed(length, after) = result else { return (used, None) };
+            let first = bytes.get(used.saturating_sub(usize::from(length + after)));
+            return (used, Some(first.copied().unwrap_or_default()));
+        }
+        for (index, unit) in bytes.chunks(4).enumerate() {
+            match self.coding.utf32_char(unit) {
+                Some(c) => self.text.push(c),
+                None => return (4 * index + unit.len(), Some(unit[0])),
+            }
+        }
+        (bytes.len(), None)
     }
 
     fn repair(&mut self, bytes: &[u8], is_last: bool) -> usize {
@@ -119,7 +176,7 @@ impl Transcoder {
                 }
                 Obstacle::End if used == end || end < bytes.len() => {}
                 Obstacle::End if !is_last => break,
-                Obstacle::End | Obstacle::NotUtf8(_) => {
+                Obstacle::End | Obstacle::NotUtf8(_) | Obstacle::Unsettled => {
                     self.text.push_str(&WINDOWS_1252.decode_without_bom_handling(&bytes[used..=used]).0);
                     self.repairs.stray_bytes += 1;
                     used += 1;
@@ -155,13 +212,14 @@ impl Transcoder {
         gone
     }
 
-    /// The repairs before `text[at]` that were not yet taken.
-    pub fn take_repairs(&mut self, at: usize) -> Repairs {
-        let total = self.marks[self.mark_before(at)].repairs;
+    /// The repairs before `text[at]` that were not yet taken, or without `at`, all of them.
+    pub fn take_repairs(&mut self, at: Option<usize>) -> Repairs {
+        let total = at.map_or(self.repairs, |at| self.marks[self.mark_before(at)].repairs);
         let before = std::mem::replace(&mut self.reported, total);
         Repairs {
             control_characters: total.control_characters.saturating_sub(before.control_characters),
             stray_bytes: total.stray_bytes.saturating_sub(before.stray_bytes),
+            broken_characters: total.broken_characters.saturating_sub(before.broken_characters),
             ..Repairs::default()
         }
     }

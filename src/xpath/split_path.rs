@@ -29,7 +29,7 @@ impl SplitPath {
         match steps.len() {
             _ if is_descendant => Err(refuse()),
             0 => Err(refuse()),
-            1..=SplitPath::MOST_STEPS => Ok(SplitPath { steps }),
+            1..=SplitPath::MOST_STEPS => Ok(SplitPath::any_of([steps])),
             _ => Err(XPathError::new(
                 path,
                 0,

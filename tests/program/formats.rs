@@ -30,6 +30,17 @@ fn a_store_of_format_1_opens() {
     assert_eq!(query("/list/item[@n = 1999]"), [json!({"doc": 3, "selected": ["text 1999"]})]);
 }
 
+/// The first document was added with `--lenient`, which then dropped surrogate pairs. The second is
+/// UTF-8 under a label of Latin-1, and was read strictly.
+#[test]
+fn documents_that_repairs_now_read_otherwise_are_still_whole() {
+    let folder = Folder::new();
+    folder.write("db", fixture("store-repairs-1.db"));
+    folder.run(&["store", "verify", "db"], "").ok();
+    assert_eq!(folder.run(&["store", "get", "db", "1"], "").ok().out, "<sms body='ok &#55357;&#56832;'/>");
+    assert_eq!(folder.run(&["store", "query", "db", "/a[. = 'Ã©']", "--count"], "").ok().out, "1\n");
+}
+
 fn assert_stored_settings(broker: &Broker) {
     let subscription = broker.get("/v1/subscriptions/lines").ok();
     let expected = [json!("//p:line"), json!({"p": "urn:p"}), json!("shop"), json!("text")];

@@ -8,6 +8,7 @@ mod durability;
 mod feeds;
 mod filter;
 mod formats;
+mod logs;
 mod nats;
 mod nats_access;
 mod nats_answers;

@@ -3,7 +3,7 @@
 //! Bytes that a thread has read itself are in its core's cache when it parses them.
 
 use crate::lock;
-use crate::xml::likely_cuts;
+use crate::xml::Cutter;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Mutex;
@@ -41,7 +41,7 @@ impl<'a> SharedFile<'a> {
 
     /// Parts that probably hold whole documents, with their offsets. One starts at `offset`.
     /// An error ends them, and is left for the ordinary reading to meet.
-    pub(super) fn parts_from(&self, mut offset: u64) -> impl Iterator<Item = (u64, Vec<u8>)> + Send {
+    pub(super) fn parts_from(&self, mut offset: u64, cutter: Cutter) -> impl Iterator<Item = (u64, Vec<u8>)> + Send {
         let mut slack = FIRST_SLACK;
         std::iter::from_fn(move || {
             let mut bytes = Vec::new();
@@ -51,7 +51,7 @@ impl<'a> SharedFile<'a> {
                 bytes.resize(wanted, 0);
                 let count = self.at(offset + known as u64, |file| file.read(&mut bytes[known..])).ok()?;
                 bytes.truncate(known + count);
-                let cut = likely_cuts(&bytes, PART).next();
+                let cut = cutter.cuts(&bytes, PART).next();
                 if let Some(end) = cut.or((count == 0).then_some(known)) {
                     bytes.truncate(end);
                     offset += end as u64;

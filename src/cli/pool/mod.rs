@@ -5,7 +5,7 @@ mod stream;
 
 pub(crate) use file::SharedFile;
 
-use crate::xml::{DocumentError, Input};
+use crate::xml::{DocumentError, Input, Skipped};
 use crate::{Matcher, Matches, lock};
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -18,6 +18,9 @@ const REPORT_BUDGET: usize = 64 << 20;
 /// Some documents' answers, in the form in which they will be handed on.
 pub(crate) trait Report: Send {
     fn add(&mut self, answer: Result<Matches<'_>, DocumentError>, took: Duration);
+
+    /// Says what was passed over after the last answer, which was an error.
+    fn add_skipped(&mut self, skipped: Skipped);
 
     fn bytes(&self) -> usize;
 }
@@ -56,6 +59,10 @@ impl Budget {
             match matcher.match_next(input) {
                 None => break true,
                 Some(Err(_)) if stops_at_error => break false,
+                Some(Err(error)) => {
+                    report.add(Err(error), start.elapsed());
+                    input.skip_broken().into_iter().for_each(|skipped| report.add_skipped(skipped));
+                }
                 Some(answer) => report.add(answer, start.elapsed()),
             }
             offset = input.offset();

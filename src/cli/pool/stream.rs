@@ -1,4 +1,4 @@
-//! Sharing one concatenation among the threads.
+//! Sharing one input of many documents among the threads.
 //!
 //! Threads start at guessed cuts. A piece counts only if the documents before it end exactly where
 //! it starts; whatever no piece covers is read the ordinary way. Of a stream they take only what
@@ -6,7 +6,7 @@
 
 use super::{Budget, Pool, Report, SharedFile};
 use crate::Matcher;
-use crate::xml::{Input, Place, likely_cuts};
+use crate::xml::{Input, Place};
 use std::time::{Duration, Instant};
 
 const LARGEST_READ: usize = 4 << 20;
@@ -44,7 +44,7 @@ impl Pool {
         mut deliver: impl FnMut(&mut R) -> Result<(), E>,
     ) -> Result<(), E> {
         let is_shared = self.matchers.len() > 1;
-        if is_shared && input.is_concatenated() && file.is_none() {
+        if is_shared && input.has_many_documents() && file.is_none() {
             input.read_up_to(LARGEST_READ);
         }
         let (mut own, mut pieces, mut next_round_at, mut pause) = (new_report(), Vec::new(), 0, 0);
@@ -74,8 +74,13 @@ impl Pool {
             }
             let start = Instant::now();
             let Some(answer) = self.matchers[0].match_next(input) else { return Ok(()) };
+            let is_error = answer.is_err();
             own.add(answer, start.elapsed().saturating_sub(waited()));
             deliver(&mut own)?;
+            if is_error && let Some(skipped) = input.skip_broken() {
+                own.add_skipped(skipped);
+                deliver(&mut own)?;
+            }
         }
     }
 
@@ -87,15 +92,15 @@ impl Pool {
         new_report: &(impl Fn() -> R + Sync),
         deliver: &mut impl FnMut(&mut R) -> Result<(), E>,
     ) -> Result<(Stretch, Vec<Piece<R>>), E> {
-        let (offset, keeps) = (input.offset(), input.keeps_documents());
+        let (offset, keeps, cutter) = (input.offset(), input.keeps_documents(), input.cutter());
         let answer = |matcher: &mut Matcher, start: u64, bytes: &[u8], budget: &Budget| {
-            let part = Input::from_bytes(bytes).concatenated();
+            let part = cutter.part(bytes);
             let (mut part, mut report) = (if keeps { part.keeping_documents() } else { part }, new_report());
             // An error is left for the ordinary reading, which knows its line and what follows it.
             let (length, _) = budget.fill(matcher, &mut part, &mut report, true);
             // Lines are counted in decoded text, so a reading that went further is done again.
             if part.offset() != length {
-                part = Input::from_bytes(&bytes[..length as usize]).concatenated();
+                part = cutter.part(&bytes[..length as usize]);
                 while part.offset() < length && matcher.match_next(&mut part).is_some() {}
             }
             Piece { stretch: Stretch { start, end: start + length, extent: part.place() }, report }
@@ -114,11 +119,11 @@ impl Pool {
         let mut pieces = if let Some(file) = file {
             let task =
                 |matcher: &mut _, (start, bytes): (u64, Vec<u8>), budget: &_| answer(matcher, start, &bytes, budget);
-            self.round(file.parts_from(offset), task, take)?
+            self.round(file.parts_from(offset, cutter), task, take)?
         } else {
             let bytes = input.ahead().unwrap_or_default();
             let spacing = (bytes.len() / (16 * self.matchers.len())).clamp(4 << 10, 64 << 10);
-            let parts = likely_cuts(bytes, spacing).scan(0, |start, end| Some((std::mem::replace(start, end), end)));
+            let parts = cutter.cuts(bytes, spacing).scan(0, |start, end| Some((std::mem::replace(start, end), end)));
             let task = |matcher: &mut _, (start, end), budget: &_| {
                 answer(matcher, offset + start as u64, &bytes[start..end], budget)
             };

@@ -4,20 +4,23 @@
 //! length of one document. The source reads only when asked for more, so a live stream is
 //! answered without waiting for bytes that the answer does not need.
 
+mod opening;
+
+pub(super) use opening::Opening;
+
 use super::chars::{Obstacle, legal_prefix};
-use super::declaration::starts_with_declaration;
-use super::encoding::{Charset, Lead, declared_charset, is_wide, lead};
+use super::encoding::{Charset, Coding};
 use super::error::{DocumentError, DocumentErrorKind, Fault, Repairs};
+use super::labels::Labels;
 use super::place::Place;
 use super::transcode::Transcoder;
-use encoding_rs::UTF_8;
+use encoding_rs::Encoding;
 use std::borrow::Cow;
 use std::io::{ErrorKind, Read};
 
 /// Checked at a time: little enough to be in the cache still when it is parsed.
 const CHECK_STEP: usize = 32 << 10;
 const FIRST_READ: usize = 16 << 10;
-const LONGEST_DECLARATION: usize = 1 << 20;
 
 pub(super) struct Source<'a> {
     /// Owned exactly when there is a reader.
@@ -43,6 +46,23 @@ pub(super) struct Source<'a> {
     pub keep_at_most: usize,
     /// False only if no window so far held a carriage return.
     pub has_returns: bool,
+    /// How many bytes to check next. It starts small where what is checked ahead may be wasted.
+    check_step: usize,
+    /// The labels of a document whose encoding is still open. Until it is chosen, the window holds only ASCII.
+    unsettled: Option<Labels>,
+    /// How many bytes were looked at ahead, over all documents, to choose their encodings.
+    sampled: u64,
+    /// The encoding that the current document is read in against its labels.
+    pub overruling: Option<Charset>,
+    /// Those made outside the transcoder, and not yet taken.
+    pub repairs: Repairs,
+    fence: Option<Fence<'a>>,
+}
+
+/// What is hidden while the input seems to end early.
+struct Fence<'a> {
+    filled: usize,
+    reader: Option<Box<dyn Read + 'a>>,
 }
 
 impl<'a> Source<'a> {
@@ -63,6 +83,12 @@ impl<'a> Source<'a> {
             kept_from: None,
             keep_at_most: 0,
             has_returns: false,
+            check_step: CHECK_STEP,
+            unsettled: None,
+            sampled: 0,
+            overruling: None,
+            repairs: Repairs::default(),
+            fence: None,
         }
     }
 
@@ -95,6 +121,7 @@ impl<'a> Source<'a> {
     }
 
     /// The input offset of the window's start.
+    #[inline]
     pub fn offset(&self) -> u64 {
         match &self.transcoder {
             Some(transcoder) => transcoder.offset_of(self.at),
@@ -102,8 +129,8 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// Makes the window longer. False at the end of the input.
-    pub fn more(&mut self) -> Result<bool, Fault> {
+    /// Makes the window longer. False at the end of the input. `root` is the root's name, once it is open.
+    pub fn more(&mut self, root: &[u8]) -> Result<bool, Fault> {
         let before = self.window().len();
         loop {
             let (obstacle, progressed) = match self.transcoder.is_some() {
@@ -119,7 +146,8 @@ impl<'a> Source<'a> {
                 Obstacle::End if progressed => {}
                 Obstacle::End if self.reader.is_some() => self.read().map_err(|fault| fault.moved_to(before))?,
                 Obstacle::End => return Ok(false),
-                _ if self.lenient && self.transcoder.is_none() => self.transcode_from_here(UTF_8),
+                Obstacle::Unsettled => self.settle_encoding(root).map_err(|fault| fault.moved_to(before))?,
+                _ if self.lenient && self.transcoder.is_none() => self.transcode_from_here(Coding::UTF_8),
                 _ => return Err(self.obstacle_fault(obstacle, before)),
             }
         }
@@ -127,8 +155,16 @@ impl<'a> Source<'a> {
 
     fn extend_checked(&mut self) -> (Obstacle, bool) {
         self.checked = self.checked.max(self.at);
-        let end = self.filled.min(self.checked + CHECK_STEP);
-        let (text, obstacle) = legal_prefix(&self.buffer[self.checked..end]);
+        // A long token is read again for each step, so the steps grow with it.
+        let end = self.filled.min(self.checked + self.check_step.max(self.checked - self.at));
+        self.check_step = CHECK_STEP.min(2 * self.check_step);
+        let bytes = &self.buffer[self.checked..end];
+        if self.unsettled.is_some() && !bytes.is_ascii() {
+            let (text, obstacle) = legal_prefix(&bytes[..Encoding::ascii_valid_up_to(bytes)]);
+            self.checked += text.len();
+            return (if obstacle == Obstacle::End { Obstacle::Unsettled } else { obstacle }, false);
+        }
+        let (text, obstacle) = legal_prefix(bytes);
         self.checked += text.len();
         let is_cut_short = self.reader.is_none() && end == self.filled && self.checked < end;
         match obstacle {
@@ -143,14 +179,14 @@ impl<'a> Source<'a> {
         self.at -= transcoder.discard(self.at);
         self.placed = 0;
         let start = (transcoder.offset - self.base) as usize;
-        let end = self.filled.min(start + transcoder.step);
+        let end = self.filled.min(start + transcoder.step.max(transcoder.text.len() - self.at));
         transcoder.step = CHECK_STEP.min(transcoder.step * 2);
         transcoder.feed(&self.buffer[start..end], self.reader.is_none() && end == self.filled);
         (transcoder.obstacle, transcoder.offset > self.base + start as u64)
     }
 
     fn obstacle_fault(&self, obstacle: Obstacle, at: usize) -> Fault {
-        let message = match (obstacle, self.transcoder.as_ref().map(|transcoder| transcoder.charset)) {
+        let message = match (obstacle, self.transcoder.as_ref().map(|transcoder| transcoder.coding)) {
             (Obstacle::Forbidden(c), _) => {
                 let message = format!("the character U+{:04X} is not allowed in XML; --lenient drops it", u32::from(c));
                 return Fault::malformed(at, message);
@@ -158,7 +194,9 @@ impl<'a> Source<'a> {
             (Obstacle::NotUtf8(byte), None) => format!(
                 "the byte 0x{byte:02X} is not UTF-8; declare the document's encoding, or let --lenient read it as windows-1252"
             ),
-            (_, charset) => format!("these bytes are not {}, the document's encoding", charset.unwrap_or(UTF_8).name()),
+            (_, coding) => {
+                format!("these bytes are not {}, the document's encoding", coding.unwrap_or(Coding::UTF_8).name())
+            }
         };
         Fault::new(DocumentErrorKind::Encoding, at, message)
     }
@@ -180,15 +218,17 @@ impl<'a> Source<'a> {
                 self.checked = self.checked.saturating_sub(gone);
             }
         }
-        if buffer.len() < self.filled + self.read_size {
-            buffer.resize(self.filled + self.read_size, 0);
+        // A long token is read again after each read, so the reads grow with it.
+        let room = self.read_size.max(self.filled - (offset - self.base) as usize);
+        if buffer.len() < self.filled + room {
+            buffer.resize(self.filled + room, 0);
         }
         while let Some(reader) = &mut self.reader {
-            match reader.read(&mut buffer[self.filled..self.filled + self.read_size]) {
+            match reader.read(&mut buffer[self.filled..self.filled + room]) {
                 Ok(0) => self.reader = None,
                 Ok(count) => {
                     self.filled += count;
-                    if count == self.read_size {
+                    if count == room {
                         self.read_size = self.largest_read.min(4 * count);
                     }
                     break;
@@ -237,6 +277,34 @@ impl<'a> Source<'a> {
         self.placed = self.at;
     }
 
+    /// Passes over `length` bytes of whole code units. Only between documents.
+    pub fn skip_units(&mut self, length: usize, coding: Coding) {
+        match coding.width() {
+            1 => self.skip(length),
+            _ => {
+                let units = coding.units(&self.buffered()[..length]).into_owned();
+                self.skip_as(length, &units);
+            }
+        }
+    }
+
+    /// Makes the input seem to end after `length` more bytes, which have arrived. Only between documents.
+    pub fn fence_in(&mut self, length: usize) {
+        self.fence = Some(Fence { filled: self.filled, reader: self.reader.take() });
+        self.filled = self.at + length;
+        self.checked = 0;
+    }
+
+    pub fn is_fenced(&self) -> bool {
+        self.fence.is_some()
+    }
+
+    pub fn remove_fence(&mut self) {
+        if let Some(fence) = self.fence.take() {
+            (self.filled, self.reader) = (fence.filled, fence.reader);
+        }
+    }
+
     /// Passes over `length` bytes whose text leads from the start to `extent`. The caller has moved
     /// the reader past those that are not here yet. Only between documents.
     pub fn leap(&mut self, length: u64, extent: Place) {
@@ -251,77 +319,42 @@ impl<'a> Source<'a> {
         self.placed = self.at;
     }
 
-    /// Passes blank space and byte-order marks, and settles the encoding: by a mark, else by the
-    /// transport's `charset`, else by the declaration. `None` if the input has ended.
-    pub fn open_document(&mut self, charset: Option<Charset>, lenient: bool) -> Result<Option<Charset>, Fault> {
-        self.lenient = lenient;
-        let mut marked = None;
-        let charset = loop {
-            let bytes = self.bytes(4)?;
-            match lead(bytes) {
-                _ if bytes.is_empty() => return Ok(None),
-                Lead::Blank(_, 1) => self.skip(1),
-                Lead::Blank(blank, length) => self.skip_as(length, &[blank]),
-                Lead::ByteOrderMark(charset, length) => {
-                    marked = Some(charset);
-                    self.keep_from_here();
-                    self.skip_as(length, &[]);
-                }
-                Lead::Utf32 => {
-                    let message = "UTF-32 is not supported; convert the document to UTF-8";
-                    return Err(Fault::new(DocumentErrorKind::Encoding, 0, message.into()));
-                }
-                Lead::Wide(charset) => break charset,
-                Lead::Narrow => match marked.or(charset.filter(|&charset| !is_wide(charset))) {
-                    Some(charset) => break charset,
-                    None => break self.charset_in_declaration()?,
-                },
-            }
-        };
-        self.keep_from_here();
-        if charset != UTF_8 {
-            self.transcode_from_here(charset);
-        }
-        Ok(Some(charset))
-    }
-
-    fn charset_in_declaration(&mut self) -> Result<Charset, Fault> {
-        if !self.buffered().starts_with(b"<?xm") || !starts_with_declaration(self.bytes(6)?) {
-            return Ok(UTF_8);
-        }
-        let mut searched = 0;
-        while memchr::memchr(b'>', &self.buffered()[searched..]).is_none() && searched < LONGEST_DECLARATION {
-            searched = self.buffered().len();
-            if self.bytes(searched + 1)?.len() == searched {
-                break;
-            }
-        }
-        declared_charset(self.buffered())
-    }
-
-    fn transcode_from_here(&mut self, charset: Charset) {
+    fn transcode_from_here(&mut self, coding: Coding) {
         self.settle_place();
-        self.transcoder = Some(Box::new(Transcoder::new(charset, self.lenient, self.offset())));
+        let mut transcoder = Box::new(Transcoder::new(coding, self.lenient, self.offset()));
+        transcoder.is_unsettled = self.unsettled.is_some();
+        self.transcoder = Some(transcoder);
         (self.at, self.placed, self.checked) = (0, 0, 0);
     }
 
     /// Returns to bytes at the window's start, and says which encoding was in force.
-    pub fn close_document(&mut self) -> Charset {
-        let Some(charset) = self.transcoder.as_ref().map(|transcoder| transcoder.charset) else { return UTF_8 };
+    #[inline]
+    pub fn close_document(&mut self) -> Coding {
+        let Some(coding) = self.transcoder.as_ref().map(|transcoder| transcoder.coding) else { return Coding::UTF_8 };
+        self.stop_transcoding();
+        coding
+    }
+
+    #[inline(never)]
+    fn stop_transcoding(&mut self) {
         self.settle_place();
         self.at = (self.offset() - self.base) as usize;
         self.placed = self.at;
         self.transcoder = None;
-        charset
     }
 
-    pub fn take_repairs(&mut self) -> Repairs {
-        self.transcoder.as_mut().map(|transcoder| transcoder.take_repairs(self.at)).unwrap_or_default()
+    /// The repairs before the window. With `is_at_end`, also what was dropped after the last character.
+    pub fn take_repairs(&mut self, is_at_end: bool) -> Repairs {
+        let at = Some(self.at).filter(|_| !is_at_end);
+        let mut repairs = std::mem::take(&mut self.repairs);
+        self.transcoder.iter_mut().for_each(|transcoder| repairs.add(transcoder.take_repairs(at)));
+        repairs
     }
 
     /// Starts to keep bytes, unless it has already.
+    #[inline]
     pub fn keep_from_here(&mut self) {
-        self.kept_from = self.kept_from.or(Some(self.offset()));
+        self.kept_from = self.kept_from.or_else(|| Some(self.offset()));
     }
 
     pub fn stop_keeping(&mut self) {
@@ -357,6 +390,6 @@ impl<'a> Source<'a> {
     pub fn locate(&mut self, fault: Fault) -> DocumentError {
         self.settle_place();
         let place = self.place_of(self.at + fault.0.at);
-        DocumentError { kind: fault.0.kind, message: fault.0.message, line: place.line, column: place.column }
+        fault.at_place(place)
     }
 }
