@@ -114,7 +114,7 @@ fn entries_that_share_a_link_or_precede_a_fault_come_once_each() {
             .rev()
             .map(|n| format!("<item><title>t{n}</title><link>home</link></item>"))
             .collect();
-        Reply::new(200, format!("<rss><channel>{items}<item>a<br>b</item></channel></rss>"))
+        Reply::new(200, format!("<rss><channel>{items}<item>cut short"))
     });
     let broker = polling(&folder, &site, &["/"], "100ms", &[]);
     assert_eq!(titles(&broker, 3), ["t0", "t1", "t2"]);

@@ -9,6 +9,7 @@ mod feeds;
 mod filter;
 mod formats;
 mod logs;
+mod messy_feeds;
 mod nats;
 mod nats_access;
 mod nats_answers;

@@ -3,7 +3,7 @@
 import { byId, call, element, repeat, table } from "./page.js";
 
 /**
- * @typedef {{source: string, state: string, published: number, failures: number, error: ?string, next_poll: ?string}} Feed
+ * @typedef {{source: string, state: string, published: number, failures: number, skipped: number, error: ?string, next_poll: ?string}} Feed
  * @typedef {{name: string, webhook: string, status: {state: string, delivered: number, failures: number, error: ?string, next_attempt: ?string, gap: ?number}}} Webhook
  */
 
@@ -12,7 +12,7 @@ import { byId, call, element, repeat, table } from "./page.js";
  * @returns {HTMLElement}
  */
 function badge({ state, failures }) {
-  return element("strong", { class: failures ? "bad" : "good" }, state);
+  return element("strong", { class: failures || state === "damaged" ? "bad" : "good" }, state);
 }
 
 /**
@@ -31,7 +31,7 @@ export function show(left) {
   return repeat(3000, left, async () => {
     /** @type {{feeds: Feed[], webhooks: Webhook[]}} */
     const { feeds, webhooks } = await call("health");
-    const feedRows = feeds.sort((a, b) => b.failures - a.failures).map((feed) => [feed.source, badge(feed), feed.published.toLocaleString(), clock(feed.next_poll), feed.error ?? ""]);
+    const feedRows = feeds.sort((a, b) => b.failures - a.failures || b.skipped - a.skipped).map((feed) => [feed.source, badge(feed), feed.published.toLocaleString(), clock(feed.next_poll), feed.error ?? ""]);
     byId("feeds").replaceChildren(table(["Feed", "State", "Entries", "Next poll", "Cause"], feedRows, "No feeds. Add [[feed]] tables to the config."));
     const webhookRows = webhooks
       .sort((a, b) => b.status.failures - a.status.failures)

@@ -1,139 +1,151 @@
-//! From a fetched feed to its entries and their identities.
+//! From a fetched feed to its entries.
 
-use super::{Failure, Feed, any_namespace};
+use super::identity::{Fingerprint, Fingerprinter};
+use super::layout::{self, Root};
+use super::{Failure, Feed, seen};
 use crate::broker::delivery::Document;
-use crate::broker::settings::Config;
-use crate::broker::stable_hash;
 use crate::limits::exceeded;
-use crate::tree::{Evaluator, Tree};
-use crate::xml::{Handler, Parser, Refusal, StartTag};
-use crate::xpath::{self, Expr, strings::trim};
-use crate::{Input, Limits, SplitPath};
-use std::sync::LazyLock;
+use crate::xml::{Charset, Decoded, Losses, Parser, Salvage, decode_leniently};
+use crate::{DocumentError, Input, Limits, SplitPath};
+use serde::{Deserialize, Serialize};
 
 pub(super) struct FeedEntry {
     pub text: String,
-    pub identity: u64,
-    pub content: u64,
+    pub fingerprint: Fingerprint,
+    /// As the first release read it, which garbled some text. It may have been published so.
+    pub former: Option<Fingerprint>,
 }
 
-/// The index in [`IDENTITIES`] from which on the paths give links.
-const FIRST_LINK: usize = 3;
-
-/// The paths to an entry's identity, tried in turn. An entry with none of them is known by its content.
-static IDENTITIES: LazyLock<[Expr; 5]> = LazyLock::new(|| {
-    let own = "[namespace-uri() = namespace-uri(..)]";
-    [
-        format!("guid{own}"),
-        format!("id{own}"),
-        "@*:about".into(),
-        format!("link{own}[not(@rel) or @rel = 'alternate']/@href"),
-        format!("link{own}"),
-    ]
-    .map(|path| xpath::parse(&path, &any_namespace(), &Limits::default()).expect("these paths are valid"))
-});
-
-/// Stops the parser at the root's start tag.
-struct Root(Option<String>);
-
-impl Handler for Root {
-    fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
-        self.0 = Some(tag.name().local.into());
-        Err(Refusal::fixed(String::new()))
-    }
+/// Entries that a poll left out, though it did not fail.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Damage {
+    pub skipped: usize,
+    pub why: String,
 }
 
-fn usual_split(document: &Document, parser: &mut Parser) -> Result<SplitPath, Failure> {
-    let mut root = Root(None);
-    let read = parser.read(&document.bytes, &mut root);
-    let path = match (root.0.as_deref(), read) {
-        (Some("rss"), _) => "/rss/channel/item",
-        (Some("RDF"), _) => "/RDF/item",
-        (Some("feed"), _) => "/feed/entry",
-        (None, Err(error)) => return Err(error.into()),
-        (other, _) => {
-            let why = format!(
-                "its root is <{:.60}>, which is neither RSS nor Atom; say where its entries are with split",
-                other.unwrap_or_default()
-            );
-            return Err(Failure::new("not-a-feed", why));
-        }
+pub(super) struct Reading {
+    /// Oldest first, as far as that can be told.
+    pub entries: Vec<FeedEntry>,
+    pub damage: Option<Damage>,
+    /// What ended the entries early.
+    pub fault: Option<Failure>,
+}
+
+/// The entries may have `most_bytes` together.
+pub(super) fn read(feed: &Feed, document: &Document, limits: &Limits, most_bytes: usize) -> Result<Reading, Failure> {
+    let mut collector = Collector {
+        limits,
+        most_bytes,
+        fingerprinter: Fingerprinter::new(feed, limits),
+        entries: Vec::new(),
+        bytes: 0,
     };
-    Ok(SplitPath::parse(path, &any_namespace()).expect("these paths are valid"))
-}
-
-fn is_html(bytes: &[u8]) -> bool {
-    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]).to_ascii_lowercase();
-    let first = |needles: &[&str]| needles.iter().filter_map(|needle| start.find(needle)).min();
-    first(&["<!doctype html", "<html"])
-        .is_some_and(|html| first(&["<rss", "<feed", "<rdf:", "<![cdata["]).is_none_or(|feed| html < feed))
-}
-
-/// The entries, oldest first as far as that can be told, and the fault that ended them early.
-pub(super) fn read(
-    feed: &Feed,
-    document: &Document,
-    config: &Config,
-) -> Result<(Vec<FeedEntry>, Option<Failure>), Failure> {
-    let is_html = is_html(&document.bytes);
-    let html = || Failure::new("html", "it answered with an HTML page, not a feed");
-    let mut parser = Parser::new(&config.limits, feed.lenient);
-    parser.charset = document.charset;
-    let path = match &feed.split {
-        Some(path) => path.clone(),
-        None if is_html => return Err(html()),
-        None => usual_split(document, &mut parser)?,
+    let decoded = feed.lenient.then(|| decode_leniently(&document.bytes, document.charset));
+    let losses = match &decoded {
+        Some(decoded) => collector.read_leniently(feed, document, decoded),
+        None => collector.read_strictly(feed, document),
     };
-    let mut input = Input::from_bytes(&document.bytes).split(path);
-    let mut tree = Tree::new(config.limits.max_tree_memory);
-    let mut entries = Vec::new();
-    let mut bytes = 0;
-    let mut fault = None;
-    let mut by_link = Vec::new();
-    while let Some(read) = input.next(&mut parser, true, &mut tree) {
-        if let Err(error) = read {
-            fault = Some(error.into());
-            break;
-        }
-        let text = String::from_utf8_lossy(input.document().unwrap_or_default()).into_owned();
-        let content = stable_hash(text.as_bytes());
-        let (identity, rank) = identity(feed, &tree, &config.limits)?.unwrap_or((content, 0));
-        by_link.extend((rank >= FIRST_LINK).then_some((identity, entries.len())));
-        bytes += text.len();
-        entries.push(FeedEntry { text, identity, content });
-        if entries.len() > super::seen::MOST {
-            return Err(Failure::new(
-                "limit",
-                format!("it has more than the fixed limit of {} entries", super::seen::MOST),
-            ));
-        }
-        if bytes > config.settings.max_queue_size {
-            return Err(Failure::new(
-                "limit",
-                exceeded("the size of its entries", config.settings.max_queue_size, "max-queue-size"),
-            ));
-        }
+    let (text, mut entries) =
+        (decoded.as_ref().map_or(&*document.bytes, |decoded| decoded.text.as_bytes()), collector.entries);
+    let is_unread = entries.is_empty() || feed.split.is_some() && !matches!(losses, Ok(Losses { fault: None, .. }));
+    if is_unread && layout::is_html(text) {
+        return Err(Failure::new("html", "it answered with an HTML page, not a feed"));
     }
-    // A link that several entries share tells none of them apart.
-    by_link.sort_unstable();
-    for &(_, at) in by_link.chunk_by(|a, b| a.0 == b.0).filter(|sharing| sharing.len() > 1).flatten() {
-        entries[at].identity = entries[at].content;
-    }
+    let Losses { skipped, first, fault } = losses?;
+    let damage = match first {
+        Some(first) if skipped == 1 => Some(Damage { skipped, why: format!("an entry was skipped: {first}") }),
+        Some(first) => Some(Damage { skipped, why: format!("{skipped} entries were skipped; the first: {first}") }),
+        None if entries.is_empty() && fault.is_none() => overlooked_entries(feed, text),
+        None => None,
+    };
     // RSS and Atom list the newest first.
     if feed.split.is_none() {
         entries.reverse();
     }
-    if is_html && (entries.is_empty() || fault.is_some()) { Err(html()) } else { Ok((entries, fault)) }
+    Ok(Reading { entries, damage, fault: fault.map(Into::into) })
 }
 
-/// The hash of an entry's identity, and the index in [`IDENTITIES`] of the path that gave it.
-fn identity(feed: &Feed, tree: &Tree, limits: &Limits) -> Result<Option<(u64, usize)>, Failure> {
-    for (rank, expr) in feed.id.as_ref().map_or(&IDENTITIES[..], std::slice::from_ref).iter().enumerate() {
-        let text = Evaluator::new(tree, limits)
-            .string_at_root_element(expr)
-            .map_err(|why| Failure::new("limit", why.to_string()))?;
-        if !trim(&text).is_empty() {
-            return Ok(Some((stable_hash(trim(&text).as_bytes()), rank)));
+fn overlooked_entries(feed: &Feed, text: &[u8]) -> Option<Damage> {
+    let skipped = Some(layout::likely_entries(text)).filter(|&count| count > 0)?;
+    let advice = if feed.split.is_some() { "split does not lead to them" } else { "say where they are with split" };
+    Some(Damage { skipped, why: format!("no entries were found, though it has <item> or <entry> elements; {advice}") })
+}
+
+struct Collector<'a> {
+    limits: &'a Limits,
+    most_bytes: usize,
+    fingerprinter: Fingerprinter<'a>,
+    entries: Vec<FeedEntry>,
+    bytes: usize,
+}
+
+impl Collector<'_> {
+    fn parser(&self, is_lenient: bool, charset: Option<Charset>) -> Parser {
+        let mut parser = Parser::new(self.limits, is_lenient);
+        parser.charset = charset;
+        parser
+    }
+
+    fn read_strictly(&mut self, feed: &Feed, document: &Document) -> Result<Losses, Failure> {
+        let mut parser = self.parser(false, document.charset);
+        let path = feed.split.clone().map_or_else(|| Root::of(&document.bytes, &mut parser)?.entries(), Ok)?;
+        let fault = for_each_record(document, path, &parser, |record| self.add(record.into()))?;
+        Ok(Losses { fault, ..Losses::default() })
+    }
+
+    fn read_leniently(&mut self, feed: &Feed, document: &Document, decoded: &Decoded<'_>) -> Result<Losses, Failure> {
+        let (path, start) = match &feed.split {
+            Some(path) => (path.clone(), decoded.start()),
+            None => {
+                let mut parser = self.parser(true, Some(encoding_rs::UTF_8)).trusting_labels();
+                let (root, start) = Root::among_junk(&decoded.text, &mut parser)?;
+                (root.entries()?, start)
+            }
+        };
+        let mut records = Salvage::new(&decoded.text, start, path.clone(), self.parser(true, None));
+        records.by_ref().try_for_each(|record| self.add(record))?;
+        if decoded.overrules_label || records.joined_surrogates() {
+            // That reading ends at the first fault, so the entries that it has are the first ones here.
+            let parser = self.parser(true, document.charset).like_first_release();
+            let mut entries = self.entries.iter_mut();
+            for_each_record(document, path, &parser, |record| {
+                if let Some(entry) = (!layout::is_reference(record)).then(|| entries.next()).flatten() {
+                    entry.former = self.fingerprinter.of(record).ok();
+                }
+                Ok(())
+            })?;
+        }
+        Ok(records.losses)
+    }
+
+    fn add(&mut self, text: String) -> Result<(), Failure> {
+        if layout::is_reference(&text) {
+            return Ok(());
+        }
+        self.bytes += text.len();
+        if self.entries.len() == seen::MOST {
+            return Err(Failure::new("limit", format!("it has more than the fixed limit of {} entries", seen::MOST)));
+        }
+        if self.bytes > self.most_bytes {
+            return Err(Failure::new("limit", exceeded("the size of its entries", self.most_bytes, "max-queue-size")));
+        }
+        self.entries.push(FeedEntry { fingerprint: self.fingerprinter.of(&text)?, text, former: None });
+        Ok(())
+    }
+}
+
+/// Returns the fault that ended the records, if any.
+fn for_each_record(
+    document: &Document,
+    path: SplitPath,
+    parser: &Parser,
+    mut take: impl FnMut(&str) -> Result<(), Failure>,
+) -> Result<Option<DocumentError>, Failure> {
+    let mut input = Input::from_bytes(&document.bytes).split(path);
+    while let Some(record) = input.next_record(parser) {
+        match record {
+            Ok(record) => take(record)?,
+            Err(fault) => return Ok(Some(fault)),
         }
     }
     Ok(None)

@@ -5,10 +5,11 @@ use crate::broker::delivery::Document;
 use crate::broker::outbound::{Outbound, UrlError, parse_url, retry_after};
 use crate::broker::router::Room;
 use crate::broker::{blocking, lock};
+use crate::compression::{Decompressor, TrailingBytes, is_compressed};
 use crate::limits::exceeded;
 use crate::web;
 use hashbrown::HashMap;
-use reqwest::header::{ACCEPT, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
+use reqwest::header::{ACCEPT, ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use std::io::Read;
@@ -86,20 +87,37 @@ pub(super) async fn fetch(
         room.grow(chunk.len())?;
         body.extend_from_slice(&chunk);
     }
-    if body.len() <= limit && body.starts_with(&[0x1F, 0x8B]) {
-        let packed = std::mem::take(&mut body);
-        let unpack = move || {
-            flate2::read::MultiGzDecoder::new(&packed[..]).take(limit as u64 + 1).read_to_end(&mut body).map(|_| body)
-        };
-        body = blocking(unpack)
-            .await?
-            .map_err(|error| Failure::new("malformed", format!("its gzip is broken: {error}")))?;
-        room.grow(body.len())?;
+    // A compressed file may be served with a `Content-Encoding` on top.
+    for _ in 0..2 {
+        if body.len() <= limit && is_compressed(&body) {
+            body = blocking(move || unpack(&body, limit)).await??;
+            room.grow(body.len())?;
+        }
     }
     if body.len() > limit {
         return Err(Failure::new("limit", exceeded("the feed's size", limit, "max-body-size")));
     }
     Ok(Some(Fetched { document: Document { bytes: body.into(), charset, source: None }, validators, room }))
+}
+
+/// At most one byte more than `limit`. Junk after the packed data is left out.
+fn unpack(packed: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
+    let mut body = Vec::new();
+    match Decompressor::new(packed).take(limit as u64 + 1).read_to_end(&mut body) {
+        Err(error) if !error.get_ref().is_some_and(|cause| cause.is::<TrailingBytes>()) => {
+            Err(Failure::new("malformed", error))
+        }
+        _ => Ok(body),
+    }
+}
+
+/// A user and password follow a redirect only within their origin.
+fn with_credentials_of(url: &Url, mut next: Url) -> Url {
+    if next.origin() == url.origin() && next.username().is_empty() && next.password().is_none() {
+        // These fail only for a URL without a host.
+        let _ = (next.set_username(url.username()), next.set_password(url.password()));
+    }
+    next
 }
 
 /// The operator's URL is trusted, and so is where a private server sends us. Once a public server
@@ -113,14 +131,16 @@ async fn follow(outbound: &Outbound, mut url: Url, known: &Validators) -> Result
             request = value.iter().fold(request, |request, value| request.header(&name, value));
         }
         let accepted = "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1";
-        let response = request.header(ACCEPT, accepted).send().await.map_err(network_failure)?;
+        let response =
+            request.header(ACCEPT, accepted).header(ACCEPT_ENCODING, "gzip").send().await.map_err(network_failure)?;
         let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
         let Some(location) = location.map(|value| String::from_utf8_lossy(value.as_bytes())) else {
             return Ok(response);
         };
         is_trusted &= response.remote_addr().is_some_and(|address| outbound.is_private(address.ip()));
         let next = url.join(&location).map_err(UrlError::Malformed).and_then(|next| parse_url(next.as_str()));
-        url = next.map_err(|why| Failure::new("redirect", format!("it redirects badly: {why}")))?;
+        let next = next.map_err(|why| Failure::new("redirect", format!("it redirects badly: {why}")))?;
+        url = with_credentials_of(&url, next);
     }
     Err(Failure::new("redirect", format!("it redirects more than {MOST_REDIRECTS} times")))
 }

@@ -6,6 +6,8 @@
 
 mod entries;
 mod fetch;
+mod identity;
+mod layout;
 mod opml;
 mod poller;
 mod seen;

@@ -1,8 +1,9 @@
 //! One feed as a source: its schedule, and a poll.
 
+use super::entries::{self, Damage, Reading};
 use super::fetch::{self, Fetched, Hosts, Validators};
 use super::seen::{self, Seen};
-use super::{Failure, Feed, entries};
+use super::{Failure, Feed};
 use crate::broker::backend::{Publication, Records, Stored, encode};
 use crate::broker::error::Result;
 use crate::broker::metrics::Metrics;
@@ -35,6 +36,9 @@ struct Schedule {
     failures: u32,
     cause: Option<String>,
     error: Option<String>,
+    /// Of the last text that was read. It lasts while the server says that nothing has changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    damage: Option<Damage>,
 }
 
 pub(in crate::broker) fn pollers(
@@ -96,13 +100,21 @@ impl Source for Poller {
 
     fn status(&self, record: &Stored) -> Result<Value> {
         let schedule: Schedule = record.decoded()?.unwrap_or_default();
+        let state = match schedule {
+            Schedule { failures: 1.., .. } => "failing",
+            Schedule { damage: Some(_), .. } => "damaged",
+            Schedule { last_success: Some(_), .. } => "ok",
+            _ => "waiting",
+        };
+        let damage = schedule.damage.as_ref();
         Ok(json!({
             "source": self.feed.source,
-            "state": if schedule.failures > 0 { "failing" } else { schedule.last_success.map_or("waiting", |_| "ok") },
+            "state": state,
             "published": schedule.published,
             "failures": schedule.failures,
-            "cause": schedule.cause,
-            "error": schedule.error,
+            "skipped": damage.map_or(0, |damage| damage.skipped),
+            "cause": schedule.cause.as_deref().or(damage.map(|_| "skipped")),
+            "error": schedule.error.as_ref().or(damage.map(|damage| &damage.why)),
             "last_success": schedule.last_success.map(time::format),
             "next_poll": (schedule.next_poll > 0).then(|| time::format(schedule.next_poll)),
         }))
@@ -201,7 +213,14 @@ impl Poller {
         let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
         let feed = self.feed.clone();
         let config = self.config.clone();
-        let (read, mut fault) = intake.parse(move || entries::read(&feed, &document, &config)).await??;
+        let Reading { entries: read, damage, mut fault } = intake
+            .parse(move || entries::read(&feed, &document, &config.limits, config.settings.max_queue_size))
+            .await??;
+        if let Some(damage) = damage.as_ref().filter(|_| damage != schedule.damage) {
+            tracing::warn!(feed = self.feed.source, "{}", damage.why);
+            self.metrics.count_error("feed-entry");
+        }
+        schedule.damage = damage;
         room.grow(read.iter().map(|entry| entry.text.len()).sum())?;
 
         let key = format!("{}.{}", seen::KIND, self.feed.key);

@@ -1,13 +1,16 @@
 //! The entries of one feed that have been published.
 //!
 //! Stored as a version byte, then 16 bytes an entry: the hashes of its identity and its content.
+//! A name that several entries have shared stands there too, with a content of zero.
 
 use super::entries::FeedEntry;
+use super::identity::{Fingerprint, find_shared};
 use super::{Edits, Feed};
 use crate::broker::backend::StorageError;
 use crate::broker::delivery::Document;
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
+use std::collections::BTreeSet;
 
 pub(super) const KIND: &str = "seen";
 const FORMAT: u8 = 1;
@@ -15,6 +18,8 @@ const FORMAT: u8 = 1;
 pub(super) const MOST: usize = 50_000;
 /// At least this many entries that have left the feed are remembered too, in case they come back.
 const DEPARTED: usize = 2000;
+/// In place of a content, it marks a shared name. That stays shared when only one entry is left to bear it.
+const SHARED: u64 = 0;
 
 /// The hashes of each entry's identity and content. Entries that left the feed longest ago come first.
 pub(super) struct Seen(Vec<(u64, u64)>);
@@ -45,29 +50,82 @@ impl Seen {
     }
 
     /// Records the entries, and returns those to publish with their idempotency keys.
-    pub fn take_new(&mut self, feed: &Feed, mut entries: Vec<FeedEntry>) -> Vec<(Document, Option<String>)> {
-        let known: HashMap<u64, u64> = self.0.iter().copied().collect();
-        // Contents are compared too, because an entry gets a new identity when another comes to share its link.
-        let known_contents: HashSet<u64> = self.0.iter().map(|entry| entry.1).collect();
-        let mut present = HashSet::new();
-        entries.retain(|entry| present.insert(entry.identity));
-        self.0.retain(|entry| !present.contains(&entry.0));
-        self.0.drain(..self.0.len().saturating_sub(DEPARTED.max(entries.len()).min(MOST + DEPARTED - entries.len())));
-        self.0.extend(entries.iter().map(|entry| (entry.identity, entry.content)));
-        let publish = |FeedEntry { text, identity, content }| {
-            let before = known.get(&identity).copied();
-            let key = format!("feed {} {identity:x} {:x} {content:x}", feed.key, before.unwrap_or_default());
-            let is_new = !known_contents.contains(&content) && (before.is_none() || feed.edits == Edits::Publish);
-            is_new
-                .then(|| (Document { bytes: text.into(), charset: None, source: Some(feed.source.clone()) }, Some(key)))
+    pub fn take_new(&mut self, feed: &Feed, entries: Vec<FeedEntry>) -> Vec<(Document, Option<String>)> {
+        let mut shared: HashSet<u64> = self.0.iter().filter(|pair| pair.1 == SHARED).map(|pair| pair.0).collect();
+        find_shared(entries.iter().map(|entry| &entry.fingerprint), &mut shared);
+        let known: HashMap<u64, u64> = self.0.iter().copied().filter(|pair| pair.1 != SHARED).collect();
+        // Contents are compared too, because an entry gets a new identity when another comes to share its name.
+        let known_contents: HashSet<u64> = self.0.iter().map(|pair| pair.1).collect();
+        let is_published = |entry: &Fingerprint| {
+            known_contents.contains(&entry.content)
+                || feed.edits == Edits::Ignore && known.contains_key(&entry.identity(&shared))
         };
-        entries.into_iter().filter_map(publish).collect()
+        let (mut present, mut new) = (Vec::new(), Vec::new());
+        let (mut identities, mut marks) = (HashSet::new(), BTreeSet::new());
+        for FeedEntry { text, fingerprint, former } in entries {
+            let (identity, content) = (fingerprint.identity(&shared), fingerprint.content);
+            marks.extend(fingerprint.names.iter().copied().take_while(|name| shared.contains(name)));
+            if !identities.insert(identity) {
+                continue;
+            }
+            present.push((identity, content));
+            if !is_published(&fingerprint) && !former.as_ref().is_some_and(is_published) {
+                let before = known.get(&identity).copied().unwrap_or_default();
+                let key = format!("feed {} {identity:x} {before:x} {content:x}", feed.key);
+                new.push((
+                    Document { bytes: text.into(), charset: None, source: Some(feed.source.clone()) },
+                    Some(key),
+                ));
+            }
+        }
+        self.0.retain(
+            |&(name, content)| !if content == SHARED { marks.contains(&name) } else { identities.contains(&name) },
+        );
+        self.0.drain(..self.0.len().saturating_sub(DEPARTED.max(present.len())));
+        self.0.extend(marks.into_iter().map(|name| (name, SHARED)).chain(present));
+        self.0.drain(..self.0.len().saturating_sub(MOST + DEPARTED));
+        new
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// Each record is what the first release wrote after it had published one entry of that feed.
+    #[test]
+    fn an_upgrade_publishes_no_entry_again() {
+        let limits = crate::Limits::default();
+        let feed = Feed {
+            url: "http://example.org/".parse().unwrap(),
+            source: String::new(),
+            key: String::new(),
+            interval: std::time::Duration::ZERO,
+            split: None,
+            id: None,
+            backfill: true,
+            edits: Edits::Ignore,
+            lenient: true,
+        };
+        let new = "<item><guid>g</guid>new</item>";
+        for (old, name, published_as) in [
+            ("<item><guid>g</guid>old</item>", Some("g"), "<item><guid>g</guid>old</item>"),
+            ("<item>é</item>", None, "<item>Ã©</item>"),
+            ("<item><guid>é</guid></item>", Some("Ã©"), "<item><guid>Ã©</guid></item>"),
+            ("<item>ok &#55357;&#56832;</item>", None, "<item>ok </item>"),
+        ] {
+            let hash = |text: &str| crate::broker::stable_hash(text.as_bytes());
+            let mut seen = Seen(vec![(hash(name.unwrap_or(published_as)), hash(published_as))]);
+            let text = format!("<?xml version='1.0' encoding='latin1'?><rss><channel>{new}{old}</channel></rss>");
+            let document = Document { bytes: text.into(), charset: None, source: None };
+            for expected in [&[new][..], &[]] {
+                let entries = super::super::entries::read(&feed, &document, &limits, 1 << 20).ok().unwrap().entries;
+                let published: Vec<_> = seen.take_new(&feed, entries).into_iter().map(|new| new.0.bytes).collect();
+                assert_eq!(published, expected, "{old}");
+                seen = Seen::decode(Some(&seen.encode())).unwrap();
+            }
+        }
+    }
 
     #[test]
     fn a_record_of_format_1_opens_and_a_newer_one_is_refused() {
