@@ -2,6 +2,9 @@
 
 #![allow(missing_docs, reason = "only the fuzz targets see it")]
 
+#[path = "broker/bridges/stomp/frame.rs"]
+mod stomp;
+
 use crate::plan::{Plan, Reduced};
 use crate::subscription::SourceFile;
 use crate::testing::{self, Language, XPaths, namespaces, read_with, typed};
@@ -21,6 +24,11 @@ fn limits() -> Limits {
         max_value_size: 1 << 20,
         ..Limits::default()
     }
+}
+
+/// The STOMP codec, whole and in pieces, and against what it writes itself.
+pub fn stomp_frames(bytes: &[u8]) {
+    stomp::checks::hold_for(bytes);
 }
 
 /// The XPath parser, and then all three plans against the general evaluator.

@@ -1,8 +1,9 @@
-//! The program as a process: the broker, NATS workers, the store and the command line.
+//! The program as a process: the broker, NATS workers, the bridges, the store and the command line.
 //!
 //! `cargo bench --bench servers -- [SECTION...]`. `soak` and `chaos` run only when they are named.
 
 mod bare;
+mod bridges;
 mod broker;
 mod chaos;
 #[path = "../common/mod.rs"]
@@ -33,6 +34,10 @@ fn main() {
         ("streams", true, broker::streams),
         ("feeds", true, feeds::run),
         ("nats", true, nats::run),
+        ("mqtt", true, bridges::mqtt),
+        ("amqp", true, bridges::amqp),
+        ("stomp", true, bridges::stomp),
+        ("selectors", true, bridges::selectors::run),
         ("store", true, store::run),
         ("soak", false, soak::run),
         ("chaos", false, chaos::run),

@@ -135,7 +135,8 @@ fn replay_page(
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
         let selected =
             subscription.select().map(|select| (id.clone(), select.as_json(&selected))).into_iter().collect();
-        let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
+        let deliveries =
+            vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, ..Delivery::default() }];
         entries.push(Entry {
             position: 0,
             id: record.id as u64,

@@ -15,6 +15,62 @@ pub(super) struct Document {
     pub source: Option<String>,
 }
 
+/// The headers of a publisher's that go on with its document. Their values are printable ASCII.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Carried {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    traceparent: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tracestate: Option<String>,
+    /// The identities of the logs whose outlets have sent it, with commas between them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub via: Option<String>,
+}
+
+impl Carried {
+    /// It does not begin with `Twigcast-`, since NATS workers drop such headers of a publisher's.
+    pub const VIA: &str = "Via-Twigcast";
+    const NAMES: [&str; 4] = ["Content-Type", "traceparent", "tracestate", Carried::VIA];
+    const LONGEST: usize = 1024;
+
+    /// Names may be in any case, and the first of each counts.
+    pub fn among<'a>(headers: impl Iterator<Item = (&'a str, &'a str)>) -> Carried {
+        let mut values = [const { None }; 4];
+        for (name, value) in headers {
+            if let Some(at) = Carried::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name))
+                && (1..=Carried::LONGEST).contains(&value.len())
+                && value.bytes().all(|byte| byte == b'\t' || (b' '..=b'~').contains(&byte))
+            {
+                values[at].get_or_insert_with(|| value.replace('\t', " "));
+            }
+        }
+        let [content_type, traceparent, tracestate, via] = values;
+        Carried { content_type, traceparent, tracestate, via }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let values = [&self.content_type, &self.traceparent, &self.tracestate, &self.via];
+        Carried::NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, value.as_deref()?)))
+    }
+
+    pub fn trace(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        self.iter().filter(|(name, _)| name.starts_with("trace"))
+    }
+
+    /// As a delivery keeps them: without the content type that is assumed anyway, or the one that curl makes up.
+    pub fn for_delivery(&self) -> Carried {
+        let is_telling =
+            |it: &&String| !["application/xml", "application/x-www-form-urlencoded"].contains(&it.as_str());
+        Carried { content_type: self.content_type.as_ref().filter(is_telling).cloned(), ..self.clone() }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.iter().next().is_none()
+    }
+}
+
 /// One subscriber's share of a document. This is also its stored form.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Delivery {
@@ -23,6 +79,8 @@ pub(super) struct Delivery {
     pub matches: Vec<String>,
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub selected: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "Carried::is_empty")]
+    pub headers: Carried,
     /// Further matching ids, for which a NATS message had no room.
     #[serde(skip)]
     pub omitted: usize,
@@ -37,6 +95,7 @@ impl Delivery {
                 .iter()
                 .filter_map(|found| found.selected_as_json().map(|all| (found.id().into(), all)))
                 .collect(),
+            headers: Carried::default(),
             omitted: 0,
         };
         matches.by_subscriber(delivery)

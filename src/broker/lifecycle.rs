@@ -5,6 +5,7 @@ use super::archive::Archive;
 use super::backend::Backend;
 use super::backend::nats::Nats;
 use super::backend::sqlite::Embedded;
+use super::bridges::{Bridges, Plans};
 use super::error::Fatal;
 use super::http::{self, Api, Listener, Tls};
 use super::nats_api;
@@ -33,9 +34,10 @@ const DRAIN_STAGE: Duration = Duration::from_secs(8);
 pub(crate) fn serve(reread: Reread) -> Result<(), Fatal> {
     let config = reread()?;
     let level: tracing::Level = config.settings.log.parse().map_err(|_| "--log takes error, warn, info or debug")?;
-    // Libraries are held to errors: at their finer levels they may print credentials.
+    // Libraries are held to errors: at their finer levels they may print credentials. The bridges
+    // report lapin's errors themselves, and not again at each try.
     let log = tracing_subscriber::fmt()
-        .with_env_filter(format!("error,twigcast={level}"))
+        .with_env_filter(format!("error,lapin=off,twigcast={level}"))
         .with_target(false)
         .log_internal_errors(false);
     log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).try_init()?;
@@ -68,6 +70,7 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     // These checks come first, so that a broker which fails one never answers a probe.
     let address = Listener::resolve(settings).await?;
     let Loaded { files, feeds, feeds_mark, rules, restrictions, certificate } = Loaded::read(&config, address.ip())?;
+    let plans = Plans::of(&config)?;
     let feed_count = feeds.len();
     let tls = Tls::default();
     tls.replace(certificate);
@@ -87,7 +90,7 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
 
     let access = Access::new(rules);
     let prepared =
-        Prepared { config: config.clone(), files, feeds, access, router, outbound: outbound.clone(), embedded };
+        Prepared { config: config.clone(), files, feeds, plans, access, router, outbound: outbound.clone(), embedded };
     let Some(api) = stopping.run_until_cancelled(prepared.start(&tasks, &stopping)).await.transpose()? else {
         return Ok(());
     };
@@ -105,6 +108,7 @@ struct Prepared {
     config: Arc<Config>,
     files: Option<Filter>,
     feeds: Vec<Arc<Feed>>,
+    plans: Plans,
     access: Access,
     router: Arc<Router>,
     outbound: Arc<Outbound>,
@@ -115,7 +119,7 @@ struct Prepared {
 impl Prepared {
     /// Gives each part of the broker what it needs, and sets it going. The drain waits for `tasks`.
     async fn start(self, tasks: &TaskTracker, stopping: &CancellationToken) -> Result<Arc<Api>, Fatal> {
-        let Prepared { config, files, feeds, access, router, outbound, embedded } = self;
+        let Prepared { config, files, feeds, plans, access, router, outbound, embedded } = self;
         let settings = &config.settings;
         let metrics = router.metrics.clone();
         let (backend, nats) = match embedded {
@@ -142,7 +146,9 @@ impl Prepared {
         };
         let subscribers = Arc::new(Subscribers::new(outlets.clone(), outbound.clone(), settings.webhook_retry));
         let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
-        let sources = Sources::new(Intake::new(router.clone(), log.clone()), records, stopping.clone(), tasks.clone());
+        let intake = Intake::new(router.clone(), log.clone());
+        let bridges = Bridges::prepare(plans, &config, &outlets, &intake, tasks).await?;
+        let sources = Sources::new(intake, records, stopping.clone(), tasks.clone());
 
         // The subscriptions are in force before any document is taken.
         if let Some(files) = files {
@@ -157,6 +163,7 @@ impl Prepared {
         }
         tasks.spawn(webhooks::keep_running(outlets.clone(), subscribers.clone(), outbound));
         sources.start(pollers);
+        sources.start(bridges.start(tasks));
         let stopping = stopping.clone();
         Ok(Arc::new(Api {
             config,
@@ -167,6 +174,7 @@ impl Prepared {
             subscriptions,
             subscribers,
             sources,
+            bridges,
             outlets,
             archive,
             stopping,

@@ -8,6 +8,7 @@ mod access;
 mod archive;
 mod backend;
 mod backup;
+mod bridges;
 mod catch_up;
 mod delivery;
 mod error;

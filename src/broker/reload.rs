@@ -74,6 +74,9 @@ fn merged(running: &Config, new: Config) -> Config {
     {
         tracing::warn!("the config has changed options that only a restart puts in force");
     }
+    if (&running.tables.source, &running.tables.outlet) != (&new.tables.source, &new.tables.outlet) {
+        tracing::warn!("the config has changed [[source]] or [[outlet]] tables, which only a restart puts in force");
+    }
     Config { settings, tables: new.tables, limits, namespaces, xpath_version }
 }
 

@@ -2,6 +2,8 @@
 #![cfg(all(feature = "cli", unix))]
 
 mod access;
+#[cfg(all(feature = "amqp", feature = "mqtt", feature = "stomp"))]
+mod bridges;
 mod broker;
 mod console;
 mod durability;

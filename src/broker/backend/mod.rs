@@ -10,7 +10,7 @@ pub(super) mod sqlite;
 pub(super) use error::{PublishError, StorageError};
 pub(super) use format::{StoredSubscription, encode};
 
-use super::delivery::{Document, Entry};
+use super::delivery::{Carried, Document, Entry};
 use super::router::Room;
 use crate::Filter;
 use bytes::Bytes;
@@ -41,9 +41,15 @@ impl Backend {
 pub(super) struct Publication {
     /// Each with its idempotency key, if it has one.
     pub documents: Vec<(Document, Option<String>)>,
-    /// The publisher's own headers, for back ends that can pass them on.
-    pub headers: Vec<(&'static str, String)>,
+    /// The publisher's own headers for each document. The last also hold for all further documents.
+    pub headers: Vec<Carried>,
     pub room: Room,
+}
+
+/// See [`Publication::headers`].
+pub(super) fn for_each_document(headers: Vec<Carried>) -> impl Iterator<Item = Carried> + Send {
+    let last = headers.last().cloned().unwrap_or_default();
+    headers.into_iter().chain(std::iter::repeat(last))
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

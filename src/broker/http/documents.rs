@@ -5,7 +5,7 @@ use super::problem::{Problem, Result};
 use super::{Api, Pairs, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::backend::Publication;
-use crate::broker::delivery::Document;
+use crate::broker::delivery::{Carried, Document};
 use crate::broker::router::Room;
 use crate::xml::Parser;
 use crate::{Input, SplitPath, web};
@@ -80,7 +80,7 @@ pub(super) async fn publish(
         }
     };
     let passed = ["Content-Type", "traceparent", "tracestate"].into_iter().skip(usize::from(path.is_some()));
-    let headers = passed.filter_map(|name| Some((name, header(&headers, name).ok()??))).collect();
+    let headers = vec![Carried::among(passed.filter_map(|name| Some((name, headers.get(name)?.to_str().ok()?))))];
     let receipts = api.log.publish(Publication { documents, headers, room }).await?;
     let matches: Option<usize> = receipts.iter().map(|receipt| receipt.matches).sum();
     let mut answer = receipts.first().map_or(json!({"id": null}), |first| json!(first));

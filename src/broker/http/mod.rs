@@ -3,6 +3,7 @@
 mod archive;
 mod atom;
 mod body;
+mod bridges;
 mod console;
 mod cors;
 mod documents;
@@ -20,6 +21,7 @@ pub(super) use tls::{Certificate, Tls};
 use super::access::{Access, Caller};
 use super::archive::Archive;
 use super::backend::{Log, Service};
+use super::bridges::Bridges;
 use super::settings::Config;
 use super::sources::{Sources, feeds};
 use super::subscribers::Subscribers;
@@ -49,6 +51,7 @@ pub(super) struct Api {
     pub subscriptions: Arc<Subscriptions>,
     pub subscribers: Arc<Subscribers>,
     pub sources: Sources,
+    pub bridges: Bridges,
     pub outlets: outlets::Context,
     pub archive: Option<Arc<Archive>>,
     /// Cancelled when the drain begins.
@@ -60,6 +63,7 @@ type Shared = axum::extract::State<Arc<Api>>;
 pub(super) fn app(api: Arc<Api>) -> Router {
     use subscriptions as s;
     console::routes()
+        .merge(bridges::routes())
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
@@ -215,6 +219,7 @@ async fn readiness(api: Shared) -> Result<&'static str> {
 async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_monitor()?;
     api.outlets.update_gauges().await;
+    api.bridges.update_gauges();
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queued_bytes()),
@@ -232,5 +237,8 @@ async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
     for (name, _) in api.subscribers.list().await? {
         webhooks.extend(api.subscribers.describe(&name).await?.filter(|subscriber| subscriber["webhook"].is_string()));
     }
-    Ok(Json(json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks})))
+    let (sources, outlets) = api.bridges.health().await?;
+    Ok(Json(
+        json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks, "sources": sources, "outlets": outlets}),
+    ))
 }

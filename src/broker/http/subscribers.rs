@@ -4,6 +4,7 @@ use super::problem::{Problem, Result};
 use super::subscriptions::created_or_ok;
 use super::{Api, Pairs, Path, Query, Shared, body, refuse_unknown};
 use crate::broker::access::Caller;
+use crate::broker::outlets::{Page, SetAside};
 use crate::broker::subscribers::{self, Fields};
 use axum::Json;
 use axum::body::Body;
@@ -54,6 +55,13 @@ pub(super) struct DeadPage {
     limit: Option<usize>,
 }
 
+impl DeadPage {
+    pub async fn of(&self, aside: &SetAside, pairs: &Pairs) -> Result<Page> {
+        refuse_unknown(pairs, &["after", "limit"])?;
+        Ok(aside.page(self.after, self.limit.unwrap_or(LONGEST_PAGE).clamp(1, LONGEST_PAGE)).await?)
+    }
+}
+
 pub(super) async fn list_dead(
     api: Shared,
     caller: Caller,
@@ -62,9 +70,7 @@ pub(super) async fn list_dead(
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
-    refuse_unknown(&pairs, &["after", "limit"])?;
-    let limit = wanted.limit.unwrap_or(LONGEST_PAGE).clamp(1, LONGEST_PAGE);
-    let page = api.subscribers.set_aside(&name).await?.page(wanted.after, limit).await?;
+    let page = wanted.of(&api.subscribers.set_aside(&name).await?, &pairs).await?;
     let mut deliveries = Vec::new();
     for (event, entry) in page.items {
         if !api.router.restrictions.sift(vec![entry]).await?.is_empty() {
@@ -77,11 +83,11 @@ pub(super) async fn list_dead(
 /// One of the deliveries that are set aside, or all.
 #[derive(Deserialize)]
 pub(super) struct Choice {
-    number: Option<u64>,
+    pub number: Option<u64>,
 }
 
 impl Choice {
-    fn found(&self, count: usize) -> Result<usize> {
+    pub fn found(&self, count: usize) -> Result<usize> {
         match self.number.filter(|_| count == 0) {
             Some(number) => Err(Problem::not_found(format!("nothing is set aside under the number {number}"))),
             None => Ok(count),

@@ -23,6 +23,15 @@ pub(super) struct OutletMetrics {
     pub backlog_age: Gauge,
 }
 
+/// What is counted for the bridges' sources.
+pub(super) struct SourceMetrics {
+    pub received: IntCounter,
+    pub set_aside: IntCounter,
+    // The gauges are set only when the metrics are read.
+    pub failing: IntGauge,
+    pub backlog: IntGauge,
+}
+
 pub(super) struct Metrics {
     registry: Registry,
     pub filtering: Latency,
@@ -36,6 +45,8 @@ pub(super) struct Metrics {
     pub feed_entries: IntCounter,
     pub feeds_failing: IntGaugeVec,
     pub webhooks: OutletMetrics,
+    pub sources: SourceMetrics,
+    pub outlets: OutletMetrics,
     pub archived: IntCounter,
     pub event_streams: IntGauge,
     pub commit_queue_bytes: IntGauge,
@@ -82,6 +93,19 @@ impl Metrics {
                 failing: gauge("webhooks_failing", "Webhooks whose last call failed."),
                 backlog: gauge("webhook_backlog", "Deliveries that webhooks have yet to confirm."),
                 backlog_age: registered(&registry, Gauge::new("webhook_backlog_age_seconds", "The age of the oldest.")),
+            },
+            sources: SourceMetrics {
+                received: counter("source_messages_total", "Messages that sources took from other brokers."),
+                set_aside: counter("source_set_aside_total", "Those of them that could not be read."),
+                failing: gauge("sources_failing", "Sources that have no connection, or hold messages back."),
+                backlog: gauge("source_backlog", "Messages that are known to wait for sources."),
+            },
+            outlets: OutletMetrics {
+                confirmed: counter("outlet_deliveries_total", "Log entries that other brokers confirmed."),
+                set_aside: counter("outlet_set_aside_total", "Log entries that outlets gave up on."),
+                failing: gauge("outlets_failing", "Outlets that have no connection, or whose last send failed."),
+                backlog: gauge("outlet_backlog", "Log entries that other brokers have yet to confirm."),
+                backlog_age: registered(&registry, Gauge::new("outlet_backlog_age_seconds", "The age of the oldest.")),
             },
             archived: counter("archived_total", "Log entries archived."),
             event_streams: gauge("event_streams", "Open event streams."),

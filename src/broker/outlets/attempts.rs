@@ -32,11 +32,12 @@ pub(super) struct Attempts<'a> {
 
 impl Attempts<'_> {
     /// Sees an entry of the log through.
-    pub async fn send(self, entry: Entry) -> Ending {
+    pub async fn send(self, mut entry: Entry) -> Ending {
         // The count goes on from the record's, so a restart neither shortens the back-off nor adds attempts.
         let mut attempts = self.progress.borrow().attempts_at(entry.position);
         while let Err(mut failure) = self.call(&entry).await {
             attempts = attempts.saturating_add(1);
+            failure.narrow(&mut entry);
             if self.is_last(&failure, attempts) {
                 match self.aside.add(&Item::new(&entry, attempts, &failure.why)).await {
                     Ok(()) => return self.give_up(&entry, failure),
@@ -59,12 +60,13 @@ impl Attempts<'_> {
         let Some(mut item) = self.patiently(|| self.aside.get_queued(number)).await? else {
             return Some(Ending::Finished);
         };
-        let entry = item.entry();
+        let mut entry = item.entry();
         let mut attempts = 0u32;
         while let Err(failure) = self.call(&entry).await {
             attempts = attempts.saturating_add(1);
+            failure.narrow(&mut entry);
             if self.is_last(&failure, attempts) {
-                item.note_failures(attempts, &failure.why);
+                item.note_failures(&entry, attempts, &failure.why);
                 self.patiently(|| self.aside.put_back(number, &item)).await?;
                 return Some(self.give_up(&entry, failure));
             }
@@ -109,7 +111,13 @@ impl Attempts<'_> {
                 self.progress.send_modify(|progress| progress.note_confirmed(entry.position));
             }
             Err(Failure { why, .. }) => {
-                tracing::warn!(subscriber = terms.subscriber, document = entry.id, "the {} failed: {why}", terms.kind);
+                tracing::warn!(
+                    outlet = terms.own_name(),
+                    subscriber = terms.subscriber,
+                    document = entry.id,
+                    "the {} failed: {why}",
+                    terms.kind
+                );
                 self.courier.context.metrics.count_error(terms.kind);
             }
         }
@@ -119,12 +127,22 @@ impl Attempts<'_> {
     /// A receiver that is gone has refused no entry in particular, so nothing is set aside for that.
     fn is_last(self, failure: &Failure, attempts: u32) -> bool {
         let most = self.courier.outlet.terms().max_attempts;
-        !matches!(failure.retry, Retry::Never) && most.is_some_and(|most| attempts >= most.get())
+        match failure.retry {
+            Retry::NoSoonerThan(_) => most.is_some_and(|most| attempts >= most.get()),
+            Retry::Never => false,
+            Retry::Useless => true,
+        }
     }
 
     fn give_up(self, entry: &Entry, failure: Failure) -> Ending {
         let terms = self.courier.outlet.terms();
-        tracing::warn!(subscriber = terms.subscriber, document = entry.id, "the {} set a delivery aside", terms.kind);
+        tracing::warn!(
+            outlet = terms.own_name(),
+            subscriber = terms.subscriber,
+            document = entry.id,
+            "the {} set a delivery aside",
+            terms.kind
+        );
         terms.metrics.set_aside.inc();
         self.progress.send_modify(|progress| {
             progress.note_failure(failure.why);
@@ -138,6 +156,7 @@ impl Attempts<'_> {
         let terms = self.courier.outlet.terms();
         let wait = match failure.retry {
             Retry::NoSoonerThan(least) => Some(backoff(terms.first_retry, attempts, LONGEST_BACKOFF).max(least)),
+            Retry::Useless => Some(backoff(terms.first_retry, attempts, LONGEST_BACKOFF)),
             Retry::Never => None,
         };
         self.progress.send_modify(|progress| {

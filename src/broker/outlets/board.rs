@@ -59,7 +59,7 @@ impl Context {
         let live = |(metrics, notices): &Section| (metrics.clone(), notices.values().flat_map(Weak::upgrade).collect());
         let sections: Vec<(_, Vec<_>)> = lock(&self.board.0).values().map(live).collect();
         for (metrics, notices) in sections {
-            metrics.failing.set(notices.iter().filter(|notice| notice.progress.borrow().failures > 0).count() as i64);
+            metrics.failing.set(notices.iter().filter(|notice| notice.progress.borrow().is_failing()).count() as i64);
             let count = |notice: Arc<Notice>| async move {
                 let progress = notice.progress.borrow().clone();
                 backlog(&*self.log, &notice.terms, &progress).await

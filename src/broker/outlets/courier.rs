@@ -113,7 +113,14 @@ impl Courier {
         };
         let (progress, changes) = watch::channel(progress);
         let notice = self.context.board.put_up(self.outlet.terms(), changes.clone());
-        let mut delivering = std::pin::pin!(self.deliver(&progress, &notice));
+        let report = |link| progress.send_modify(|progress| progress.link = link);
+        let mut delivering = std::pin::pin!(async {
+            tokio::select! {
+                biased;
+                () = self.outlet.attend(&report, &self.stop) => Ok(()),
+                outcome = self.deliver(&progress, &notice) => outcome,
+            }
+        });
         let outcome = tokio::select! {
             is_held = self.keep_saving(&mut lease, changes) => match is_held? {
                 // A send that is cut off would have to be made again.
@@ -228,7 +235,7 @@ impl Courier {
                             None
                         }
                         Ok(Step::Reached { place, .. }) => Some(line.join(place)),
-                        Ok(Step::Entry(entry)) if saved.has_finished(entry.place()) => Some(line.join(entry.place())),
+                        Ok(Step::Entry(entry)) if saved.has_finished(entry.place()) || !self.outlet.wants(&entry) => Some(line.join(entry.place())),
                         Ok(Step::Entry(entry)) => {
                             let (place, bytes) = (entry.place(), entry.document.bytes.len());
                             let errand = Errand::Entry { ticket: line.join(place), place, bytes };
@@ -249,6 +256,7 @@ impl Courier {
     fn note_gap(&self, gap: u64, progress: &watch::Sender<Progress>) {
         let terms = self.outlet.terms();
         tracing::warn!(
+            outlet = terms.own_name(),
             subscriber = terms.subscriber,
             "the log may have dropped entries before the {} had read them; it goes on after {gap}",
             terms.kind

@@ -21,14 +21,21 @@ pub(super) struct Lease<'a> {
 impl<'a> Lease<'a> {
     /// The lease and the progress from which to go on, unless another worker holds it.
     pub async fn take(records: &'a dyn Records, terms: &Terms) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
-        let key = progress::key(terms);
+        Lease::take_key(records, progress::key(terms), |progress| progress.note_settings(terms)).await
+    }
+
+    async fn take_key(
+        records: &'a dyn Records,
+        key: String,
+        prepare: impl FnOnce(&mut Progress),
+    ) -> Result<Option<(Lease<'a>, Progress)>, StorageError> {
         let stored = records.get(key.clone()).await?;
         let mut progress: Progress = stored.decoded()?.unwrap_or_default();
         if records.worker().is_some_and(|own| own != progress.worker && progress.leased_until > time::now()) {
             return Ok(None);
         }
         progress.worker = records.worker().unwrap_or_default().into();
-        progress.note_settings(terms);
+        prepare(&mut progress);
         let mut lease = Lease { records, key, revision: stored.revision };
         Ok(lease.renew(progress.clone()).await?.then_some((lease, progress)))
     }
@@ -54,4 +61,26 @@ impl<'a> Lease<'a> {
         self.revision = written.unwrap_or(self.revision);
         Ok(written.is_some())
     }
+}
+
+/// Does some other work under a lease of its own. `None` if another worker holds that, or has taken it meanwhile.
+pub(in crate::broker) async fn under_lease<T>(
+    records: &dyn Records,
+    key: String,
+    work: impl Future<Output = T>,
+) -> Result<Option<T>, StorageError> {
+    let Some((mut lease, record)) = Lease::take_key(records, key, |_| ()).await? else { return Ok(None) };
+    let renewing = async {
+        loop {
+            tokio::time::sleep(lease.renewal_interval()).await;
+            if !lease.renew(record.clone()).await? {
+                return Ok(None);
+            }
+        }
+    };
+    let outcome = tokio::select! {
+        lost = renewing => return lost,
+        outcome = work => outcome,
+    };
+    lease.release(record).await.map(|()| Some(outcome))
 }

@@ -6,6 +6,7 @@
 
 mod attempts;
 mod board;
+pub(super) mod bridge;
 mod courier;
 mod lease;
 mod progress;
@@ -15,8 +16,9 @@ mod status;
 mod tests;
 pub(super) mod webhooks;
 
+pub(super) use lease::under_lease;
 pub(super) use progress::Start;
-pub(super) use set_aside::SetAside;
+pub(super) use set_aside::{Item, Page, SetAside};
 
 use super::backend::{Log, Records};
 use super::delivery::Entry;
@@ -25,8 +27,8 @@ use super::restrictions::Restrictions;
 use board::Board;
 use courier::Courier;
 use futures_util::future::{BoxFuture, join_all};
-use hashbrown::HashMap;
-use progress::Progress;
+use hashbrown::{HashMap, HashSet};
+use progress::{Link, Progress};
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,6 +44,17 @@ trait Outlet: Send + Sync {
     /// made again. An entry may also come again after a crash, since the position is saved later, and
     /// one that was set aside comes out of turn.
     fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>>;
+
+    /// Whether an entry is to be sent at all. The log has already chosen by [`Terms::subscriber`].
+    fn wants(&self, _entry: &Entry) -> bool {
+        true
+    }
+
+    /// Runs beside the sends for as long as the lease is held, to keep a connection and report how it is. Once it
+    /// is told to stop it may return, which gives up the sends that are in flight.
+    fn attend<'a>(&'a self, _report: &'a (dyn Fn(Link) + Sync), _stop: &'a CancellationToken) -> BoxFuture<'a, ()> {
+        Box::pin(std::future::pending())
+    }
 }
 
 /// What a courier needs to know of its outlet.
@@ -69,10 +82,19 @@ pub(super) struct Terms {
     pub metrics: OutletMetrics,
 }
 
+impl Terms {
+    /// For the log, unless it is just its subscriber's name.
+    fn own_name(&self) -> Option<&str> {
+        Some(&*self.name).filter(|name| self.subscriber.as_deref() != Some(name))
+    }
+}
+
 /// Why an entry was not confirmed.
 struct Failure {
     why: String,
     retry: Retry,
+    /// The subscribers whose deliveries are still to be sent. `None` stands for all of the entry's.
+    unconfirmed: Option<Vec<String>>,
 }
 
 enum Retry {
@@ -80,12 +102,22 @@ enum Retry {
     NoSoonerThan(Duration),
     /// The receiver is gone for good. The outlet is disabled until its settings change.
     Never,
+    /// The receiver will not take this entry, so it is set aside at once.
+    Useless,
 }
 
 impl Failure {
     /// A failure that is retried after the usual back-off.
     fn new(why: impl ToString) -> Failure {
-        Failure { why: why.to_string(), retry: Retry::NoSoonerThan(Duration::ZERO) }
+        Failure { why: why.to_string(), retry: Retry::NoSoonerThan(Duration::ZERO), unconfirmed: None }
+    }
+
+    /// Takes the deliveries that did arrive out of an entry.
+    fn narrow(&self, entry: &mut Entry) {
+        if let Some(unconfirmed) = &self.unconfirmed {
+            let unconfirmed: HashSet<_> = unconfirmed.iter().collect();
+            entry.deliveries.retain(|delivery| unconfirmed.contains(&delivery.subscriber));
+        }
     }
 }
 

@@ -13,6 +13,23 @@ const PAUSED_AFTER: u32 = 5;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::broker) struct Start(pub String, pub u64);
 
+/// How an outlet's connection is. One that keeps none is always up.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Link {
+    #[default]
+    Up,
+    Connecting,
+    Down(String),
+    HeldBack(String),
+}
+
+impl Link {
+    fn is_up(&self) -> bool {
+        matches!(self, Link::Up)
+    }
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
     /// The identity of the log that `position` is in.
@@ -40,6 +57,8 @@ pub(super) struct Progress {
     gap: Option<u64>,
     /// The revision of the outlet's settings at which its receiver said that it is gone.
     pub gone_at: Option<u64>,
+    #[serde(default, skip_serializing_if = "Link::is_up")]
+    pub link: Link,
     pub worker: String,
     pub leased_until: i64,
 }
@@ -59,6 +78,10 @@ impl Progress {
 
     pub fn is_disabled(&self) -> bool {
         self.gone_at.is_some()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0 || matches!(self.link, Link::Down(_) | Link::HeldBack(_))
     }
 
     /// Enables the outlet again if its settings have changed since it was disabled, and moves it if they say so.
@@ -165,12 +188,18 @@ impl Progress {
             0..PAUSED_AFTER => "retrying",
             _ => "paused",
         };
+        let (state, error) = match &self.link {
+            Link::Up => (state, self.error.as_ref()),
+            Link::Connecting => ("connecting", None),
+            Link::Down(why) => ("disconnected", Some(why)),
+            Link::HeldBack(why) => ("waiting", Some(why)),
+        };
         json!({
             "state": state,
             "position": self.position,
             "delivered": self.delivered,
             "failures": self.failures,
-            "error": self.error,
+            "error": error,
             "next_attempt": self.next_attempt.map(time::format),
             "gap": self.gap,
         })

@@ -29,7 +29,7 @@ const LAST_PART: u8 = b'.';
 type Result<T, E = StorageError> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum NotKept {
+pub(in crate::broker) enum NotKept {
     #[error(
         "it is not set aside, as there is a fixed limit of {MOST_ITEMS} deliveries and {} MiB; send those again or delete them",
         MOST_BYTES >> 20
@@ -95,7 +95,7 @@ fn from_base64<'de, D: Deserializer<'de>>(text: D) -> Result<Bytes, D::Error> {
 }
 
 impl Item {
-    pub(super) fn new(entry: &Entry, attempts: u32, error: &str) -> Item {
+    pub fn new(entry: &Entry, attempts: u32, error: &str) -> Item {
         let Entry { position, id, origin, time, document, deliveries } = entry.clone();
         Item {
             position,
@@ -122,7 +122,8 @@ impl Item {
         Entry { position, id, origin: self.origin.clone(), time, document, deliveries }
     }
 
-    pub(super) fn note_failures(&mut self, attempts: u32, error: &str) {
+    pub(super) fn note_failures(&mut self, unconfirmed: &Entry, attempts: u32, error: &str) {
+        self.deliveries.retain(|(name, ..)| unconfirmed.deliveries.iter().any(|it| it.subscriber == *name));
         self.attempts = self.attempts.saturating_add(attempts);
         self.error = error.into();
         self.set_aside_at = time::now();
@@ -152,18 +153,30 @@ pub(in crate::broker) struct Page {
     pub next: Option<u64>,
 }
 
-/// What one outlet has set aside.
+/// What one outlet or source has set aside.
 pub(in crate::broker) struct SetAside {
     records: Arc<dyn Records>,
     /// The index's key. Those of the items' parts begin with it.
     key: String,
-    /// Only the courier adds, and this keeps its calls from taking one number.
+    /// Keeps this process's calls from taking one number.
     adding: Mutex<()>,
+    /// Whether other workers may add too. An outlet's courier has a lease, and is alone.
+    is_shared: bool,
 }
 
 impl SetAside {
     pub fn of(records: Arc<dyn Records>, terms: &Terms) -> SetAside {
-        SetAside { records, key: format!("{}-aside.{}", terms.kind, terms.name), adding: Mutex::default() }
+        SetAside { is_shared: false, ..SetAside::shared(records, terms.kind, &terms.name) }
+    }
+
+    /// For a source, which all workers serve at once.
+    pub fn shared(records: Arc<dyn Records>, kind: &str, name: &str) -> SetAside {
+        let is_shared = records.worker().is_some();
+        SetAside { records, key: format!("{kind}-aside.{name}"), adding: Mutex::default(), is_shared }
+    }
+
+    pub async fn last_number(&self) -> Result<u64> {
+        Ok(self.index().await?.last)
     }
 
     async fn index(&self) -> Result<Index> {
@@ -211,7 +224,7 @@ impl SetAside {
         }
     }
 
-    pub(super) async fn add(&self, item: &Item) -> Result<(), NotKept> {
+    pub async fn add(&self, item: &Item) -> Result<(), NotKept> {
         let _turn = self.adding.lock().await;
         let Index { last, numbers, bytes, latest, .. } = self.index().await?;
         if latest.iter().any(|it| (it.1, it.2) == (item.position, item.time) && numbers.0.contains(&it.0)) {
@@ -220,7 +233,12 @@ impl SetAside {
         if numbers.0.len() >= MOST_ITEMS || bytes >= MOST_BYTES {
             return Err(NotKept::Full);
         }
-        let (number, size) = (last + 1, item.size());
+        let reserve = |index: &mut Index| {
+            index.last += 1;
+            index.last
+        };
+        let number = if self.is_shared { self.change_index(reserve).await? } else { last + 1 };
+        let size = item.size();
         self.write(number, item).await?;
         let add = |index: &mut Index| {
             index.last = index.last.max(number);
@@ -233,7 +251,7 @@ impl SetAside {
     }
 
     /// How many items there are, and how many of them are queued.
-    pub(super) async fn counts(&self) -> Result<(u64, u64)> {
+    pub async fn counts(&self) -> Result<(u64, u64)> {
         self.index().await.map(|index| (index.numbers.0.len() as u64, index.queued.0.len() as u64))
     }
 

@@ -73,6 +73,9 @@ impl Webhook {
         if let Some(key) = &self.key {
             request = request.header("webhook-signature", signature(key, &id, timestamp, &body));
         }
+        for (name, value) in entry.deliveries.iter().take(1).flat_map(|delivery| delivery.headers.trace()) {
+            request = request.header(name, value);
+        }
         let request = request
             .header("content-type", "application/json")
             .header("webhook-id", id)
@@ -87,7 +90,7 @@ impl Webhook {
             StatusCode::GONE => Retry::Never,
             _ => Retry::NoSoonerThan(retry_after(response.headers()).unwrap_or_default()),
         };
-        Err(Failure { why: format!("it answered {status}"), retry })
+        Err(Failure { why: format!("it answered {status}"), retry, unconfirmed: None })
     }
 }
 

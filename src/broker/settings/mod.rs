@@ -5,6 +5,7 @@
 
 pub(crate) mod values;
 
+use super::bridges::BridgeSettings;
 use super::sources::feeds::FeedSettings;
 use crate::size::parse as size;
 use crate::{Limits, Namespaces};
@@ -37,12 +38,14 @@ pub(crate) struct Tables {
     /// The `[[feed]]` tables as text, by which a reload tells whether they have changed.
     #[serde(skip)]
     pub feed_text: String,
+    pub(super) source: Vec<BridgeSettings>,
+    pub(super) outlet: Vec<BridgeSettings>,
     pub(super) subscriber: Vec<SubscriberSettings>,
     pub(super) namespaces: BTreeMap<String, String>,
 }
 
 impl Tables {
-    pub const KEYS: [&str; 4] = ["feed", "subscriber", "namespaces", "subscription"];
+    pub const KEYS: [&str; 6] = ["feed", "source", "outlet", "subscriber", "namespaces", "subscription"];
 }
 
 #[derive(Deserialize)]
@@ -58,7 +61,7 @@ pub(super) struct SubscriberSettings {
 #[derive(Clone, PartialEq, clap::Args, Deserialize)]
 #[serde(default = "values::defaults")]
 pub(crate) struct Settings {
-    /// A TOML file of these options, and of feeds, subscriptions and webhooks, read again on SIGHUP
+    /// A TOML file of these options, and of feeds, bridges, subscriptions and webhooks, read again on SIGHUP
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// A subscription file or folder, read again on SIGHUP

@@ -1,6 +1,6 @@
 //! What a source may ask of the core.
 
-use crate::broker::backend::{Log, Publication, PublishError, Receipt, StorageError};
+use crate::broker::backend::{Log, Publication, PublishError, Receipt, StorageError, for_each_document};
 use crate::broker::error::{Panicked, Result};
 use crate::broker::router::{QueueError, Room, Router};
 use std::sync::Arc;
@@ -29,6 +29,11 @@ impl Intake {
         self.router.room()
     }
 
+    /// Room for documents that have been read already. While it waits, the source reads no more.
+    pub(super) async fn wait_for_room(&self, bytes: usize) -> Room {
+        self.router.wait_for_room(bytes).await
+    }
+
     /// Runs parsing on the filter's threads, which have the stack for it and bound its use of the processor.
     pub(super) async fn parse<T: Send + 'static>(
         &self,
@@ -49,8 +54,8 @@ impl Intake {
         }
         // They go one by one, so that a document that is too large holds no other up.
         let mut verdicts = Vec::new();
-        for document in documents {
-            let single = Publication { documents: vec![document], headers: headers.clone(), room: self.room()? };
+        for (document, headers) in documents.into_iter().zip(for_each_document(headers)) {
+            let single = Publication { documents: vec![document], headers: vec![headers], room: self.room()? };
             match self.log.publish(single).await {
                 Err(PublishError::Storage(error @ StorageError::TooLarge(_))) => verdicts.push(Verdict::Refused(error)),
                 published => verdicts.extend(durable(published?)),

@@ -6,6 +6,7 @@
 //! HTTP publishes are no source, since their clients do the retrying. Nor is the NATS input
 //! stream, which is the NATS back end's own queue.
 
+pub(super) mod bridge;
 pub(super) mod feeds;
 mod intake;
 

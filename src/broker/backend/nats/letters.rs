@@ -1,7 +1,7 @@
 //! Deliveries and dead letters as NATS messages, and back. A *letter* is a message that is ready to send.
 
 use super::stream::StoredMessage;
-use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::broker::delivery::{Carried, Delivery, Document, Entry};
 use crate::web::{UnknownCharset, charset_in};
 use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
 use bytes::Bytes;
@@ -204,7 +204,10 @@ impl Post {
 /// An output message as an entry of the log. `None` for one that no worker wrote.
 pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
     let get = |name| header(message.headers.as_ref(), name);
+    let own = message.headers.iter().flat_map(HeaderMap::iter);
+    let own = own.filter_map(|(name, values)| Some((name.as_ref(), values.first()?.as_str())));
     let delivery = Delivery {
+        headers: Carried::among(own).for_delivery(),
         subscriber: message.subject.strip_prefix(prefix)?.into(),
         matches: get(SUBSCRIPTIONS)?.split(',').map(str::to_owned).collect(),
         selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),

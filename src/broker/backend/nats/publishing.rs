@@ -2,8 +2,8 @@
 
 use super::Nats;
 use super::letters::{self, Envelope, Letter};
-use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError};
-use crate::broker::delivery::{Document, Entry};
+use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError, for_each_document};
+use crate::broker::delivery::{Carried, Document, Entry};
 use crate::broker::short_hash;
 use crate::xml::{Parser, Unheeded};
 use async_nats::jetstream::context::{self, PublishErrorKind};
@@ -59,7 +59,7 @@ impl Nats {
         let largest = self.client.max_payload();
         let check = move |_: &mut crate::Matcher| {
             let mut parser = Parser::new(&config.limits, config.settings.lenient);
-            let letter = |(document, key): (Document, Option<String>)| {
+            let letter = |((document, key), own): ((Document, Option<String>), Carried)| {
                 parser.charset = document.charset;
                 parser.read(&document.bytes, &mut Unheeded)?;
                 if document.bytes.len() > largest {
@@ -73,7 +73,8 @@ impl Nats {
                 key.into_iter().for_each(|key| letters::set(&mut headers, "Nats-Msg-Id", &key));
                 Ok(Letter { subject: subject.clone(), headers, payload: document.bytes })
             };
-            documents.into_iter().map(letter).collect::<Result<Vec<_>, PublishError>>().map(|letters| (letters, room))
+            let documents = documents.into_iter().zip(for_each_document(own));
+            documents.map(letter).collect::<Result<Vec<_>, PublishError>>().map(|letters| (letters, room))
         };
         let (letters, _room) = self.router.run(check).await??;
         Ok(self.store(letters).await?.into_iter().map(|id| Receipt { id, ..Receipt::default() }).collect())

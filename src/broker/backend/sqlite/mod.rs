@@ -10,7 +10,7 @@ mod reader;
 mod reserve;
 mod writer;
 
-use super::{Backlog, StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name};
+use super::{Backlog, StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name, for_each_document};
 use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
 use crate::broker::delivery::Entry;
 use crate::broker::error::{Fatal, FileError, Panicked};
@@ -198,7 +198,7 @@ impl Log for Embedded {
 
     fn publish(
         &self,
-        Publication { documents, room, .. }: Publication,
+        Publication { documents, headers, room }: Publication,
     ) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>> {
         Box::pin(async move {
             let start = std::time::Instant::now();
@@ -206,9 +206,11 @@ impl Log for Embedded {
             let gate = shared.gate.clone().read_owned().await;
             let (reply, answer) = oneshot::channel();
             self.0.router.submit(move |matcher| {
-                let routed = documents
-                    .into_iter()
-                    .map(|(document, key)| Ok(Pending::new(shared.router.route(matcher, document)?, key)));
+                let routed = documents.into_iter().zip(for_each_document(headers)).map(|((document, key), headers)| {
+                    let mut routed = shared.router.route(matcher, document)?;
+                    routed.deliveries.iter_mut().for_each(|delivery| delivery.headers = headers.for_delivery());
+                    Ok(Pending::new(routed, key))
+                });
                 match routed.collect() {
                     Ok(documents) => shared
                         .queue

@@ -1,0 +1,122 @@
+//! What a protocol gives to the bridges: one connection that takes messages, or one that sends them.
+//!
+//! A connection is never mended. When it breaks it is dropped, and its owner makes another.
+
+use super::{OutletPlan, SourcePlan};
+use crate::broker::delivery::Carried;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+/// The header with an outlet's name for a message, which is the same each time that it is sent.
+pub(in crate::broker) const MESSAGE_ID: &str = "Twigcast-Message-Id";
+
+pub(in crate::broker) trait Protocol: Send + Sync {
+    /// The usual ports, without TLS and with it.
+    fn ports(&self) -> [u16; 2];
+
+    /// The keys of a table that only this protocol takes.
+    fn own_keys(&self) -> &'static [&'static str];
+
+    /// Says why this cannot be a source's `from`.
+    fn check_from(&self, from: &str) -> Result<(), String>;
+
+    /// Says why no message can be sent to this destination.
+    fn check_to(&self, to: &str) -> Result<(), String>;
+
+    /// Whether a source with this `from` is known to get what is sent to `to` on the same server.
+    fn receives(&self, from: &str, to: &str) -> bool;
+
+    /// Whether the source is one session on the other broker, which only one worker at a time can hold.
+    fn is_exclusive(&self, plan: &SourcePlan) -> bool;
+
+    /// The most bytes in a message's header of ids, and in that of selections.
+    fn header_room(&self) -> (usize, usize) {
+        (48 << 10, 15 << 10)
+    }
+
+    /// `client_id` names the session, where the protocol has one.
+    fn consume<'a>(&self, plan: &'a SourcePlan, client_id: &'a str) -> BoxFuture<'a, Result<Box<dyn Consumer>>>;
+
+    fn produce<'a>(&self, plan: &'a OutletPlan) -> BoxFuture<'a, Result<Box<dyn Producer>>>;
+}
+
+pub(in crate::broker) trait Consumer: Send {
+    /// Waits for messages, and keeps the connection alive meanwhile. Unless `wants_more`, it does only the latter.
+    /// It may return none, and it may be cancelled.
+    fn receive(&mut self, wants_more: bool) -> BoxFuture<'_, Result<Vec<Arrival>>>;
+
+    /// Acknowledges so many of the oldest messages that are not yet acknowledged. The next call sends that.
+    fn acknowledge(&mut self, count: usize);
+
+    /// How many messages wait on the other broker, if the protocol tells.
+    fn queued(&self) -> Option<u64> {
+        None
+    }
+
+    /// Sends the last acknowledgements, and takes its leave.
+    fn close(self: Box<Self>) -> BoxFuture<'static, ()>;
+}
+
+pub(in crate::broker) trait Producer: Send {
+    /// How many messages the other broker lets be unanswered.
+    fn window(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Queues a message, which the next call of `answers` sends. An error says why it can never be sent.
+    fn send(&mut self, number: u64, message: Message) -> Result<(), String>;
+
+    /// Waits for answers, each with its message's number, and keeps the connection alive. It may be cancelled.
+    fn answers(&mut self) -> BoxFuture<'_, Result<Vec<(u64, Answer)>>>;
+}
+
+/// A message from the other broker.
+#[derive(Clone)]
+pub(in crate::broker) struct Arrival {
+    pub body: Bytes,
+    /// Its topic, queue or destination.
+    pub source: String,
+    /// An id that stays the same if it comes again.
+    pub id: Option<String>,
+    pub headers: Carried,
+}
+
+/// A message for the other broker. Its texts have no control characters.
+pub(in crate::broker) struct Message {
+    pub to: String,
+    /// It is among the headers too.
+    pub id: String,
+    pub content_type: String,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Bytes,
+    /// False if the body is known to have another encoding.
+    pub may_be_utf8: bool,
+}
+
+pub(in crate::broker) enum Answer {
+    Confirmed,
+    /// The other broker may take it later.
+    Busy(String),
+    /// The other broker will not take it as things stand.
+    Refused(String),
+}
+
+/// Why a connection ended, or could not be made. It holds no credentials.
+#[derive(Debug)]
+pub(in crate::broker) struct Broken {
+    pub why: String,
+    /// Whether a message that was sent may be the cause. Some refusals are told only by closing the connection.
+    pub may_be_refusal: bool,
+}
+
+impl Broken {
+    pub fn new(why: impl ToString) -> Broken {
+        Broken { why: why.to_string(), may_be_refusal: false }
+    }
+
+    pub fn by_peer(why: impl ToString) -> Broken {
+        Broken { why: why.to_string(), may_be_refusal: true }
+    }
+}
+
+pub(in crate::broker) type Result<T, E = Broken> = std::result::Result<T, E>;

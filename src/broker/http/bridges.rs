@@ -1,0 +1,135 @@
+//! The routes for what bridges have set aside. Their health is in `/v1/health`.
+
+use super::problem::{Problem, Result};
+use super::subscribers::{Choice, DeadPage};
+use super::{Api, Pairs, Path, Query, Shared, refuse_unknown};
+use crate::broker::access::Caller;
+use crate::broker::delivery::Entry;
+use crate::broker::outlets::{SetAside, Terms};
+use crate::broker::sources::bridge::BridgeSource;
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+pub(super) fn routes() -> Router<Arc<Api>> {
+    Router::new()
+        .route("/v1/sources/{name}/dead", get(list_messages).delete(delete_messages))
+        .route("/v1/sources/{name}/dead/retry", post(retry_messages))
+        .route("/v1/outlets/{name}/dead", get(list_deliveries).delete(delete_deliveries))
+        .route("/v1/outlets/{name}/dead/retry", post(retry_deliveries))
+}
+
+fn absent(kind: &str, name: &str) -> Problem {
+    Problem::not_found(format!("there is no {kind} named {name:.130}; /v1/health lists them"))
+}
+
+fn source<'a>(api: &'a Api, caller: &Caller, name: &str) -> Result<&'a Arc<BridgeSource>> {
+    caller.may_administer()?;
+    api.bridges.sources.iter().find(|source| source.plan.name == name).ok_or_else(|| absent("source", name))
+}
+
+fn outlet<'a>(api: &'a Api, caller: &Caller, name: &str) -> Result<(&'a Terms, SetAside)> {
+    caller.may_administer()?;
+    let found = api.bridges.outlets.iter().find(|(plan, _)| plan.name == name);
+    let (_, terms) = found.ok_or_else(|| absent("outlet", name))?;
+    Ok((terms, SetAside::of(api.outlets.records.clone(), terms)))
+}
+
+/// It could not be read, so a body that is not UTF-8 is given as it came.
+fn message((item, entry): (Value, Entry)) -> Value {
+    let mut message = json!({
+        "number": item["number"],
+        "error": item["error"],
+        "set_aside_at": item["set_aside_at"],
+        "source": entry.document.source,
+        "message_id": entry.origin,
+        "headers": entry.deliveries.first().map(|delivery| &delivery.headers),
+    });
+    match str::from_utf8(&entry.document.bytes) {
+        Ok(text) => message["body"] = text.into(),
+        Err(_) => message["body_base64"] = BASE64_STANDARD.encode(&entry.document.bytes).into(),
+    }
+    message
+}
+
+async fn list_messages(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(wanted): Query<DeadPage>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    let page = wanted.of(&source(&api, &caller, &name)?.aside, &pairs).await?;
+    let messages: Vec<_> = page.items.into_iter().map(message).collect();
+    Ok(Json(json!({"messages": messages, "total": page.total, "next": page.next})))
+}
+
+async fn list_deliveries(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(wanted): Query<DeadPage>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    let page = wanted.of(&outlet(&api, &caller, &name)?.1, &pairs).await?;
+    let with_subscribers = |(mut event, entry): (Value, Entry)| {
+        event["subscribers"] = entry.deliveries.into_iter().map(|delivery| delivery.subscriber).collect();
+        event
+    };
+    let deliveries: Vec<_> = page.items.into_iter().map(with_subscribers).collect();
+    Ok(Json(json!({"deliveries": deliveries, "total": page.total, "next": page.next})))
+}
+
+/// The number that a request names, if any. Other parameters are refused, lest a typing error choose all.
+fn chosen(pairs: &Pairs, choice: &Choice) -> Result<Option<u64>> {
+    refuse_unknown(pairs, &["number"]).map(|()| choice.number)
+}
+
+async fn retry_messages(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(choice): Query<Choice>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    let (taken, kept) = source(&api, &caller, &name)?.take_again(chosen(&pairs, &choice)?).await?;
+    choice.found(taken + kept).map(|_| Json(json!({"taken": taken, "kept": kept})))
+}
+
+async fn retry_deliveries(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(choice): Query<Choice>,
+    Query(pairs): Query<Pairs>,
+) -> Result<(StatusCode, Json<Value>)> {
+    let (terms, aside) = outlet(&api, &caller, &name)?;
+    let queued = choice.found(aside.queue(chosen(&pairs, &choice)?).await?)?;
+    api.outlets.board.announce_queued(terms);
+    Ok((StatusCode::ACCEPTED, Json(json!({"queued": queued}))))
+}
+
+async fn delete_messages(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(choice): Query<Choice>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    let deleted = source(&api, &caller, &name)?.aside.remove(chosen(&pairs, &choice)?).await?;
+    Ok(Json(json!({"deleted": choice.found(deleted)?})))
+}
+
+async fn delete_deliveries(
+    api: Shared,
+    caller: Caller,
+    Path(name): Path,
+    Query(choice): Query<Choice>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    let deleted = outlet(&api, &caller, &name)?.1.remove(chosen(&pairs, &choice)?).await?;
+    Ok(Json(json!({"deleted": choice.found(deleted)?})))
+}

@@ -1,0 +1,77 @@
+//! A delivery as a message for another broker, with the headers that it has on NATS.
+
+use crate::broker::backend::Log;
+use crate::broker::bridges::OutletPlan;
+use crate::broker::bridges::link::{MESSAGE_ID, Message};
+use crate::broker::delivery::{Carried, Delivery, Entry};
+use crate::web::charset_in;
+use serde_json::Value;
+use std::fmt::Write;
+
+/// A longer source is cut to so many characters.
+const LONGEST_SOURCE: usize = 1024;
+
+/// Servers differ in what else they let a header hold.
+fn ascii_json(value: &Value) -> String {
+    let mut json = String::new();
+    for unit in value.to_string().encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ ..0x7F) => json.push(byte.into()),
+            _ => _ = write!(json, "\\u{unit:04x}"),
+        }
+    }
+    json
+}
+
+/// As many of the ids as fit, and the selections if all fit.
+fn matches(delivery: &Delivery, (for_ids, for_selections): (usize, usize)) -> Vec<(&'static str, String)> {
+    let (mut ids, mut omitted) = (delivery.matches.join(","), delivery.omitted);
+    if ids.len() > for_ids {
+        let end = ids[..=for_ids].rfind(',').unwrap_or(0);
+        omitted += ids[end..].matches(',').count();
+        ids.truncate(end);
+    }
+    let selected = (!delivery.selected.is_empty()).then(|| ascii_json(&delivery.selected.clone().into()));
+    let mut headers = vec![("Twigcast-Subscriptions", ids)];
+    headers.extend((omitted > 0).then(|| ("Twigcast-Subscriptions-Omitted", omitted.to_string())));
+    headers.extend(selected.filter(|json| json.len() <= for_selections).map(|json| ("Twigcast-Selected", json)));
+    headers
+}
+
+/// The publisher's own, unless the document was read in another encoding than that names.
+fn content_type(entry: &Entry, delivery: &Delivery) -> String {
+    let given = delivery.headers.content_type.as_deref().unwrap_or("application/xml");
+    match entry.document.charset {
+        Some(charset) if charset_in(given).ok().flatten() != Some(charset) => {
+            format!("{}; charset={}", given.split(';').next().unwrap_or(given), charset.name())
+        }
+        _ => given.into(),
+    }
+}
+
+/// An error says why the delivery can go nowhere.
+pub(super) fn message(plan: &OutletPlan, log: &dyn Log, entry: &Entry, delivery: &Delivery) -> Result<Message, String> {
+    let to = plan.destination(&delivery.subscriber)?;
+    let id = format!("{}_{}", log.name_of(entry), delivery.subscriber);
+    let mut headers = matches(delivery, plan.endpoint.protocol.header_room());
+    headers.extend([
+        ("Twigcast-Subscriber", delivery.subscriber.clone()),
+        ("Twigcast-Document", entry.id.to_string()),
+        (MESSAGE_ID, id.clone()),
+        (Carried::VIA, delivery.headers.via.iter().cloned().chain([log.identity()]).collect::<Vec<_>>().join(",")),
+    ]);
+    headers.extend(entry.origin.clone().map(|origin| ("Twigcast-Origin", origin)));
+    let printable =
+        |source: &String| source.chars().take(LONGEST_SOURCE).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    headers.extend(entry.document.source.as_ref().map(|source| ("Content-Location", printable(source))));
+    headers.extend(delivery.headers.trace().map(|(name, value)| (name, value.to_owned())));
+    if plan.sends_json {
+        let (origin, document) = (None, entry.document.clone());
+        let event = Entry { origin, document, deliveries: vec![delivery.clone()], ..*entry }.event();
+        let content_type = "application/json".into();
+        return Ok(Message { to, id, content_type, headers, body: event.into(), may_be_utf8: true });
+    }
+    let may_be_utf8 = entry.document.charset.is_none_or(|charset| charset == encoding_rs::UTF_8);
+    let body = entry.document.bytes.clone();
+    Ok(Message { to, id, content_type: content_type(entry, delivery), headers, body, may_be_utf8 })
+}

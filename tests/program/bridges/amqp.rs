@@ -1,0 +1,109 @@
+use super::*;
+use crate::support::{Hook, free_port};
+
+#[test]
+fn rabbitmq_is_bridged() {
+    let (folder, [amqps, stomps]) = (certificates(), [(); 2].map(|()| free_port()));
+    let at = folder.path().display();
+    let config = format!(
+        "max_message_size = 200000\nlisteners.ssl.1 = 127.0.0.1:{amqps}\n\
+         stomp.listeners.tcp = none\nstomp.listeners.ssl.1 = 127.0.0.1:{stomps}\n\
+         ssl_options.cacertfile = {at}/ca.pem\nssl_options.certfile = {at}/server.pem\n\
+         ssl_options.keyfile = {at}/server.key\nssl_options.verify = verify_peer\n\
+         ssl_options.fail_if_no_peer_cert = true\nssl_cert_login_from = common_name\n\
+         auth_mechanisms.1 = PLAIN\nauth_mechanisms.2 = EXTERNAL\n"
+    );
+    let mut server = Server::rabbitmq(&config, &["rabbitmq_stomp", "rabbitmq_auth_mechanism_ssl"]);
+    documents_keep_their_bytes_order_and_headers(&server, "plain", &[]);
+    bad_messages_are_set_aside_and_block_nothing(&server, "bad", "", "max size");
+    only_the_deliveries_that_no_queue_takes_are_set_aside(&server);
+    a_full_queue_holds_the_outlet_back(&server);
+    a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document(&server);
+    tls_and_passwords_are_checked(&server, &folder, amqps, stomps);
+    workers_share_a_source_and_take_turns_at_an_outlet(&server, ["ok", "ok"]);
+    nothing_is_lost_to_kills_and_restarts(&mut server, "faults", "");
+}
+
+fn only_the_deliveries_that_no_queue_takes_are_set_aside(server: &Server) {
+    let scene = Scene::new(server, "routed", "", "");
+    scene.configure("", "to = 'routed.{subscriber}'");
+    let (broker, _sender, taker) = scene.start(&[]);
+    broker.subscribe("out", "/*");
+    // All are in flight together, and the subscriber `all` has no queue.
+    let documents: Vec<_> =
+        (0..40).map(|n| if n % 4 == 3 { format!("<d>{n}</d>") } else { format!("<e>{n}</e>") }).collect();
+    broker.send("POST", "/v1/documents?split=/*/*", format!("<all>{}</all>", documents.concat())).ok();
+    let unroutable: HashSet<_> = documents.iter().filter(|it| it.starts_with("<d>")).cloned().collect();
+    let deliveries = dead(&broker, "outlets", 10);
+    assert_eq!(deliveries.iter().map(|it| it["document"].as_str().unwrap().into()).collect::<HashSet<_>>(), unroutable);
+    assert!(deliveries.iter().all(|delivery| delivery["subscribers"] == json!(["all"])));
+    assert_error(&deliveries[0], "routed.all: NO_ROUTE");
+
+    Sender::declare(&server.url, [json!({"queue": "routed.all"})]);
+    assert_eq!(broker.send("POST", "/v1/outlets/out/dead/retry", "").ok(), json!({"queued": 10}));
+    dead(&broker, "outlets", 0);
+    broker.publish(END);
+    assert_eq!(Taker::of(&server.url, "routed.all").bodies_until(END).into_iter().collect::<HashSet<_>>(), unroutable);
+    assert_eq!(taker.bodies_until(END), documents);
+    assert_eq!(taker.taken()[0].headers["persistent"], true);
+}
+
+fn a_full_queue_holds_the_outlet_back(server: &Server) {
+    let scene = Scene::new(server, "full", "", "");
+    let arguments = json!({"x-max-length": 2, "x-overflow": "reject-publish"});
+    Sender::declare(&server.url, [json!({"queue": "short", "arguments": arguments})]);
+    scene.configure("", "to = 'short'");
+    let broker = scene.launch(&[]);
+    numbered(0..4).into_iter().for_each(|document| drop(broker.publish(document)));
+    wait_until("two refusals", || {
+        let status = status(&broker, "outlets");
+        status["backlog"] == 2 && status["error"].as_str().is_some_and(|error| error.contains("full"))
+    });
+    let taker = Taker::of(&server.url, "short");
+    taker.wait_for(4);
+    assert_eq!(
+        taker.taken().into_iter().map(|it| it.body).collect::<HashSet<_>>(),
+        numbered(0..4).into_iter().collect()
+    );
+    assert_eq!(wait_for_state(&broker, "outlets", "ok")["dead"], 0);
+}
+
+fn a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document(server: &Server) {
+    let scene = Scene::new(server, "loop", "", "exchange = 'amq.topic'");
+    Sender::declare(&server.url, [json!({"queue": scene.from, "exchange": "amq.topic", "key": "#"})]);
+    let (broker, mut sender, _taker) = scene.start(&["--allow-private-urls"]);
+    let hook = Hook::start();
+    broker.put("/v1/subscribers/all", json!({"webhook": hook.0.url})).ok();
+    sender.send_with(&scene.from, &numbered(0..1)[0], json!({"traceparent": TRACE}));
+    assert_error(&dead(&broker, "sources", 1)[0], "loop");
+    wait_until("the call", || !hook.calls().is_empty());
+    hook.assert_got(0..1);
+    assert_eq!(hook.0.requests()[0].headers["traceparent"], TRACE);
+    wait_until("an empty queue", || status(&broker, "sources")["backlog"] == 0);
+}
+
+fn tls_and_passwords_are_checked(server: &Server, folder: &Folder, amqps: u16, stomps: u16) {
+    Sender::declare(&server.url, ["tls.in", "tls.out"].map(|queue| json!({"queue": queue})));
+    let start = |url: String, from, to| secured(folder, &format!("url = '{url}'\n{CLIENT_TLS}"), from, to);
+    assert_kept_out(start(format!("amqps://guest:wrong-secret@127.0.0.1:{amqps}"), "tls.in", "tls.out"), "REFUSED");
+    assert_kept_out(
+        start(format!("stomps://guest:wrong-secret@127.0.0.1:{stomps}/%2F"), "/queue/a", "/queue/b"),
+        "CONNECT",
+    );
+    let missing = start(format!("amqps://127.0.0.1:{amqps}"), "missing", "tls.out");
+    assert_error(&wait_for_state(&missing, "sources", "disconnected"), "no queue 'missing'");
+    drop(missing);
+
+    let (mut sender, taker) = (Sender::to(&server.url), Taker::of(&server.url, "tls.out"));
+    // The first has no password, and logs in by its certificate.
+    let by_amqp = (format!("amqps://127.0.0.1:{amqps}"), "tls.in", "tls.out");
+    let by_stomp = (format!("stomps://guest:guest@127.0.0.1:{stomps}/%2F"), "/amq/queue/tls.in", "/amq/queue/tls.out");
+    for (url, from, to) in [by_amqp, by_stomp] {
+        let body = format!("<d>{from}{}</d>", " ".repeat(150_000));
+        let mut broker = start(url, from, to);
+        sender.send("tls.in", &body);
+        taker.until(&body);
+        assert_eq!(broker.process.stop(), Some(0));
+    }
+    assert_eq!(taker.taken().len(), 2);
+}

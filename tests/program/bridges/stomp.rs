@@ -1,0 +1,44 @@
+use super::*;
+
+#[test]
+fn activemq_is_bridged() {
+    let mut server = Server::activemq("?wireFormat.maxFrameSize=200000", &["-XX:TieredStopAtLevel=1"]);
+    documents_keep_their_bytes_order_and_headers(&server, "plain", &[]);
+    bad_messages_are_set_aside_and_block_nothing(&server, "bad", "", "broke each time");
+    text_stays_text_and_headers_keep_to_the_limit(&server);
+    a_topic_keeps_its_messages_while_twigcast_is_away(&server);
+    nothing_is_lost_to_kills_and_restarts(&mut server, "faults", "");
+}
+
+/// ActiveMQ gives a `content-length` to just those messages that JMS clients get as bytes.
+fn text_stays_text_and_headers_keep_to_the_limit(server: &Server) {
+    let scene = Scene::new(server, "text", "", "");
+    let (broker, mut sender, taker) = scene.start(&[]);
+    let many: Vec<_> =
+        (0..300).map(|n| json!({"id": format!("{n:060}"), "xpath": "/d[@n]", "subscriber": "all"})).collect();
+    many.iter()
+        .for_each(|it| _ = broker.put(&format!("/v1/subscriptions/{}", it["id"].as_str().unwrap()), it.clone()).ok());
+    // A Java string often keeps the declaration of the encoding that it once had.
+    let mislabelled = "<?xml version='1.0' encoding='UTF-16'?><d/>";
+    for body in ["<d>é</d>", "<d>😀</d>", mislabelled, END] {
+        sender.send(&scene.from, body);
+    }
+    assert_eq!(taker.bodies_until(END), ["<d>é</d>", "<d>😀</d>", mislabelled].map(spelled));
+    let headers: Vec<_> = taker.taken().into_iter().map(|message| message.headers).collect();
+    assert_eq!(headers.iter().map(|it| it["content-length"].is_null()).collect::<Vec<_>>(), [true, false, true, true]);
+    assert_eq!([&headers[2]["content-type"], &headers[2]["persistent"]], ["application/xml; charset=utf-8", "true"]);
+    let [ids, omitted] =
+        ["", "-Omitted"].map(|end| headers[3][format!("Twigcast-Subscriptions{end}")].as_str().unwrap());
+    assert_eq!(ids.split(',').count() + omitted.parse::<usize>().unwrap(), 301);
+}
+
+fn a_topic_keeps_its_messages_while_twigcast_is_away(server: &Server) {
+    let scene = Scene { from: "/topic/news".into(), ..Scene::new(server, "topic", "", "") };
+    scene.configure("", &format!("to = '{}'", scene.to));
+    let (mut broker, mut sender, taker) = scene.start(&[]);
+    assert_eq!(broker.process.stop(), Some(0));
+    ["<d/>", END].iter().for_each(|body| sender.send(&scene.from, body));
+    sender.finish();
+    let _broker = scene.launch(&[]);
+    assert_eq!(taker.bodies_until(END), ["<d/>"]);
+}
