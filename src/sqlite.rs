@@ -56,6 +56,8 @@ pub(crate) struct Format {
     pub name: &'static str,
     pub application_id: u32,
     pub version: u32,
+    /// Files from this version on can be opened. Their owner migrates them.
+    pub oldest: u32,
     /// Pragmas that can only be set on an empty file.
     pub layout: &'static str,
     pub tables: &'static str,
@@ -119,7 +121,7 @@ impl Format {
 
     fn check_version(&self, version: u32) -> Result<(), OpenError> {
         match version {
-            _ if version == self.version => Ok(()),
+            _ if (self.oldest..=self.version).contains(&version) => Ok(()),
             0 => Err(OpenError::NoVersion { name: self.name }),
             found => Err(OpenError::Newer { name: self.name, found, known: self.version }),
         }

@@ -6,7 +6,7 @@ use super::backend::{Change, Log, Records, SubscriptionStore, encode};
 use super::delivery::{Delivery, Document, Entry};
 use super::error::{Panicked, Result};
 use super::restrictions::Restrictions;
-use crate::store::{Found, Query, Scope, Store};
+use crate::store::{Found, Query, Question, Scope, Store};
 use crate::{Limits, Subscription, xpath};
 use std::sync::Arc;
 use std::time::Duration;
@@ -120,7 +120,7 @@ fn replay_page(
     let mut position = scope.from_position;
     let mut bytes = 0;
     let end = store.end_position()?;
-    let mut visit = |store: &Store, Found { record, selected }: Found| {
+    let mut visit = |store: &Store, Found { record, selected, .. }: Found| {
         position = record.next_position();
         let id = subscription.id().to_owned();
         let subscriber = subscription.subscriber();
@@ -148,7 +148,7 @@ fn replay_page(
         Ok(bytes < REPLAY_BYTES)
     };
     store.query(
-        &Query { expr: &expr, version: subscription.version(), select: subscription.select(), scope, limits },
+        &Query { question: Question::XPath(&expr), select: subscription.select(), scope, limits },
         Some(&mut visit),
     )?;
     let is_last = bytes < REPLAY_BYTES;

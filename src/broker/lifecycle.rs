@@ -68,6 +68,9 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     let settings = &config.settings;
     let (stopping, reloads) = watch_signals()?;
     // These checks come first, so that a broker which fails one never answers a probe.
+    if !settings.store && (settings.store_retention_age.is_some() || settings.store_retention_size.is_some()) {
+        return Err("--store-retention-age and --store-retention-size prune the archive, so they need --store".into());
+    }
     let address = Listener::resolve(settings).await?;
     let Loaded { files, feeds, feeds_mark, rules, restrictions, certificate } = Loaded::read(&config, address.ip())?;
     let plans = Plans::of(&config)?;
@@ -130,7 +133,7 @@ impl Prepared {
             }
         };
         let (archive, writer) = match settings.store {
-            true => Some(Archive::open(&settings.data, backend.log.clone(), metrics.clone()).await?).unzip(),
+            true => Some(Archive::open(settings, backend.log.clone(), metrics.clone()).await?).unzip(),
             false => (None, None),
         };
         let subscriptions =

@@ -59,7 +59,11 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let archive = args
         .store
         .as_ref()
-        .map(|path| Writer::open_or_create(path, filter.limits(), args.framing.lenient))
+        .map(|path| {
+            super::store::with_bar(|progress| {
+                Writer::open_or_create(path, filter.limits(), args.framing.lenient, progress)
+            })
+        })
         .transpose()?;
     let threads = args.threads.map_or_else(every_core, usize::from);
     let new_matcher = |_| {

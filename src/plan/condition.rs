@@ -28,8 +28,6 @@ pub(crate) enum Condition<'e> {
     /// The node satisfies the inner condition, and its position among its like that do passes.
     /// With an inner condition, it stands only as a conjunct directly under its hop.
     Position(Box<Condition<'e>>, Comparison, f64),
-    /// Always true. It marks the nodes that a query of the store selects.
-    Selected,
     /// The rest exist only while a plan is made: the hop above resolves them.
     IsElement,
     Above(Relative, Box<Condition<'e>>),

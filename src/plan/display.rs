@@ -51,7 +51,6 @@ impl Condition<'_> {
             Condition::Position(_, comparison, number) => {
                 format!("position() {} {}", comparison.symbol(), written_number(*number))
             }
-            Condition::Selected => ".".into(),
             Condition::IsElement | Condition::Above(..) => unreachable!("resolved while the plan was made"),
         }
     }

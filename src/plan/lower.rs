@@ -38,9 +38,7 @@ impl Context {
 /// What a condition may make use of. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Means {
-    /// Tests of paths against literals.
-    Literals,
-    /// Values that are derived in the pass.
+    /// Tests of paths against literals, and values that are derived in the pass.
     Pass,
     /// Values that are derived on the tree, and jumps.
     Tree,
@@ -59,16 +57,11 @@ pub(super) struct Lowering {
 
 impl<'e> Lowering {
     /// The condition on the document node, and the first obstacle if it is only a guard.
-    /// With `then`, some node of the node-set `expr` must satisfy that.
-    pub fn lower(expr: &'e Expr, means: Means, then: Option<Condition<'e>>) -> (Condition<'e>, Option<String>) {
+    pub fn lower(expr: &'e Expr, means: Means) -> (Condition<'e>, Option<String>) {
         let attempt = |effort_left| {
             let mut lowering =
                 Lowering { means, obstacle: None, guesses: 0, copy_budget: COPY_BUDGET, steps: 0, effort_left };
-            let condition = match &then {
-                Some(then) => lowering.some(expr, then.clone(), Context::OUTERMOST),
-                None => lowering.truth(expr, Context::OUTERMOST),
-            };
-            (condition, lowering)
+            (lowering.truth(expr, Context::OUTERMOST), lowering)
         };
         let (condition, lowering) = match attempt(LEAST_EFFORT) {
             (_, Lowering { effort_left: 0, .. }) => attempt(LEAST_EFFORT + EFFORT_FOR_A_BYTE * expr.to_string().len()),
@@ -77,12 +70,8 @@ impl<'e> Lowering {
         (super::upward::on_document(condition), lowering.obstacle)
     }
 
-    pub fn could_derive_values(&self) -> bool {
-        self.means >= Means::Pass
-    }
-
     pub fn derives_values(&self) -> bool {
-        self.could_derive_values() && self.effort_left > 0
+        self.effort_left > 0
     }
 
     pub fn has_tree(&self) -> bool {
@@ -146,7 +135,7 @@ impl<'e> Lowering {
             Expr::Call(Function::Not | Function::Empty, arguments) => {
                 self.truth(&arguments[0], context.negated()).negated()
             }
-            Expr::Form(Form::Planned(Planned::SomeNotANumber), nodes) if self.could_derive_values() => {
+            Expr::Form(Form::Planned(Planned::SomeNotANumber), nodes) => {
                 self.some(&nodes[0], Condition::Has(Property::Value, Test::plain(Check::IS_NO_NUMBER)), context)
             }
             _ if expr.result() == Type::Nodes => self.some(expr, Condition::ALWAYS, context),

@@ -21,6 +21,8 @@ pub(crate) use condition::{Check, Condition, Hop, HopKind, Property, Test};
 pub(crate) use derived::{Aggregate, Derived, Input, Recipe, Stage};
 pub(crate) use display::written_path;
 pub(crate) use reduce::Reduced;
+#[cfg(feature = "store")]
+pub(crate) use {numbers::constant_number, typed_inputs::reads_only_values, values::viewed};
 
 use lower::{Lowering, Means};
 
@@ -52,8 +54,8 @@ pub(crate) struct Unshared(pub String);
 impl<'e> Conditions<'e> {
     /// The conditions, and the first obstacle if they are not exact.
     fn of(xpath: &'e Reduced<'_>, means: Means) -> (Conditions<'e>, Option<String>) {
-        let (accepting, obstacle) = Lowering::lower(&xpath.sure, means, None);
-        let (doubting, other) = xpath.doubtful.as_ref().map(|doubtful| Lowering::lower(doubtful, means, None)).unzip();
+        let (accepting, obstacle) = Lowering::lower(&xpath.sure, means);
+        let (doubting, other) = xpath.doubtful.as_ref().map(|doubtful| Lowering::lower(doubtful, means)).unzip();
         let doubting = doubting.filter(|doubting| !matches!(doubting, Condition::Constant(false)));
         (Conditions { accepting, doubting }, obstacle.or(other.flatten()))
     }
@@ -76,20 +78,6 @@ impl<'e> Plan<'e> {
         };
         let in_pass = Conditions { accepting: in_pass.either(), doubting: None };
         Plan { in_pass, obstacle, on_tree: Some(exact(Means::Tree).or_else(|_| exact(Means::Jumps))) }
-    }
-
-    /// A condition that holds if the XPath does, with no tests but those of paths against literals.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub fn literal_guard(xpath: &'e Reduced<'_>) -> Condition<'e> {
-        Conditions::of(xpath, Means::Literals).0.either()
-    }
-
-    /// Such a condition with [`Condition::Selected`] where the XPath's nodes are, if it is exact.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub fn selection(xpath: &'e Reduced<'_>) -> Option<Condition<'e>> {
-        let (condition, obstacle) =
-            xpath.has_same_nodes.then(|| Lowering::lower(&xpath.sure, Means::Literals, Some(Condition::Selected)))?;
-        obstacle.is_none().then_some(condition)
     }
 
     pub fn kind(&self) -> PlanKind {

@@ -11,7 +11,7 @@ use crate::xpath::{Comparison, Expr, Function, Operator, Type, parse_number};
 const MOST_TERMS_SOLVED: usize = 8;
 
 /// The value of arithmetic on constants, unless it is NaN.
-pub(super) fn constant_number(expr: &Expr) -> Option<f64> {
+pub(crate) fn constant_number(expr: &Expr) -> Option<f64> {
     let number = match expr {
         Expr::Number(number) => *number,
         Expr::Negate(part) => -constant_number(part)?,

@@ -11,7 +11,7 @@ use crate::xpath::library::{Builtin, Takes};
 use crate::xpath::{Expr, Function, Namespaces};
 
 /// Whether the expression, its parts aside, takes only the values of nodes.
-fn reads_only_values(expr: &Expr) -> bool {
+pub(crate) fn reads_only_values(expr: &Expr) -> bool {
     match expr {
         Expr::Form(Form::Call(builtin, _), arguments) => {
             *builtin != Builtin::DeepEqual && (0..arguments.len()).all(|at| builtin.parameter(at).0 != Takes::Node)

@@ -175,25 +175,7 @@ impl<'e> Lowering {
 
     /// `string(subject)` passes the check.
     pub fn string_test(&mut self, subject: &'e Expr, check: Check<'e>, context: Context) -> Condition<'e> {
-        let mut view = Vec::new();
-        let mut property = Property::Value;
-        let mut nodes = subject;
-        while let Expr::Call(function, arguments) = nodes {
-            match (function, &arguments[..]) {
-                (Function::String, _) => {}
-                (Function::NormalizeSpace, _) => view.insert(0, Transform::NormalizeSpace),
-                (Function::LowerCase, _) => view.insert(0, Transform::LowerCase),
-                (Function::UpperCase, _) => view.insert(0, Transform::UpperCase),
-                (Function::Translate, [_, Expr::Literal(from), Expr::Literal(to)]) => {
-                    view.insert(0, Transform::translate(from, to))
-                }
-                (Function::LocalName, _) => property = Property::LocalName,
-                (Function::NamespaceUri, _) => property = Property::Namespace,
-                (Function::Name, _) => property = Property::QualifiedName,
-                _ => break,
-            }
-            nodes = &arguments[0];
-        }
+        let (nodes, property, view) = viewed(subject);
         if nodes.result() != Type::Nodes {
             let computed = self.computed(Wanted::Text(subject), check);
             return computed.unwrap_or_else(|| self.guess(&described(nodes), context, Condition::ALWAYS));
@@ -211,7 +193,7 @@ impl<'e> Lowering {
         let is_pattern = matches!(check, Check::Matches(_));
         let exact = if is_pattern { None } else { self.exactly(|lowering| Some(by_probes(lowering))) };
         exact.or_else(|| self.computed(Wanted::Text(subject), check)).unwrap_or_else(|| {
-            if is_pattern && self.could_derive_values() {
+            if is_pattern {
                 // This guard tests no value, since a probe has no place for a pattern.
                 let implied =
                     if passes_empty { Condition::ALWAYS } else { self.some(nodes, Condition::ALWAYS, context) };
@@ -250,6 +232,30 @@ impl<'e> Lowering {
         let first = self.position(among, Comparison::Equal, 1.0, context);
         Some(self.hop(hop, Condition::all([first, then]), context))
     }
+}
+
+/// What is left of a string once the calls that take a name or transform it are peeled off, and those.
+pub(crate) fn viewed(subject: &Expr) -> (&Expr, Property, Vec<Transform>) {
+    let mut view = Vec::new();
+    let mut property = Property::Value;
+    let mut nodes = subject;
+    while let Expr::Call(function, arguments) = nodes {
+        match (function, &arguments[..]) {
+            (Function::String, _) => {}
+            (Function::NormalizeSpace, _) => view.insert(0, Transform::NormalizeSpace),
+            (Function::LowerCase, _) => view.insert(0, Transform::LowerCase),
+            (Function::UpperCase, _) => view.insert(0, Transform::UpperCase),
+            (Function::Translate, [_, Expr::Literal(from), Expr::Literal(to)]) => {
+                view.insert(0, Transform::translate(from, to))
+            }
+            (Function::LocalName, _) => property = Property::LocalName,
+            (Function::NamespaceUri, _) => property = Property::Namespace,
+            (Function::Name, _) => property = Property::QualifiedName,
+            _ => break,
+        }
+        nodes = &arguments[0];
+    }
+    (nodes, property, view)
 }
 
 fn is_constant(expr: &Expr) -> bool {

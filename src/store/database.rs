@@ -1,6 +1,7 @@
 //! The store's file and its tables.
 
 use super::error::{Result, StoreError};
+use super::{Progress, UNWATCHED};
 use crate::sqlite::{Format, OpenError};
 use rusqlite::{Connection, OptionalExtension};
 use std::path::Path;
@@ -8,13 +9,15 @@ use std::path::Path;
 pub(crate) const FORMAT: Format = Format {
     name: "store",
     application_id: u32::from_be_bytes(*b"TWGs"),
-    version: 1,
+    version: 2,
+    oldest: 1,
     layout: "PRAGMA auto_vacuum = INCREMENTAL;",
     tables: "
         CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
         CREATE TABLE paths (
             id INTEGER PRIMARY KEY, parent INTEGER NOT NULL, is_attribute INTEGER NOT NULL,
-            name TEXT NOT NULL, namespace TEXT NOT NULL, declarations TEXT NOT NULL, listed_since INTEGER);
+            name TEXT NOT NULL, namespace TEXT NOT NULL, declarations TEXT NOT NULL, listed_since INTEGER,
+            after_least INTEGER NOT NULL, after_most INTEGER NOT NULL);
         CREATE TABLE versions (version INTEGER PRIMARY KEY, first_label INTEGER NOT NULL);
         CREATE TABLE documents (
             label INTEGER PRIMARY KEY, subtrees INTEGER NOT NULL, id INTEGER NOT NULL UNIQUE, origin TEXT,
@@ -41,23 +44,25 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn open(path: &Path) -> Result<Store> {
-        Store::with(path, FORMAT.open(path))
+    /// A store of an older format is migrated first.
+    pub fn open(path: &Path, progress: Progress<'_>) -> Result<Store> {
+        Store::with(path, FORMAT.open(path), progress)
     }
 
     /// A further connection of a process that has the store open.
     pub fn open_again(path: &Path) -> Result<Store> {
-        Store::with(path, FORMAT.open_again(path))
+        Store::with(path, FORMAT.open_again(path), UNWATCHED)
     }
 
-    pub fn open_or_create(path: &Path) -> Result<Store> {
-        Store::with(path, FORMAT.create(path).and_then(|()| FORMAT.open(path)))
+    pub fn open_or_create(path: &Path, progress: Progress<'_>) -> Result<Store> {
+        Store::with(path, FORMAT.create(path).and_then(|()| FORMAT.open(path)), progress)
     }
 
-    fn with(path: &Path, opened: std::result::Result<Connection, OpenError>) -> Result<Store> {
-        let connection = opened.map_err(|why| StoreError::Other(format!("{}: {why}", path.display())))?;
+    fn with(path: &Path, opened: std::result::Result<Connection, OpenError>, progress: Progress<'_>) -> Result<Store> {
+        let refused = |why: &dyn std::fmt::Display| StoreError::Other(format!("{}: {why}", path.display()));
+        let connection = opened.map_err(|why| refused(&why))?;
         connection.set_prepared_statement_cache_capacity(32);
-        Ok(Store { connection })
+        Store { connection }.migrated(progress).map_err(|why| refused(&why))
     }
 
     /// 0 if it was never set.

@@ -9,15 +9,19 @@
 
 mod codec;
 mod database;
+mod describe;
 mod documents;
 mod error;
-mod maintenance;
+mod index;
+mod migration;
+mod prune;
 mod query;
 mod runs;
 mod schema;
 mod shred;
 mod terms;
 mod texts;
+mod verify;
 mod writer;
 
 #[cfg(test)]
@@ -28,14 +32,19 @@ pub(crate) use database::FORMAT;
 pub(crate) use database::Store;
 pub(crate) use documents::Scope;
 pub(crate) use error::StoreError;
-pub(crate) use maintenance::Retention;
-pub(crate) use query::{Found, Query, Report};
+pub(crate) use prune::Retention;
+pub(crate) use query::{Found, Query, Question, Report, Words};
 pub(crate) use writer::{Arrival, Writer};
+
+/// Is told how far long work has come: its stage, and how much is done of how much.
+pub(crate) type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
+
+pub(crate) const UNWATCHED: Progress<'static> = &|_, _, _| {};
 
 /// Reads bytes as each kind of block.
 #[cfg(fuzzing)]
 pub(crate) fn read_as_blocks(bytes: &[u8]) {
-    runs::decode_block(bytes);
+    index::decode_block(bytes);
     let _ = texts::pieces(&String::from_utf8_lossy(bytes));
     let _ = codec::decompress(bytes);
 }

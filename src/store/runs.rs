@@ -3,10 +3,12 @@
 //! A run holds every term's postings for one range of labels. Each commit adds a run, and runs of
 //! like size are merged, so a lookup reads few blocks however the documents arrived.
 
-use super::codec::{compress, decompress, push_bytes, push_varint, take_bytes, take_varint};
+use super::codec::{compress, push_bytes, push_varint};
 use super::database::Label;
-use super::error::{Result, damaged};
+use super::error::Result;
+use super::index::{Block, BlockStart, RunReader};
 use super::terms::has_ends;
+use super::{Progress, UNWATCHED};
 use rusqlite::Connection;
 use std::ops::Range;
 
@@ -113,115 +115,11 @@ impl<'c> RunWriter<'c> {
     }
 }
 
-/// Steps through one block's entries.
-#[derive(Default)]
-struct Block {
-    bytes: Vec<u8>,
-    base: Label,
-    term: Vec<u8>,
-    postings: Range<usize>,
-}
-
-impl Block {
-    fn read(connection: &Connection, id: i64) -> Result<Block> {
-        let mut select = connection.prepare_cached("SELECT label, block FROM postings WHERE id = ?")?;
-        let (base, block): (Label, Vec<u8>) = select.query_row([id], |row| row.try_into())?;
-        Ok(Block { bytes: decompress(&block)?, base, ..Block::default() })
-    }
-
-    fn advance(&mut self) -> Result<bool> {
-        let mut rest = &self.bytes[self.postings.end..];
-        if rest.is_empty() {
-            return Ok(false);
-        }
-        self.term.truncate(take_varint(&mut rest)? as usize);
-        self.term.extend_from_slice(take_bytes(&mut rest)?);
-        let length = take_bytes(&mut rest)?.len();
-        self.postings = self.bytes.len() - rest.len() - length..self.bytes.len() - rest.len();
-        Ok(true)
-    }
-
-    fn decode(&self, out: &mut Vec<Posting>) -> Result<()> {
-        let (mut rest, has_ends) = (&self.bytes[self.postings.clone()], has_ends(&self.term));
-        let first = take_varint(&mut rest)? as i64;
-        let mut begin = self.base.checked_add(first >> 1 ^ -(first & 1));
-        loop {
-            let size = if has_ends { take_varint(&mut rest)? as i64 } else { 0 };
-            let posting = begin.and_then(|begin| Some(Posting { begin, end: begin.checked_add(size)? }));
-            out.push(posting.ok_or_else(|| damaged("a label is out of range"))?);
-            if rest.is_empty() {
-                return Ok(());
-            }
-            begin = begin.unwrap_or_default().checked_add(take_varint(&mut rest)? as i64);
-        }
-    }
-}
-
-#[cfg(fuzzing)]
-pub(super) fn decode_block(bytes: &[u8]) {
-    let mut block = Block { bytes: bytes.to_vec(), ..Block::default() };
-    while let Ok(true) = block.advance() {
-        let _ = block.decode(&mut Vec::new());
-    }
-}
-
 impl Run {
     pub fn all(connection: &Connection) -> Result<Vec<Run>> {
         let mut select = connection.prepare_cached("SELECT * FROM runs ORDER BY first_label")?;
         let runs = select.query_map([], |row| Ok(Run { id: row.get(0)?, labels: row.get(1)?..row.get(2)? }))?;
         Ok(runs.collect::<rusqlite::Result<_>>()?)
-    }
-
-    /// The blocks that may hold terms from `low` to `high`: their ids, first terms and first labels.
-    fn blocks(&self, connection: &Connection, low: &[u8], high: &[u8]) -> Result<Vec<(i64, Vec<u8>, Label)>> {
-        let mut select = connection.prepare_cached(
-            "SELECT * FROM (SELECT id, term, label FROM postings WHERE run = ?1 AND term < ?2 ORDER BY term DESC, label DESC LIMIT 1)
-             UNION ALL
-             SELECT * FROM (SELECT id, term, label FROM postings WHERE run = ?1 AND term BETWEEN ?2 AND ?3 ORDER BY term, label)",
-        )?;
-        Ok(select.query_map((self.id, low, high), |row| row.try_into())?.collect::<rusqlite::Result<_>>()?)
-    }
-
-    /// Appends the postings of the terms from `low` to `high` that `wants` accepts.
-    pub fn scan(
-        &self,
-        connection: &Connection,
-        low: &[u8],
-        high: &[u8],
-        mut wants: impl FnMut(&[u8]) -> bool,
-        out: &mut Vec<Posting>,
-    ) -> Result<()> {
-        for (id, ..) in self.blocks(connection, low, high)? {
-            let mut block = Block::read(connection, id)?;
-            while block.advance()? && *block.term <= *high {
-                if *block.term >= *low && wants(&block.term) {
-                    block.decode(out)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// One term's postings, from the blocks whose ranges of labels `wants` accepts.
-    pub fn list(
-        &self,
-        connection: &Connection,
-        term: &[u8],
-        wants: impl Fn(Range<Label>) -> bool,
-    ) -> Result<Vec<Posting>> {
-        let (blocks, mut postings) = (self.blocks(connection, term, term)?, Vec::new());
-        for (at, (id, first_term, first_label)) in blocks.iter().enumerate() {
-            let start = if first_term == term { *first_label } else { Label::MIN };
-            if wants(start..blocks.get(at + 1).map_or(Label::MAX, |next| next.2)) {
-                let mut block = Block::read(connection, *id)?;
-                while block.advance()? && *block.term <= *term {
-                    if block.term == term {
-                        block.decode(&mut postings)?;
-                    }
-                }
-            }
-        }
-        Ok(postings)
     }
 
     fn size(&self) -> Label {
@@ -233,24 +131,30 @@ impl Run {
 pub(super) fn for_each_entry(
     connection: &Connection,
     runs: &[Run],
+    progress: Progress<'_>,
     mut visit: impl FnMut(&[u8], &[Posting]) -> Result<()>,
 ) -> Result<()> {
-    let advance = |(block, ids): &mut (Block, std::vec::IntoIter<i64>)| -> Result<bool> {
+    let lists = runs.iter().map(|run| RunReader::new(connection, run).blocks(&[], &[u8::MAX]));
+    let lists = lists.collect::<Result<Vec<_>>>()?;
+    let total = lists.iter().map(Vec::len).sum::<usize>() as u64;
+    let mut done = 0;
+    let mut advance = |(block, starts): &mut (Block, std::vec::IntoIter<BlockStart>)| -> Result<bool> {
         while !block.advance()? {
-            let Some(id) = ids.next() else { return Ok(false) };
-            *block = Block::read(connection, id)?;
+            let Some(start) = starts.next() else { return Ok(false) };
+            *block = Block::read(connection, start.id)?;
+            progress("rewriting indexes", done, total);
+            done += 1;
         }
         Ok(true)
     };
     let (mut cursors, mut postings) = (Vec::new(), Vec::new());
-    for run in runs {
-        let ids: Vec<_> = run.blocks(connection, &[], &[u8::MAX])?.into_iter().map(|block| block.0).collect();
-        let mut cursor = (Block::default(), ids.into_iter());
+    for starts in lists {
+        let mut cursor = (Block::default(), starts.into_iter());
         cursors.extend(advance(&mut cursor)?.then_some(cursor));
     }
     while let Some(at) = (0..cursors.len()).min_by_key(|&at| &cursors[at].0.term) {
         postings.clear();
-        cursors[at].0.decode(&mut postings)?;
+        cursors[at].0.decode(|posting| postings.push(posting))?;
         visit(&cursors[at].0.term, &postings)?;
         if !advance(&mut cursors[at])? {
             cursors.remove(at);
@@ -260,12 +164,14 @@ pub(super) fn for_each_entry(
 }
 
 /// Replaces consecutive runs by one, without the labels below `floor`.
-pub(super) fn merge(connection: &Connection, runs: &[Run], floor: Label) -> Result<()> {
+pub(super) fn merge(connection: &Connection, runs: &[Run], floor: Label, progress: Progress<'_>) -> Result<()> {
     let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
     if floor < last.labels.end {
         let mut writer = RunWriter::new(connection, first.labels.start.max(floor)..last.labels.end)?;
         let live = |posting: &Posting| posting.begin >= floor;
-        for_each_entry(connection, runs, |term, postings| writer.push(term, postings.iter().copied().filter(live)))?;
+        for_each_entry(connection, runs, progress, |term, postings| {
+            writer.push(term, postings.iter().copied().filter(live))
+        })?;
         writer.finish()?;
     }
     for run in runs {
@@ -284,7 +190,7 @@ pub(super) fn tidy(connection: &Connection) -> Result<()> {
             runs.len() >= FAN_IN && total <= LARGEST_RUN && 4 * runs[0].size() <= total
         };
         match (0..runs.len()).map(|start| &runs[start..]).find(is_due) {
-            Some(due) => merge(connection, due, 0)?,
+            Some(due) => merge(connection, due, 0, UNWATCHED)?,
             None => return Ok(()),
         }
     }

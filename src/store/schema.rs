@@ -10,8 +10,12 @@ use super::error::{Result, damaged};
 use crate::xml::{Name, StartTag};
 use hashbrown::HashMap;
 use rusqlite::Connection;
+use std::collections::BTreeSet;
 
+/// A path's place in the loaded tree.
 pub(super) type PathId = u32;
+/// What the file calls a path. Numbers are in the order of the ids, with gaps where paths were freed.
+pub(super) type PathNumber = u32;
 pub(super) type Version = u32;
 
 /// The whole tree is held in memory.
@@ -19,6 +23,7 @@ pub(super) const MOST_PATHS: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct PathNode {
+    pub number: PathNumber,
     /// Always less than the path's own id.
     pub parent: PathId,
     pub depth: u32,
@@ -28,17 +33,46 @@ pub(super) struct PathNode {
     /// Elements that declare different namespaces are on different paths, so a path says which
     /// prefixes are in scope. Each prefix and each URI ends with U+0001.
     declarations: String,
+    /// The nearest path above that declares any, or else the document.
+    declarer: PathId,
     listed_since: Option<Version>,
+    pub after: After,
     inlined_children: Vec<PathId>,
 }
 
-fn declarations(tag: &StartTag<'_>) -> String {
-    tag.declarations().flat_map(|(prefix, uri)| [prefix, "\u{1}", uri, "\u{1}"]).collect()
+/// The least and the greatest number that the last inlined sibling before one of a path's elements has
+/// had, where 0 is none. Inlined siblings mostly come in the order of their numbers, so this places an
+/// element among them without its parent's text. Where they did not, it is [`After::ANY`].
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct After {
+    pub least: PathNumber,
+    pub most: PathNumber,
+}
+
+impl After {
+    pub const ANY: After = After { least: 0, most: PathNumber::MAX };
+}
+
+impl Default for After {
+    fn default() -> After {
+        After { least: PathNumber::MAX, most: 0 }
+    }
+}
+
+pub(super) fn declarations<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>) -> String {
+    pairs.flat_map(|(prefix, uri)| [prefix, "\u{1}", uri, "\u{1}"]).collect()
 }
 
 impl PathNode {
-    pub fn is_element_of(&self, tag: &StartTag<'_>) -> bool {
-        !self.is_attribute && self.name == tag.name().qualified && self.declarations == declarations(tag)
+    /// What every child of this path, whose id is `id`, starts with.
+    fn child(&self, id: PathId) -> PathNode {
+        let declarer = if self.declarations.is_empty() { self.declarer } else { id };
+        PathNode { parent: id, depth: self.depth + 1, declarer, ..PathNode::default() }
+    }
+
+    /// Whether each of its parents has exactly one, in all documents.
+    pub fn is_always_inlined(&self) -> bool {
+        self.listed_since.is_none()
     }
 
     pub fn local(&self) -> &str {
@@ -58,7 +92,8 @@ pub(super) struct Schema {
     key: Vec<u8>,
     saved_paths: usize,
     saved_versions: usize,
-    newly_listed: Vec<PathId>,
+    /// The paths whose marks differ from the saved ones.
+    changed: BTreeSet<PathId>,
 }
 
 /// How often a path occurs in one document.
@@ -77,21 +112,21 @@ impl Schema {
         let mut select = connection.prepare_cached("SELECT * FROM paths ORDER BY id")?;
         let mut rows = select.query([])?;
         while let Some(row) = rows.next()? {
-            let (id, parent): (PathId, PathId) = (row.get(0)?, row.get(1)?);
-            if id as usize != paths.len() || parent >= id {
-                return Err(damaged("its paths do not form a tree"));
-            }
+            let (number, parent): (PathNumber, PathNumber) = (row.get(0)?, row.get(1)?);
+            let parent = paths.binary_search_by_key(&parent, |path| path.number).ok().filter(|_| number > parent);
+            let parent = parent.ok_or_else(|| damaged("its paths do not form a tree"))? as PathId;
+            let id = paths.len() as PathId;
             let listed_since = row.get::<_, Option<Version>>(6)?;
             paths[parent as usize].inlined_children.extend(listed_since.is_none().then_some(id));
             paths.push(PathNode {
-                parent,
-                depth: paths[parent as usize].depth + 1,
+                number,
                 is_attribute: row.get(2)?,
                 name: row.get(3)?,
                 namespace: row.get(4)?,
                 declarations: row.get(5)?,
                 listed_since,
-                inlined_children: Vec::new(),
+                after: After { least: row.get(7)?, most: row.get(8)? },
+                ..paths[parent as usize].child(parent)
             });
         }
         let mut select = connection.prepare_cached("SELECT first_label FROM versions ORDER BY version")?;
@@ -105,22 +140,25 @@ impl Schema {
             key: Vec::new(),
             saved_paths,
             saved_versions,
-            newly_listed: Vec::new(),
+            changed: BTreeSet::new(),
         })
     }
 
     pub fn save(&mut self, connection: &Connection) -> Result<()> {
-        let mut replace = connection.prepare_cached("REPLACE INTO paths VALUES (?, ?, ?, ?, ?, ?, ?)")?;
-        for id in self.newly_listed.drain(..).chain(self.saved_paths as PathId..self.paths.len() as PathId) {
+        let mut replace = connection.prepare_cached("REPLACE INTO paths VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
+        let changed = std::mem::take(&mut self.changed).into_iter().filter(|&id| (id as usize) < self.saved_paths);
+        for id in changed.chain(self.saved_paths as PathId..self.paths.len() as PathId) {
             let path = &self.paths[id as usize];
             replace.execute((
-                id,
-                path.parent,
+                path.number,
+                self.path(path.parent).number,
                 path.is_attribute,
                 &path.name,
                 &path.namespace,
                 &path.declarations,
                 path.listed_since,
+                path.after.least,
+                path.after.most,
             ))?;
         }
         for version in self.saved_versions..self.versions.len() {
@@ -132,6 +170,40 @@ impl Schema {
 
     pub fn path(&self, id: PathId) -> &PathNode {
         &self.paths[id as usize]
+    }
+
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty() || self.paths.len() > self.saved_paths
+    }
+
+    /// Whether it holds more paths than it may.
+    pub fn is_overfull(&self) -> bool {
+        self.paths.len() > MOST_PATHS || self.paths[self.paths.len() - 1].number == PathNumber::MAX
+    }
+
+    /// The path so many steps above, or the document if there are fewer.
+    pub fn above(&self, id: PathId, steps: u32) -> PathId {
+        (0..steps).fold(id, |id, _| self.path(id).parent)
+    }
+
+    pub fn is_at_or_below(&self, mut id: PathId, upper: PathId) -> bool {
+        while id > upper {
+            id = self.path(id).parent;
+        }
+        id == upper
+    }
+
+    pub fn numbered(&self, number: PathNumber) -> Option<PathId> {
+        self.paths.binary_search_by_key(&number, |path| path.number).ok().map(|id| id as PathId)
+    }
+
+    /// Notes where an element of this path has stood among its siblings.
+    pub fn widen(&mut self, id: PathId, seen: After) {
+        let after = &mut self.paths[id as usize].after;
+        if seen.least < after.least || seen.most > after.most {
+            *after = After { least: after.least.min(seen.least), most: after.most.max(seen.most) };
+            self.changed.insert(id);
+        }
     }
 
     pub fn version_count(&self) -> usize {
@@ -148,24 +220,11 @@ impl Schema {
         self.path(id).listed_since.is_some_and(|since| since <= version)
     }
 
-    /// The root function: the path whose list names the nodes on `id`.
-    pub fn list_of(&self, mut id: PathId, version: Version) -> PathId {
-        while !self.is_listed(id, version) {
-            id = self.path(id).parent;
-        }
-        id
-    }
-
-    /// The path of the element that roots the subtree in which the nodes on `id` stand.
-    pub fn root_of(&self, id: PathId, version: Version) -> PathId {
-        self.list_of(if self.path(id).is_attribute { self.path(id).parent } else { id }, version)
-    }
-
     /// The (prefix, URI) pairs in force at the path's parent, in the order they were declared.
     pub fn inherited(&self, id: PathId) -> Vec<(&str, &str)> {
         let mut in_force: Vec<(&str, &str)> = Vec::new();
-        let above = std::iter::successors(Some(self.path(id).parent), |&id| {
-            (id != Schema::DOCUMENT).then(|| self.path(id).parent)
+        let above = std::iter::successors(Some(self.path(id).declarer), |&id| {
+            (id != Schema::DOCUMENT).then(|| self.path(id).declarer)
         });
         for id in above {
             let parts: Vec<&str> = self.path(id).declarations.split('\u{1}').collect();
@@ -196,22 +255,20 @@ impl Schema {
         }
         Schema::write_key(&mut self.key, parent, is_attribute, name.qualified, &declarations);
         self.ids.get(&self.key).copied().unwrap_or_else(|| {
-            let (depth, namespace, name) = (self.path(parent).depth + 1, name.namespace.into(), name.qualified.into());
             self.paths.push(PathNode {
-                parent,
-                depth,
+                number: self.paths[self.paths.len() - 1].number.saturating_add(1),
                 is_attribute,
-                name,
-                namespace,
+                name: name.qualified.into(),
+                namespace: name.namespace.into(),
                 declarations,
-                ..PathNode::default()
+                ..self.path(parent).child(parent)
             });
             self.paths.len() as PathId - 1
         })
     }
 
     pub fn element(&mut self, parent: PathId, tag: &StartTag<'_>) -> PathId {
-        self.child(parent, false, tag.name(), declarations(tag))
+        self.child(parent, false, tag.name(), declarations(tag.declarations()))
     }
 
     pub fn attribute(&mut self, element: PathId, name: Name<'_>) -> PathId {
@@ -233,13 +290,15 @@ impl Schema {
             let [own, above] = [id, parent].map(|id| seen.get(&id).copied().unwrap_or_default());
             own.nodes == own.parents && own.parents == above.nodes
         };
-        let (next, listed_before) = (self.versions.len() as Version, self.newly_listed.len());
+        let next = self.versions.len() as Version;
+        let mut newly_listed = Vec::new();
         for &parent in seen.keys() {
             let broken = self.paths[parent as usize].inlined_children.extract_if(.., |id| !is_one_each(*id, parent));
-            self.newly_listed.extend(broken);
+            newly_listed.extend(broken);
         }
-        self.newly_listed[listed_before..].iter().for_each(|&id| self.paths[id as usize].listed_since = Some(next));
-        self.versions.extend((self.newly_listed.len() > listed_before).then_some(label));
+        newly_listed.iter().for_each(|&id| self.paths[id as usize].listed_since = Some(next));
+        self.versions.extend((!newly_listed.is_empty()).then_some(label));
+        self.changed.extend(newly_listed);
         for id in known as PathId..self.paths.len() as PathId {
             // An older parent has been seen without it. No older document has it, so no version is due.
             match self.path(id).parent {
@@ -260,5 +319,58 @@ impl Schema {
             .collect();
         steps.reverse();
         if steps.is_empty() { "/".into() } else { steps.concat() }
+    }
+}
+
+/// How one version cuts documents.
+pub(super) struct Cutting {
+    pub version: Version,
+    /// By path id, the path whose list names its nodes.
+    lists: Vec<PathId>,
+    /// By path id, the path of the element that roots the subtree in which its nodes stand.
+    roots: Vec<PathId>,
+}
+
+impl Cutting {
+    pub fn new(schema: &Schema, version: Version) -> Cutting {
+        let mut cutting = Cutting { version, lists: vec![Schema::DOCUMENT], roots: vec![Schema::DOCUMENT] };
+        for (path, id) in schema.paths.iter().zip(0..).skip(1) {
+            let outer = cutting.root_of(path.parent);
+            let list = if schema.is_listed(id, version) { id } else { outer };
+            cutting.lists.push(list);
+            cutting.roots.push(if path.is_attribute { outer } else { list });
+        }
+        cutting
+    }
+
+    pub fn list_of(&self, id: PathId) -> PathId {
+        self.lists[id as usize]
+    }
+
+    pub fn root_of(&self, id: PathId) -> PathId {
+        self.roots[id as usize]
+    }
+
+    /// Whether the path's nodes have labels of their own.
+    pub fn is_root(&self, id: PathId) -> bool {
+        self.root_of(id) == id
+    }
+}
+
+/// Finds a path by its parent, its kind, its name and its declarations.
+pub(super) struct Children<'s>(HashMap<(PathId, bool, &'s str, &'s str), PathId>);
+
+impl<'s> Children<'s> {
+    pub fn of(schema: &'s Schema) -> Children<'s> {
+        let key = |path: &'s PathNode| (path.parent, path.is_attribute, &*path.name, &*path.declarations);
+        Children(schema.paths.iter().map(key).zip(0..).skip(1).collect())
+    }
+
+    pub fn element(&self, parent: PathId, name: &'s str, declarations: &'s str) -> Option<PathId> {
+        self.0.get(&(parent, false, name, declarations)).copied()
+    }
+
+    pub fn attribute(&self, element: PathId, name: &'s str) -> Option<PathId> {
+        self.0.get(&(element, true, name, "")).copied()
     }
 }

@@ -3,13 +3,12 @@
 use super::database::Label;
 use super::error::{Result, StoreError};
 use super::runs::Posting;
-use super::schema::{MOST_PATHS, Occurrences, PathId, Schema, Version};
-use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, is_word_byte, number_key, words, write_term};
+use super::schema::{After, MOST_PATHS, Occurrences, PathId, PathNumber, Schema, Version};
+use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, word_key, words, write_term};
 use super::texts::push_marker;
 use crate::collections::{Groups, Interner};
 use crate::xml::{Handler, Parser, Refusal, StartTag};
-use crate::xpath::parse_number;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 /// The postings of some consecutive documents. Subtrees are counted from the first of them.
 #[derive(Default)]
@@ -20,23 +19,38 @@ pub(super) struct Postings {
     /// By subtree, how many more are inside it.
     sizes: Vec<u32>,
     term: Vec<u8>,
+    folded: String,
 }
 
 impl Postings {
-    fn add(&mut self, kind: Kind, path: PathId, value: &[u8], holder: u32) {
-        write_term(&mut self.term, kind, path, value);
+    fn add(&mut self, kind: Kind, path: PathNumber, parts: &[&[u8]], holder: u32) {
+        write_term(&mut self.term, kind, path, parts);
         self.pairs.push((self.terms.intern(&self.term), holder));
     }
 
-    fn add_value(&mut self, path: PathId, value: &str, holder: u32) {
+    fn add_value(&mut self, path: PathNumber, value: &str, holder: u32) {
+        let (shape, rank) = Shape::of(value);
         match value.len() <= LONGEST_VALUE {
-            true => self.add(Kind::Value, path, value.as_bytes(), holder),
+            true => self.add(Kind::Value, path, &[&[shape as u8], value.as_bytes()], holder),
             false => self.add(Kind::LongValue, path, &[], holder),
         }
-        let number = parse_number(value);
-        if !number.is_nan() {
-            self.add(Kind::Number, path, &number_key(number), holder);
+        match shape {
+            Shape::Date | Shape::DateTime => self.add(Kind::Moment, path, &[&[shape as u8], &number_key(rank)], holder),
+            _ if rank.is_nan() => {}
+            _ => self.add(Kind::Number, path, &[&number_key(rank)], holder),
         }
+    }
+
+    fn add_words(&mut self, text: &str, path: PathNumber, holder: u32) {
+        let mut folded = std::mem::take(&mut self.folded);
+        for word in words(text) {
+            fold(word, &mut folded);
+            self.add(Kind::Word, 0, &[word_key(&folded)], holder);
+            if folded.len() > LONGEST_WORD {
+                self.add(Kind::OtherWord, path, &[], holder);
+            }
+        }
+        self.folded = folded;
     }
 
     pub fn subtree_count(&self) -> Label {
@@ -93,7 +107,11 @@ struct Shredder<'a> {
     last_parents: HashMap<PathId, u32>,
     /// The text since the last tag.
     text_so_far: String,
+    /// Where in it the text since the last comment or instruction starts.
+    text_node_start: usize,
     ends_in_word: bool,
+    /// How many of the open elements hold the last text too.
+    open_since_text: usize,
 }
 
 const NO_PARENT: u32 = u32::MAX;
@@ -105,21 +123,24 @@ impl Shredder<'_> {
         seen.parents += usize::from(self.last_parents.insert(path, parent) != Some(parent));
     }
 
-    fn end_run(&mut self) {
-        let bytes = self.text_so_far.as_bytes();
-        let (Some(&first), Some(&last), Some(&element)) = (bytes.first(), bytes.last(), self.open.last()) else {
-            return;
-        };
-        if std::mem::replace(&mut self.ends_in_word, is_word_byte(last)) && is_word_byte(first) {
-            self.postings.add(Kind::OtherWord, 0, &[], element);
+    fn end_text_node(&mut self) {
+        let start = std::mem::replace(&mut self.text_node_start, self.text_so_far.len());
+        let text = &self.text_so_far[start..];
+        let Some(&element) = self.open.last().filter(|_| !text.is_empty()) else { return };
+        let number_of = |element: u32| self.schema.path(self.document.elements[element as usize].path).number;
+        let goes_on = std::mem::replace(&mut self.ends_in_word, text.ends_with(char::is_alphanumeric));
+        let shared = std::mem::replace(&mut self.open_since_text, self.open.len());
+        if goes_on && text.starts_with(char::is_alphanumeric) {
+            let holder = self.open[shared - 1];
+            self.postings.add(Kind::OtherWord, number_of(holder), &[], holder);
         }
-        for word in words(bytes) {
-            match word.len() <= LONGEST_WORD {
-                true => self.postings.add(Kind::Word, 0, word, element),
-                false => self.postings.add(Kind::OtherWord, 0, &[], element),
-            }
-        }
+        self.postings.add_words(text, number_of(element), element);
+    }
+
+    fn end_text_at_tag(&mut self) {
+        self.end_text_node();
         self.text_so_far.clear();
+        self.text_node_start = 0;
     }
 }
 
@@ -127,7 +148,7 @@ impl Handler for Shredder<'_> {
     const WANTS_SOURCE: bool = true;
 
     fn start(&mut self, tag: &StartTag<'_>) -> std::result::Result<(), Refusal> {
-        self.end_run();
+        self.end_text_at_tag();
         let (element, parent) = (self.document.elements.len() as u32, self.open.last().copied().unwrap_or(NO_PARENT));
         let path = self
             .schema
@@ -139,9 +160,10 @@ impl Handler for Shredder<'_> {
             let path = self.schema.attribute(path, attribute.name);
             self.count(path, element);
             self.document.attributes.push((path, element));
-            self.postings.add_value(path, attribute.value, element);
+            self.postings.add_value(self.schema.path(path).number, attribute.value, element);
+            self.postings.add_words(attribute.value, self.schema.path(path).number, element);
         }
-        match self.schema.paths.len() > MOST_PATHS {
+        match self.schema.is_overfull() {
             true => Err(Refusal::fixed(format!("the store would pass its fixed limit of {MOST_PATHS} distinct paths"))),
             false => Ok(()),
         }
@@ -149,14 +171,15 @@ impl Handler for Shredder<'_> {
 
     fn end(&mut self) -> std::result::Result<(), Refusal> {
         let element = self.open.last().copied().unwrap_or_default();
-        let (path, is_leaf) =
-            (self.document.elements[element as usize].path, element as usize + 1 == self.document.elements.len());
+        let path = self.schema.path(self.document.elements[element as usize].path).number;
+        let is_leaf = element as usize + 1 == self.document.elements.len();
         match is_leaf {
             true => self.postings.add_value(path, &self.text_so_far, element),
             false => self.postings.add(Kind::Composite, path, &[], element),
         }
-        self.end_run();
+        self.end_text_at_tag();
         self.open.pop();
+        self.open_since_text = self.open_since_text.min(self.open.len());
         self.document.elements[element as usize].end = self.document.text.len();
         Ok(())
     }
@@ -164,6 +187,15 @@ impl Handler for Shredder<'_> {
     fn text(&mut self, piece: &str) -> std::result::Result<(), Refusal> {
         self.text_so_far.push_str(piece);
         Ok(())
+    }
+
+    fn comment(&mut self, _text: &str) -> std::result::Result<(), Refusal> {
+        self.end_text_node();
+        Ok(())
+    }
+
+    fn instruction(&mut self, _target: &str, data: &str) -> std::result::Result<(), Refusal> {
+        self.comment(data)
     }
 
     fn source(&mut self, markup: &str) -> std::result::Result<(), Refusal> {
@@ -197,7 +229,9 @@ impl Shredded {
             open: Vec::new(),
             last_parents: HashMap::new(),
             text_so_far: String::new(),
+            text_node_start: 0,
             ends_in_word: false,
+            open_since_text: 0,
         };
         let read = parser.read(document, &mut shredder).map(|()| shredder.document);
         read.map_err(|error| {
@@ -207,8 +241,26 @@ impl Shredded {
         })
     }
 
+    fn note_sibling_order(&self, schema: &mut Schema, version: Version) {
+        // By element, the number of its last inlined child so far.
+        let mut last_inlined = vec![0; self.elements.len()];
+        let mut disordered = HashSet::new();
+        for element in self.elements.iter().skip(1) {
+            let last = &mut last_inlined[element.parent as usize];
+            schema.widen(element.path, After { least: *last, most: *last });
+            if !schema.is_listed(element.path, version) {
+                let number = schema.path(element.path).number;
+                disordered.extend((std::mem::replace(last, number) > number).then_some(element.parent));
+            }
+        }
+        for element in self.elements.iter().filter(|element| disordered.contains(&element.parent)) {
+            schema.widen(element.path, After::ANY);
+        }
+    }
+
     /// Completes the postings, and returns each subtree's range in the text and its size.
-    pub fn cut(&self, schema: &Schema, version: Version, postings: &mut Postings) -> Vec<Subtree> {
+    pub fn cut(&self, schema: &mut Schema, version: Version, postings: &mut Postings) -> Vec<Subtree> {
+        self.note_sibling_order(schema, version);
         let first = postings.sizes.len() as u32;
         let (mut holders, mut subtrees, mut parents): (Vec<u32>, _, _) =
             (Vec::with_capacity(self.elements.len()), Vec::new(), Vec::new());
@@ -218,13 +270,13 @@ impl Shredded {
                 holders.push(subtrees.len() as u32);
                 subtrees.push(Subtree { start: element.start, end: element.end, inside: 0 });
                 parents.push(outer as usize);
-                postings.add(Kind::Path, element.path, &[], index);
+                postings.add(Kind::Path, schema.path(element.path).number, &[], index);
             } else {
                 holders.push(outer);
             }
         }
         for &(path, element) in self.attributes.iter().filter(|attribute| schema.is_listed(attribute.0, version)) {
-            postings.add(Kind::Path, path, &[], element);
+            postings.add(Kind::Path, schema.path(path).number, &[], element);
         }
         (1..subtrees.len()).rev().for_each(|at| subtrees[parents[at]].inside += subtrees[at].inside + 1);
         postings.pairs[self.first_pair..].iter_mut().for_each(|pair| pair.1 = first + holders[pair.1 as usize]);

@@ -9,6 +9,7 @@ use super::error::{Result, damaged};
 use rusqlite::{Connection, OptionalExtension};
 use std::collections::VecDeque;
 use std::fmt::Write;
+use std::ops::Range;
 use std::rc::Rc;
 
 const BLOCK_SIZE: usize = 64 << 10;
@@ -118,7 +119,7 @@ fn read_block(connection: &Connection, label: Label) -> Result<Option<TextBlock>
 /// One subtree's own text, markers included.
 pub(super) struct OwnText {
     block: Rc<TextBlock>,
-    range: std::ops::Range<usize>,
+    range: Range<usize>,
 }
 
 impl OwnText {
@@ -156,6 +157,22 @@ impl<'c> TextReader<'c> {
 
     /// Appends a subtree with all that was cut out of it, and returns how many subtrees that was.
     pub fn push_whole(&mut self, label: Label, out: &mut String) -> Result<Label> {
+        let mut count = 1;
+        self.push_part(label, out, |_, _| {
+            count += 1;
+            true
+        })?;
+        Ok(count)
+    }
+
+    /// Appends a subtree with those inside it that `includes` wants. That is asked in document order, with
+    /// each one's range of labels, and may append something in the place of one that it leaves out.
+    pub fn push_part(
+        &mut self,
+        label: Label,
+        out: &mut String,
+        mut includes: impl FnMut(Range<Label>, &mut String) -> bool,
+    ) -> Result<()> {
         let (mut open, mut next) = (vec![self.own(label)?], label + 1);
         while let Some(text) = open.last_mut() {
             let mut rest = text.as_str();
@@ -164,11 +181,13 @@ impl<'c> TextReader<'c> {
             text.range.start = text.range.end - rest.len();
             if cut == 0 {
                 open.pop();
-            } else {
+            } else if includes(next..next + cut, out) {
                 open.push(self.own(next)?);
                 next += 1;
+            } else {
+                next += cut;
             }
         }
-        Ok(next - label)
+        Ok(())
     }
 }

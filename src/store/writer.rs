@@ -3,17 +3,19 @@
 use super::codec::{checksum, compress};
 use super::database::{Label, Store};
 use super::error::{Result, StoreError};
+use super::prune::Retention;
 use super::runs::{self, RunWriter};
 use super::schema::Schema;
 use super::shred::{Postings, Shredded};
 use super::texts::TextWriter;
+use super::{Progress, UNWATCHED};
 use crate::Limits;
 use crate::xml::{Charset, Parser};
-use rusqlite::OptionalExtension;
+use rusqlite::{Connection, OptionalExtension};
 use std::path::Path;
 
 /// A batch's postings are held in memory until it is committed.
-const BATCH_BYTES: usize = 8 << 20;
+pub(super) const BATCH_BYTES: usize = 8 << 20;
 
 /// A document to add, and what is known of it.
 #[derive(Default)]
@@ -48,9 +50,9 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub fn open_or_create(path: &Path, limits: &Limits, lenient: bool) -> Result<Writer> {
+    pub fn open_or_create(path: &Path, limits: &Limits, lenient: bool, progress: Progress<'_>) -> Result<Writer> {
         Ok(Writer {
-            store: Store::open_or_create(path)?,
+            store: Store::open_or_create(path, progress)?,
             parser: Parser::new(limits, lenient),
             schema: None,
             batch: None,
@@ -120,6 +122,16 @@ impl Writer {
         self.guarded(|writer| writer.begin()?.0.set_counter(name, value))
     }
 
+    /// Commits what was added, and then deletes the oldest documents. Returns how many.
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub fn prune(&mut self, retention: &Retention) -> Result<usize> {
+        self.commit()?;
+        // Pruning frees paths, and the data version shows only the changes of other connections.
+        let deleted = self.store.prune(retention, UNWATCHED);
+        self.schema.take_if(|_| !matches!(deleted, Ok(0)));
+        deleted
+    }
+
     pub fn commit(&mut self) -> Result<()> {
         self.guarded(|Writer { store, schema, batch, .. }| {
             let (Some(mut batch), Some((schema, _))) = (batch.take(), schema) else { return Ok(()) };
@@ -130,14 +142,18 @@ impl Writer {
                 schema.save(connection)?;
                 store.set_counter("next label", labels.end)?;
                 store.set_counter("last id", batch.last_id)?;
-                let mut run = RunWriter::new(connection, labels)?;
-                batch.postings.drain(batch.first_label, |term, postings| run.push(term, postings))?;
-                run.finish()?;
-                runs::tidy(connection)?;
+                add_run(connection, batch.first_label, batch.postings)?;
             }
             Ok(connection.execute_batch("COMMIT")?)
         })
     }
+}
+
+pub(super) fn add_run(connection: &Connection, first_label: Label, postings: Postings) -> Result<()> {
+    let mut run = RunWriter::new(connection, first_label..first_label + postings.subtree_count())?;
+    postings.drain(first_label, |term, postings| run.push(term, postings))?;
+    run.finish()?;
+    runs::tidy(connection)
 }
 
 impl Batch {

@@ -153,6 +153,19 @@ impl Tree {
         [element].into_iter().chain(self.furniture(element).filter(is(Kind::Attribute))).nth(attribute).map(Node::at)
     }
 
+    /// All nodes below the root in document order, with the declarations but no namespace nodes.
+    #[cfg(feature = "store")]
+    pub fn nodes(&self) -> impl Iterator<Item = Node> + use<> {
+        (XML_DECLARATION + 1..self.entries.len() as u32).map(Node::at)
+    }
+
+    /// The prefixes and URIs that the element itself declares.
+    #[cfg(feature = "store")]
+    pub fn declarations(&self, element: Node) -> impl Iterator<Item = (&str, &str)> {
+        let all = self.furniture(element.index).map(Node::at).take_while(|&node| self.kind(node) == Kind::Declaration);
+        all.map(|node| (self.name(node).qualified, self.string_value(node)))
+    }
+
     /// The number of nodes, not counting namespace nodes.
     pub fn size(&self) -> usize {
         self.entries.len()

@@ -35,6 +35,8 @@ pub use namespaces::Namespaces;
 #[cfg_attr(not(feature = "cli"), allow(unused_imports))]
 pub(crate) use parser::DEEPEST;
 pub(crate) use parser::{Parsed, parse, parse_as};
+#[cfg(feature = "store")]
+pub(crate) use pattern::caseless;
 pub(crate) use pattern::{Dialect, Pattern, PatternError, PatternSet, push_caseless};
 pub(crate) use raised::{Raised, Raising};
 pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Shared, Start, Step, Type, split_after_positions};

@@ -1,7 +1,7 @@
 //! What earlier releases stored must open. A fixture is never changed: a new format gets a new one.
 
 use crate::nats::runtime;
-use crate::support::{Answer, Broker, Folder, Hook, NatsServer, numbered};
+use crate::support::{Answer, Broker, Folder, Hook, NatsServer, Process, command, numbered, wait_until};
 use serde_json::{Value, json};
 
 const ORDER: &str =
@@ -11,10 +11,65 @@ fn fixture(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+fn format_of(folder: &Folder) -> u32 {
+    let store = rusqlite::Connection::open(folder.path().join("db")).unwrap();
+    store.pragma_query_value(None, "user_version", |row| row.get(0)).unwrap()
+}
+
 #[test]
-fn a_store_of_format_1_opens() {
+fn a_store_of_each_format_opens() {
+    for name in ["store-1.db", "store-2.db"] {
+        let folder = Folder::new();
+        folder.write("db", fixture(name));
+        assert_stored_documents(&folder);
+        assert_eq!(format_of(&folder), 2);
+    }
+}
+
+/// It is killed once its journal shows that it has begun to write.
+#[test]
+fn a_migration_that_is_killed_midway_loses_nothing() {
+    const COPIES: i64 = 400;
     let folder = Folder::new();
-    folder.write("db", fixture("store-1.db"));
+    let path = folder.write("db", fixture("store-1.db"));
+    // Copies of the fixture's last document make the migration long enough to be caught.
+    let copy = "
+        INSERT INTO documents SELECT label + ?1 * subtrees, subtrees, id + ?1, origin, time, source, charset, size, checksum, before, after, original
+        FROM documents WHERE id = 3";
+    let store = rusqlite::Connection::open(&path).unwrap();
+    let number = |sql: &str| store.query_row(sql, [], |row| row.get::<_, i64>(0)).unwrap();
+    let (first, subtrees) =
+        (number("SELECT label FROM documents WHERE id = 3"), number("SELECT subtrees FROM documents WHERE id = 3"));
+    let blocks: Vec<Vec<u8>> = {
+        let mut select = store.prepare("SELECT block FROM texts ORDER BY first_label").unwrap();
+        select.query_map([], |row| row.get(0)).unwrap().map(Result::unwrap).collect()
+    };
+    let texts: Vec<u8> = blocks.iter().flat_map(|block| zstd::decode_all(&block[..]).unwrap()).collect();
+    let own: Vec<u8> = texts.split_inclusive(|&byte| byte == 0).skip(first as usize).flatten().copied().collect();
+    let block = zstd::bulk::compress(&own, 1).unwrap();
+    store.execute_batch("BEGIN").unwrap();
+    for copies in 1..=COPIES {
+        store.execute(copy, [copies]).unwrap();
+        store.execute("INSERT INTO texts VALUES (?, ?)", (first + copies * subtrees, &block)).unwrap();
+    }
+    store.execute("UPDATE counters SET value = value + ? WHERE name = 'next label'", [COPIES * subtrees]).unwrap();
+    store.execute("UPDATE counters SET value = value + ? WHERE name = 'last id'", [COPIES]).unwrap();
+    // With so small a cache, pages reach the journal long before the commit.
+    store.execute_batch("COMMIT; PRAGMA default_cache_size = 2").unwrap();
+    drop(store);
+
+    let mut migration = Process::start(command(&folder, &["store", "schema", "db"]));
+    let journal = folder.path().join("db-wal");
+    wait_until("the first writes", || journal.metadata().is_ok_and(|journal| journal.len() > 0));
+    migration.kill();
+    assert_eq!(format_of(&folder), 1);
+
+    let count = folder.run(&["store", "query", "db", "/list/item[last()][@n = 1999]", "--count"], "").ok();
+    assert_eq!((count.out.trim().parse(), format_of(&folder)), (Ok(COPIES + 1), 2));
+    assert_eq!(folder.run(&["store", "get", "db", "1"], "").ok().out, ORDER);
+}
+
+fn assert_stored_documents(folder: &Folder) {
     folder.run(&["store", "verify", "db"], "").ok();
     assert_eq!(folder.run(&["store", "get", "db", "1"], "").ok().out, ORDER);
     assert_eq!(
@@ -28,6 +83,7 @@ fn a_store_of_format_1_opens() {
         [1, 4].map(|id| json!({"doc": id, "selected": ["jug"]}))
     );
     assert_eq!(query("/list/item[@n = 1999]"), [json!({"doc": 3, "selected": ["text 1999"]})]);
+    assert_eq!(folder.run(&["store", "search", "db", "Glass", "jug", "--count"], "").ok().out, "2\n");
 }
 
 /// The first document was added with `--lenient`, which then dropped surrogate pairs. The second is

@@ -2,6 +2,7 @@
 #![cfg(all(feature = "cli", unix))]
 
 mod access;
+mod archive;
 #[cfg(all(feature = "amqp", feature = "mqtt", feature = "stomp"))]
 mod bridges;
 mod broker;

@@ -1,6 +1,7 @@
 use crate::support::{Folder, Process, assert_contains, command, wait_until};
 use serde_json::json;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::process::Stdio;
 
 fn order(n: usize) -> String {
     format!("<order n='{n}'><line><sku>s{}</sku></line><note>{}</note></order>\n", n % 7, "words ".repeat(n % 50))
@@ -100,4 +101,45 @@ fn verify_finds_damage() {
     bytes[length - 3000..].fill(0x55);
     folder.write("db", bytes);
     folder.run(&["store", "verify", "db"], "").assert_error("db");
+}
+
+#[test]
+fn a_search_prints_the_smallest_holders_with_their_paths() {
+    let folder = Folder::new();
+    let shop =
+        "<shop><item tag='Gold'><name>ring</name></item><item><name>gold ring</name></item><note>tin</note></shop>";
+    folder.run(&["store", "add", "db", "-"], shop).ok();
+    let search = |args: &[&str]| folder.run(&[&["store", "search", "db"], args].concat(), "");
+    assert_eq!(search(&["RING", "gold"]).ok().out, "/shop/item\tring\n/shop/item/name\tgold ring\n");
+    assert_eq!(search(&["tin ring", "--count"]).ok().out, "1\n");
+    assert_eq!(
+        search(&["tin", "--json", "--select", "xml"]).ok().json_lines(),
+        [json!({"doc": 1, "selected": ["<note>tin</note>"], "paths": ["/shop/note"]})]
+    );
+    assert_eq!([search(&["rin"]).status, search(&["tin", "--source", "other"]).status], [1, 1]);
+    search(&["?!"]).assert_error("no word");
+}
+
+#[test]
+fn verify_and_prune_show_a_bar_only_on_a_terminal() {
+    let folder = Folder::new();
+    folder.run(&["store", "add", "db", "--concat", "-"], (0..200).map(order).collect::<String>()).ok();
+    assert_eq!(folder.run(&["store", "verify", "db"], "").ok().err, "");
+    assert_contains(&on_a_terminal(&folder, &["store", "verify", "db"]), "checking documents");
+    assert_contains(&on_a_terminal(&folder, &["store", "prune", "db", "--max-size", "0"]), "deleting documents");
+}
+
+/// What the program writes to stderr, if that is a terminal.
+fn on_a_terminal(folder: &Folder, args: &[&str]) -> String {
+    use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
+    let controller = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    grantpt(&controller).and_then(|()| unlockpt(&controller)).unwrap();
+    let terminal =
+        std::fs::File::options().write(true).open(ptsname(&controller, []).unwrap().to_str().unwrap()).unwrap();
+    let mut child = command(folder, args).env("TERM", "xterm").stdout(Stdio::null()).stderr(terminal).spawn().unwrap();
+    let mut written = Vec::new();
+    // Once the other side has closed, reading ends with an error.
+    let _ = std::fs::File::from(controller).read_to_end(&mut written);
+    assert!(child.wait().unwrap().success());
+    String::from_utf8_lossy(&written).into_owned()
 }

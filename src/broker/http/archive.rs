@@ -6,7 +6,7 @@ use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::archive::{self, Archive};
 use crate::broker::delivery::Document;
-use crate::store::{self, Found, Scope, Store};
+use crate::store::{self, Found, Question, Scope, Store, Words};
 use crate::{Select, time, xpath};
 use axum::Json;
 use axum::http::header;
@@ -27,10 +27,27 @@ async fn current(api: &Api) -> Result<&Archive> {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Search {
+pub(super) struct ByXPath {
     xpath: String,
-    select: Option<Select>,
     version: Option<xpath::XPathVersion>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct ByWords {
+    #[serde(alias = "q")]
+    words: String,
+}
+
+enum Asked {
+    XPath(Box<xpath::Expr>),
+    Words(Words),
+}
+
+const PAGE_PARAMETERS: [&str; 7] = ["select", "limit", "after", "since", "until", "source", "matched"];
+
+#[derive(Deserialize)]
+pub(super) struct Page {
+    select: Option<Select>,
     limit: Option<usize>,
     /// The `next` of the page before.
     #[serde(default)]
@@ -44,56 +61,90 @@ pub(super) struct Search {
 pub(super) async fn query(
     api: Shared,
     caller: Caller,
-    Query(search): Query<Search>,
+    Query(by): Query<ByXPath>,
+    Query(page): Query<Page>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
+    refuse_unknown(&pairs, &[&["xpath", "version", "ns", "default-ns"][..], &PAGE_PARAMETERS].concat())?;
+    let config = api.config.clone();
+    let namespaces = config.namespaces.overlaid(namespaces_in(&pairs)?);
+    let parse = move || {
+        let parsed =
+            xpath::parse_as(by.version.unwrap_or(config.xpath_version), &by.xpath, &namespaces, &config.limits)?;
+        Ok(Asked::XPath(Box::new(parsed.expr)))
+    };
+    answer(&api, &caller, page, parse).await
+}
+
+pub(super) async fn search(
+    api: Shared,
+    caller: Caller,
+    Query(by): Query<ByWords>,
+    Query(page): Query<Page>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    refuse_unknown(&pairs, &[&["words", "q"][..], &PAGE_PARAMETERS].concat())?;
+    let words = Words::of(&by.words).map_err(|error| Problem::bad_request(error.to_string()))?;
+    answer(&api, &caller, page, || Ok(Asked::Words(words))).await
+}
+
+/// `ask` runs on the query's own thread.
+async fn answer(
+    api: &Api,
+    caller: &Caller,
+    page: Page,
+    ask: impl FnOnce() -> crate::broker::error::Result<Asked> + Send + 'static,
+) -> Result<Json<Value>> {
     let subscriber = caller.confinement()?.map(str::to_owned);
-    let known =
-        ["xpath", "select", "version", "limit", "after", "since", "until", "source", "matched", "ns", "default-ns"];
-    refuse_unknown(&pairs, &known)?;
-    let [since, until] = [search.since, search.until].map(|text| {
+    let [since, until] = [page.since, page.until].map(|text| {
         text.map(|text| time::parse(&text).map_err(|error| Problem::bad_request(error.to_string()))).transpose()
     });
     let scope = Scope {
-        from_position: search.after,
+        from_position: page.after,
         since: since?,
         until: until?,
-        source: search.source,
-        matched: search.matched,
+        source: page.source,
+        matched: page.matched,
         subscriber,
     };
     let limits = api.config.limits.clone();
-    let limit = search.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
-    let namespaces = api.config.namespaces.overlaid(namespaces_in(&pairs)?);
-    let version = search.version.unwrap_or(api.config.xpath_version);
-    let select = search.select.unwrap_or(Select::Text);
+    let limit = page.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
+    let select = page.select.unwrap_or(Select::Text);
     let restrictions = api.router.restrictions.clone();
     let read = move |store: &Store| {
-        let expr = xpath::parse_as(version, &search.xpath, &namespaces, &limits)?.expr;
+        let asked = ask()?;
+        let question = match &asked {
+            Asked::XPath(expr) => Question::XPath(expr),
+            Asked::Words(words) => Question::Words(words),
+        };
         let mut documents = Vec::new();
         let mut bytes = 0;
         let mut next = None;
-        let mut visit = |store: &Store, Found { record, selected }: Found| {
+        let mut visit = |store: &Store, Found { record, selected, paths }: Found| {
             if let Some(subscriber) = scope.subscriber.as_deref().filter(|name| restrictions.apply_to(name)) {
                 let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source: None };
                 if !restrictions.judge(&document).admits(subscriber) {
                     return Ok(true);
                 }
             }
-            bytes += selected.iter().map(String::len).sum::<usize>();
+            bytes += selected.iter().chain(&paths).map(String::len).sum::<usize>();
             let matches = store.matches(&record, scope.subscriber.as_deref())?;
-            documents.push(json!({"doc": record.id, "selected": select.as_json(&selected), "time": time::format(record.time), "source": record.source, "matches": matches}));
+            let mut document = json!({"doc": record.id, "selected": select.as_json(&selected), "time": time::format(record.time), "source": record.source, "matches": matches});
+            if !paths.is_empty() {
+                document["paths"] = json!(paths);
+            }
+            documents.push(document);
             next = (documents.len() == limit || bytes > PAGE_BYTES).then(|| record.next_position());
             Ok(next.is_none())
         };
-        let query = store::Query { expr: &expr, version, select: Some(select), scope: &scope, limits: &limits };
+        let query = store::Query { question, select: Some(select), scope: &scope, limits: &limits };
         let report = store.query(&query, Some(&mut visit))?;
         // A subscribe token gets no report, since its counts cover other subscribers' documents too.
         Ok(Json(
             json!({"documents": documents, "next": next, "explain": Some(report).filter(|_| scope.subscriber.is_none())}),
         ))
     };
-    Ok(current(&api).await?.read(read).await?)
+    Ok(current(api).await?.read(read).await?)
 }
 
 pub(super) async fn document(api: Shared, caller: Caller, Path(id): Path) -> Result<impl IntoResponse> {

@@ -81,6 +81,7 @@ pub(super) fn app(api: Arc<Api>) -> Router {
         .route("/v1/subscribers/{name}/feed", get(atom::feed))
         .route("/v1/events", get(events::of_xpath))
         .route("/v1/store/query", get(archive::query))
+        .route("/v1/store/search", get(archive::search))
         .route("/v1/store/schema", get(archive::schema))
         .route("/v1/store/documents/{id}", get(archive::document))
         .fallback(async || Problem::not_found("there is no such route; /v1/openapi.json lists them"))
@@ -238,7 +239,8 @@ async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
         webhooks.extend(api.subscribers.describe(&name).await?.filter(|subscriber| subscriber["webhook"].is_string()));
     }
     let (sources, outlets) = api.bridges.health().await?;
+    let archive = api.archive.as_ref().map(|archive| archive.health());
     Ok(Json(
-        json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks, "sources": sources, "outlets": outlets}),
+        json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks, "sources": sources, "outlets": outlets, "archive": archive}),
     ))
 }

@@ -76,6 +76,14 @@ pub(crate) struct Settings {
     /// Archive the matching documents in DIR/store.db
     #[arg(long)]
     pub store: bool,
+    /// Delete archived documents once they are this old [default: never]
+    #[arg(long, value_name = "AGE", value_parser = parse_duration)]
+    #[serde(deserialize_with = "values::some_duration")]
+    pub store_retention_age: Option<Duration>,
+    /// Delete the oldest archived documents while the archive is larger than this [default: never]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[serde(deserialize_with = "values::some_size")]
+    pub store_retention_size: Option<usize>,
     /// Repair HTML entities, bare &, control characters and stray windows-1252 bytes
     #[arg(long)]
     pub lenient: bool,
@@ -179,7 +187,7 @@ pub(crate) struct NatsSettings {
     pub nats_input_stream: Option<String>,
     /// How much a new input stream may hold [default: 4G, or half of the free storage]
     #[arg(long, value_name = "SIZE", value_parser = size)]
-    #[serde(deserialize_with = "size_in_config")]
+    #[serde(deserialize_with = "values::some_size")]
     pub nats_input_size: Option<usize>,
     /// The JetStream domain, as when the servers are leaf nodes of a hub
     #[arg(long, value_name = "NAME")]
@@ -220,10 +228,6 @@ pub(crate) struct NatsSettings {
     /// Its PEM private key
     #[arg(long, value_name = "FILE")]
     pub nats_tls_key: Option<PathBuf>,
-}
-
-fn size_in_config<'de, D: Deserializer<'de>>(value: D) -> Result<Option<usize>, D::Error> {
-    values::size(value).map(Some)
 }
 
 fn threads() -> RangedI64ValueParser<u16> {

@@ -34,6 +34,14 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Duration, 
     parsed(value, humantime::parse_duration)
 }
 
+pub(super) fn some_size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<usize>, D::Error> {
+    size(value).map(Some)
+}
+
+pub(super) fn some_duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
+    duration(value).map(Some)
+}
+
 pub(crate) fn number<'de, D: Deserializer<'de>, N>(value: D) -> Result<N, D::Error>
 where
     N: std::str::FromStr<Err = std::num::ParseIntError> + Clone + Send + Sync + 'static,

@@ -107,7 +107,7 @@ impl Compiler {
                 return self.is_negated ^= true;
             }
             Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
-            Condition::Constant(true) | Condition::Selected => Op::All(0),
+            Condition::Constant(true) => Op::All(0),
             Condition::Constant(false) => Op::Any(0),
             Condition::Has(property, test) => self.test(state, end, Source::Every(*property), test),
             Condition::First(_, test) => self.test(state, end, Source::FirstValue, test),

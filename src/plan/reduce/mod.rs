@@ -32,31 +32,35 @@ pub(crate) struct Reduced<'e> {
     pub doubtful: Option<Expr>,
     /// Whether all its hazards are comparisons of a value with a number, which fail if it is none.
     pub doubts_only_numbers: bool,
-    /// Whether the XPath selects nodes, and `sure` selects the same.
-    pub has_same_nodes: bool,
 }
 
 impl<'e> Reduced<'e> {
     pub fn of(expr: &'e Expr, version: XPathVersion) -> Reduced<'e> {
         if version == XPathVersion::V1_0 {
-            return Reduced {
-                sure: Cow::Borrowed(expr),
-                doubtful: None,
-                doubts_only_numbers: false,
-                has_same_nodes: expr.is_nodes(),
-            };
+            return Reduced { sure: Cow::Borrowed(expr), doubtful: None, doubts_only_numbers: false };
         }
-        let mut reducing = Reducing {
-            copy_budget: COPY_BUDGET,
-            effort_left: LEAST_EFFORT + EFFORT_FOR_A_PART * expr.size(),
-            may_meet_strings: expr.has_part(&may_select_strings),
-            has_other_hazards: false,
-        };
-        let outcome = reducing.truth(expr, Truth::Result);
-        let Outcome { sure, doubt } = if reducing.is_spent() { reducing.verdict(expr, Truth::Result) } else { outcome };
+        Reduced::by(expr, Truth::Result)
+    }
+
+    /// A predicate of 3.1 on elements or attributes. `None` if it may be a number that 1.0 cannot compute.
+    #[cfg(feature = "store")]
+    pub fn of_predicate(predicate: &Expr) -> Option<Reduced<'static>> {
+        if !predicate.may_be_number() {
+            return Some(Reduced::by(predicate, Truth::Effective));
+        }
+        let mut hazards = Vec::new();
+        let mut reducing = Reducing::new(predicate);
+        let position =
+            reducing.integer(predicate, &mut hazards).filter(|_| hazards.is_empty() && !reducing.is_spent())?;
+        Some(Reduced { sure: Cow::Owned(position), doubtful: None, doubts_only_numbers: false })
+    }
+
+    fn by(expr: &Expr, truth: Truth) -> Reduced<'static> {
+        let mut reducing = Reducing::new(expr);
+        let outcome = reducing.truth(expr, truth);
+        let Outcome { sure, doubt } = if reducing.is_spent() { reducing.verdict(expr, truth) } else { outcome };
         Reduced {
             sure: Cow::Owned(sure),
-            has_same_nodes: doubt.is_none() && matches!(expr, Expr::Path(_) | Expr::Union(_)),
             doubts_only_numbers: doubt.is_some() && !reducing.has_other_hazards,
             doubtful: doubt.map(|doubt| doubt.doubtful),
         }
@@ -88,6 +92,15 @@ struct Reducing {
 }
 
 impl Reducing {
+    fn new(expr: &Expr) -> Reducing {
+        Reducing {
+            copy_budget: COPY_BUDGET,
+            effort_left: LEAST_EFFORT + EFFORT_FOR_A_PART * expr.size(),
+            may_meet_strings: expr.has_part(&may_select_strings),
+            has_other_hazards: false,
+        }
+    }
+
     /// Once this is so, what is made is thrown away.
     fn is_spent(&self) -> bool {
         self.copy_budget == 0 || self.effort_left == 0

@@ -1,53 +1,78 @@
-//! Queries: match the twig against the XPFS tree, join labels, and parse last.
+//! Queries: fit the XPath to the XPFS tree, join labels, and parse last.
 //!
-//! An XPath that the indexes cannot answer exactly narrows the documents with its guard, and the
-//! general evaluator does the rest.
+//! `fitting` turns an XPath into a `twig`, which the `join` decides on the lists of one run at a time.
+//! What labels and indexes cannot decide is a `residual`, and the general evaluator runs that on a
+//! `projection` of the document that holds only the candidates.
 
+mod fetch;
+mod fitting;
+mod formula;
+mod items;
 mod join;
+mod kin;
 mod lists;
 mod nodes;
+mod order;
+mod positions;
+mod projection;
+mod residual;
+mod results;
+mod search;
 mod twig;
+mod values;
+mod walk;
+
+pub(crate) use search::Words;
 
 use super::database::Store;
 use super::documents::{Record, Scope};
-use super::error::{Result, StoreError};
+use super::error::Result;
+use super::index::RunReader;
 use super::runs::Run;
 use super::schema::Schema;
-use crate::limits::exceeded;
-use crate::plan::Reduced;
-use crate::tree::{EvaluationError, Evaluator, forget_the_time};
+use crate::tree::forget_the_time;
 use crate::xpath::Expr;
-use crate::xpath::XPathVersion;
 use crate::{Limits, Select};
-use join::{Item, Join};
+use join::Join;
+use kin::Kin;
 use lists::Lists;
 use nodes::Nodes;
+use results::Results;
 use serde::Serialize;
-use twig::Fitted;
 
 pub(crate) struct Query<'a> {
-    pub expr: &'a Expr,
-    pub version: XPathVersion,
+    pub question: Question<'a>,
     /// With `None`, nodes are only counted.
     pub select: Option<Select>,
     pub scope: &'a Scope,
     pub limits: &'a Limits,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Question<'a> {
+    XPath(&'a Expr),
+    Words(&'a Words),
+}
+
 /// One matching document.
 pub(crate) struct Found {
     pub record: Record,
     pub selected: Vec<String>,
+    /// In a search, the path of each selected element.
+    pub paths: Vec<String>,
 }
 
 /// What a query did.
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct Report {
-    /// Whether the indexes gave the nodes, and not only the documents to evaluate.
+    /// Whether the indexes gave the nodes, with nothing left for the general evaluator.
     pub is_exact: bool,
     pub steps: Vec<StepReport>,
+    /// The parts that are evaluated on parsed candidates.
+    pub residuals: Vec<String>,
     pub nodes: usize,
     pub subtrees_parsed: u64,
+    /// The documents that were parsed whole.
     pub documents_evaluated: u64,
     /// The documents on which the XPath raised a dynamic error, and the first such error.
     pub documents_failed: u64,
@@ -72,115 +97,54 @@ type Visitor<'v> = &'v mut dyn FnMut(&Store, Found) -> Result<bool>;
 
 impl Store {
     /// Visits the matching documents in the order they were stored. Without a visitor it counts.
-    pub fn query(&self, query: &Query<'_>, mut visitor: Option<Visitor<'_>>) -> Result<Report> {
+    pub fn query(&self, query: &Query<'_>, visitor: Option<Visitor<'_>>) -> Result<Report> {
         let _snapshot = self.connection.unchecked_transaction()?;
         let schema = Schema::load(&self.connection)?;
         forget_the_time();
-        let reduced = Reduced::of(query.expr, query.version);
-        let fitted = Fitted::of(&reduced, &schema);
-        let mut report = Report { is_exact: fitted.is_exact, steps: fitted.steps, ..Report::default() };
-        let (mut nodes, wanted) = (Nodes::new(self, &schema, query.limits), self.labels_in(query.scope)?);
+        let rewritten = typed_arena::Arena::new();
+        let (task, mut report) = match query.question {
+            Question::XPath(expr) => {
+                let (goal, report) = fitting::fit(expr, &schema, &rewritten);
+                (results::Task::Evaluate(expr, goal), report)
+            }
+            Question::Words(words) => (results::Task::Search(words), Report { is_exact: true, ..Report::default() }),
+        };
+        let mut steps = std::mem::take(&mut report.steps);
+        let mut results = Results { store: self, query, visitor, report };
+        let mut nodes = Nodes::new(self, &schema, query.limits);
+        let mut kin = Kin::new(&schema);
+        let wanted = self.labels_in(query.scope)?;
         'runs: for run in Run::all(&self.connection)? {
             let (mut start, end) = (run.labels.start.max(wanted.start), run.labels.end.min(wanted.end));
-            let mut lists = Lists::new(&self.connection, &run);
+            let mut lists = Lists::new(&schema, RunReader::new(&self.connection, &run));
             while start < end {
                 let (version, next) = schema.version_at(start);
                 let labels = start..end.min(next);
                 start = labels.end;
                 let mut join = Join {
                     schema: &schema,
+                    limits: query.limits,
+                    cutting: nodes.turn_to(version),
                     lists: &mut lists,
                     nodes: &mut nodes,
-                    version,
+                    kin: &mut kin,
                     labels,
-                    steps: &mut report.steps,
+                    documents: Vec::new(),
+                    doubted: Vec::new(),
+                    steps: &mut steps,
                 };
-                let found = join.run(&fitted.twig, fitted.is_exact)?;
-                if !self.report(query, &found, &mut nodes, &mut report, &mut visitor)? {
+                if results.add(&task, &mut join)?.is_break() {
                     break 'runs;
                 }
             }
         }
-        report.hint = fitted.hint.filter(|_| report.nodes == 0);
-        report.subtrees_parsed = nodes.subtrees_parsed;
-        Ok(report)
+        let report = results.report;
+        Ok(Report {
+            hint: report.hint.filter(|_| report.nodes == 0),
+            steps,
+            subtrees_parsed: nodes.subtrees_parsed,
+            documents_evaluated: nodes.documents_parsed,
+            ..report
+        })
     }
-
-    fn report(
-        &self,
-        query: &Query<'_>,
-        mut found: &[Item],
-        nodes: &mut Nodes<'_>,
-        report: &mut Report,
-        visitor: &mut Option<Visitor<'_>>,
-    ) -> Result<bool> {
-        if report.is_exact && visitor.is_none() && !query.scope.needs_records() {
-            report.nodes += found.len();
-            return Ok(true);
-        }
-        while let Some(first) = found.first() {
-            let record = self.record_at(first.begin)?;
-            let own;
-            (own, found) = found.split_at(found.partition_point(|item| item.begin < record.labels.end));
-            if !self.is_in_scope(&record, query.scope)? {
-                continue;
-            }
-            let (count, selected) = match (report.is_exact, query.select) {
-                (true, None) => (own.len(), Vec::new()),
-                (true, Some(select)) => (own.len(), in_document_order(own, select, nodes, query.limits)?),
-                (false, _) => {
-                    report.documents_evaluated += 1;
-                    evaluated(query, &record, nodes, report)?
-                }
-            };
-            report.nodes += count;
-            if let Some(visit) = visitor.as_mut().filter(|_| count > 0)
-                && !visit(self, Found { record, selected })?
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-}
-
-fn in_document_order(items: &[Item], select: Select, nodes: &mut Nodes<'_>, limits: &Limits) -> Result<Vec<String>> {
-    let (mut selected, mut bytes) = (Vec::with_capacity(items.len()), 0);
-    for &item in items {
-        selected.push((nodes.order(item)?, nodes.render(item, select)?));
-        bytes += selected[selected.len() - 1].1.len();
-        if bytes > limits.max_tree_memory {
-            return Err(StoreError::Query(exceeded(
-                "what is selected in one document",
-                limits.max_tree_memory,
-                "max-tree-memory",
-            )));
-        }
-    }
-    selected.sort_by_key(|node| node.0);
-    Ok(selected.into_iter().map(|node| node.1).collect())
-}
-
-/// A document on which the XPath raises a dynamic error does not match. A limit ends the query.
-fn evaluated(
-    query: &Query<'_>,
-    record: &Record,
-    nodes: &mut Nodes<'_>,
-    report: &mut Report,
-) -> Result<(usize, Vec<String>)> {
-    let mut evaluator = Evaluator::new(nodes.document(record)?, query.limits);
-    let found = evaluator.result(query.expr).and_then(|value| {
-        let count = value.as_ref().map_or(0, |value| value.len());
-        let selected = value.zip(query.select).map(|(value, select)| evaluator.selected(value, select));
-        Ok((count, selected.transpose()?.unwrap_or_default()))
-    });
-    found.or_else(|why| {
-        let message = format!("document {}: {why}", record.id);
-        if !matches!(why, EvaluationError::Raised(_)) {
-            return Err(StoreError::Query(message));
-        }
-        report.documents_failed += 1;
-        report.first_failure.get_or_insert(message);
-        Ok((0, Vec::new()))
-    })
 }

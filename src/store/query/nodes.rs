@@ -1,17 +1,20 @@
 //! Parsing a subtree to get at one of its nodes. Of what was cut out of the subtree, only what is
 //! inside the node is read.
 
-use super::join::Item;
+use super::items::Item;
+use super::projection::Projection;
 use crate::store::database::{Label, Store};
-use crate::store::documents::{Record, parser_for_stored};
+use crate::store::documents::parser_for_stored;
 use crate::store::error::{Result, StoreError, damaged};
-use crate::store::schema::{PathId, Schema};
+use crate::store::schema::{Children, Cutting, PathId, Schema, Version, declarations};
 use crate::store::texts::{TextReader, pieces};
 use crate::tree::Tree;
 use crate::xml::{Handler, Parser, Refusal, StartTag, push_declaration};
 use crate::{DocumentErrorKind, Limits, Select};
 use hashbrown::HashMap;
+use std::cell::OnceCell;
 use std::ops::Range;
+use std::rc::Rc;
 
 /// Where a node stands in its subtree's own text.
 #[derive(Clone, Default)]
@@ -36,7 +39,9 @@ struct Outline {
 pub(super) struct Nodes<'s> {
     store: &'s Store,
     schema: &'s Schema,
-    children: HashMap<PathId, Vec<PathId>>,
+    children: OnceCell<Children<'s>>,
+    /// Of the version that the nodes in question were cut by.
+    cutting: Option<Rc<Cutting>>,
     texts: TextReader<'s>,
     parser: Parser,
     outline: Outline,
@@ -45,6 +50,7 @@ pub(super) struct Nodes<'s> {
     in_tree: Option<(Label, Range<usize>)>,
     last_counted: Option<Label>,
     pub subtrees_parsed: u64,
+    pub documents_parsed: u64,
 }
 
 const EVERY_CUT: Range<usize> = 0..usize::MAX;
@@ -54,7 +60,8 @@ impl<'s> Nodes<'s> {
         Nodes {
             store,
             schema,
-            children: HashMap::new(),
+            children: OnceCell::new(),
+            cutting: None,
             texts: TextReader::new(&store.connection),
             parser: parser_for_stored(),
             outline: Outline::default(),
@@ -62,20 +69,89 @@ impl<'s> Nodes<'s> {
             in_tree: None,
             last_counted: None,
             subtrees_parsed: 0,
+            documents_parsed: 0,
         }
     }
 
-    /// The whole document, for the general evaluator.
-    pub fn document(&mut self, record: &Record) -> Result<&Tree> {
-        let bytes = self.store.bytes_through(record, &mut self.texts)?;
+    /// From now on, all nodes are of documents that were cut by this version.
+    pub fn turn_to(&mut self, version: Version) -> Rc<Cutting> {
+        self.cutting.take_if(|cutting| cutting.version != version);
+        self.cutting.get_or_insert_with(|| Rc::new(Cutting::new(self.schema, version))).clone()
+    }
+
+    fn cutting(&self) -> &Cutting {
+        self.cutting.as_deref().expect("a join turns to its version first")
+    }
+
+    fn root_of(&self, item: Item) -> PathId {
+        self.cutting().root_of(item.path)
+    }
+
+    /// The whole document, as it came.
+    pub fn document(&mut self, document: Item) -> Result<&Tree> {
+        let record = self.store.record_at(document.begin)?;
+        let bytes = self.store.bytes_through(&record, &mut self.texts)?;
         self.subtrees_parsed += (record.labels.end - record.labels.start) as u64;
+        self.documents_parsed += 1;
         (self.parser.charset, self.in_tree) = (record.charset, None);
         self.parser.read(&bytes, &mut self.tree).map_err(unreadable)?;
         Ok(&self.tree)
     }
 
-    fn root_of(&self, item: Item) -> PathId {
-        self.schema.root_of(item.path, self.schema.version_at(item.begin).0)
+    /// The document with all that is inside the anchors, which are sorted.
+    pub fn project(&mut self, document: Item, anchors: &[Item]) -> Result<Projection<'_>> {
+        let Some(first) = anchors.first() else {
+            self.in_tree = None;
+            self.tree.begin();
+            return self.projection(std::iter::empty());
+        };
+        if first.path == Schema::DOCUMENT {
+            self.document(document)?;
+            return self.projection(document.begin..=document.end);
+        }
+        let mut wanted = Vec::new();
+        for &anchor in anchors {
+            wanted.push(anchor.begin..anchor.begin + 1);
+            if self.root_of(anchor) == anchor.path {
+                wanted.push(anchor.begin..anchor.end + 1);
+            } else if anchor.end > anchor.begin && !self.schema.path(anchor.path).is_attribute {
+                let cuts = self.spot(anchor)?.cuts;
+                wanted.extend(
+                    (!cuts.is_empty()).then(|| self.outline.cut_labels[cuts.start]..self.outline.cut_labels[cuts.end]),
+                );
+            }
+        }
+        wanted.sort_by_key(|labels| labels.start);
+        let mut wanted = wanted.into_iter().peekable();
+        self.project_by(document, |labels, text| {
+            while wanted.next_if(|next| next.end <= labels.start).is_some() {}
+            let is_wanted = wanted.peek().is_some_and(|next| next.start < labels.end);
+            // Joined, the text on either side could make up a "]]>".
+            text.extend((!is_wanted).then_some(' '));
+            is_wanted
+        })
+    }
+
+    /// The document with the subtrees that `includes` wants. See [`TextReader::push_part`].
+    pub fn project_by(
+        &mut self,
+        document: Item,
+        mut includes: impl FnMut(Range<Label>, &mut String) -> bool,
+    ) -> Result<Projection<'_>> {
+        let mut text = String::new();
+        let mut included = vec![document.begin];
+        self.texts.push_part(document.begin, &mut text, |labels, text| {
+            let label = labels.start;
+            includes(labels, text).then(|| included.push(label)).is_some()
+        })?;
+        self.subtrees_parsed += included.len() as u64;
+        self.in_tree = None;
+        self.parser.read_utf8(text.as_bytes(), &mut self.tree).map_err(unreadable)?;
+        self.projection(included.into_iter())
+    }
+
+    fn projection(&self, labels: impl Iterator<Item = Label>) -> Result<Projection<'_>> {
+        Projection::of(&self.tree, labels, self.children.get_or_init(|| Children::of(self.schema)), self.cutting())
     }
 
     /// The subtree inside an element that declares its namespaces. Markers within `filled` become
@@ -105,22 +181,15 @@ impl<'s> Nodes<'s> {
 
     fn spot(&mut self, item: Item) -> Result<Spot> {
         if self.outline.label != Some(item.begin) {
-            if self.children.is_empty() {
-                (1..self.schema.paths.len() as PathId)
-                    .for_each(|id| self.children.entry(self.schema.path(id).parent).or_default().push(id));
-            }
             let own = self.texts.own(item.begin)?;
             let target = (0u64..)
                 .map(|number| format!("cut{number}"))
                 .find(|target| !own.as_str().contains(target))
                 .unwrap_or_default();
             let (text, cut_labels) = self.assemble(item, 0..0, &format!("<?{target}?>"))?;
-            let (root, version) = (self.root_of(item), self.schema.version_at(item.begin).0);
             let mut finder = Finder {
-                schema: self.schema,
-                children: &self.children,
-                root,
-                version,
+                root: self.root_of(item),
+                children: self.children.get_or_init(|| Children::of(self.schema)),
                 target,
                 open: Vec::new(),
                 elements: 0,
@@ -182,10 +251,8 @@ fn unreadable(error: crate::DocumentError) -> StoreError {
 
 /// Finds the spot of each path in a subtree's own text.
 struct Finder<'a> {
-    schema: &'a Schema,
-    children: &'a HashMap<PathId, Vec<PathId>>,
+    children: &'a Children<'a>,
     root: PathId,
-    version: u32,
     /// The instruction that stands for a marker.
     target: String,
     open: Vec<Option<PathId>>,
@@ -194,28 +261,18 @@ struct Finder<'a> {
     spots: HashMap<PathId, Spot>,
 }
 
-impl Finder<'_> {
-    /// An element that was not cut out is inlined, and of its parent's inlined children it is the
-    /// one with its name and declarations.
-    fn child(&self, parent: Option<PathId>, is_it: impl Fn(PathId) -> bool) -> Option<PathId> {
-        self.children.get(&parent?)?.iter().copied().find(|&id| is_it(id))
-    }
-}
-
 impl Handler for Finder<'_> {
     fn start(&mut self, tag: &StartTag<'_>) -> std::result::Result<(), Refusal> {
         let path = match self.open[..] {
             [] => None,
             [_] => Some(self.root),
-            [.., parent] => self.child(parent, |id| {
-                !self.schema.is_listed(id, self.version) && self.schema.path(id).is_element_of(tag)
+            [.., parent] => parent.and_then(|parent| {
+                self.children.element(parent, tag.name().qualified, &declarations(tag.declarations()))
             }),
         };
         let spot = Spot { elements_before: self.elements, attribute: 0, cuts: self.cuts..self.cuts };
         for (attribute, number) in tag.attributes().zip(1..) {
-            let id = self.child(path, |id| {
-                self.schema.path(id).is_attribute && self.schema.path(id).name == attribute.name.qualified
-            });
+            let id = path.and_then(|path| self.children.attribute(path, attribute.name.qualified));
             self.spots.extend(id.map(|id| (id, Spot { attribute: number, ..spot.clone() })));
         }
         self.spots.extend(path.map(|path| (path, spot)));

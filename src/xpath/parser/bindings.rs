@@ -3,6 +3,7 @@
 use super::{Parser, Parsing};
 use crate::xpath::form::{Binder, Form, Variable};
 use crate::xpath::lexer::Token;
+use crate::xpath::strings::words;
 use crate::xpath::syntax::{Expr, Type};
 
 impl<'a> Parser<'a> {
@@ -80,7 +81,8 @@ impl<'a> Parser<'a> {
     /// What follows a `$`, which stands at `at`.
     pub(super) fn variable(&mut self, at: usize) -> Parsing<Expr> {
         let name = self.variable_name()?;
-        let known = self.scope.iter().rfind(|known| known.0 == name).map(|known| Expr::Variable(known.1.clone()));
+        let is_it = |(namespace, local)| local == name.1 && words(namespace).eq(words(name.0));
+        let known = self.scope.iter().rfind(|known| is_it(known.0)).map(|known| Expr::Variable(known.1.clone()));
         known.ok_or_else(|| self.error(at, format!("no for, let, some or every binds ${:.40} here", name.1)))
     }
 }

@@ -213,7 +213,7 @@ impl<'a> Parser<'a> {
     fn namespace(&self, qualifier: Qualifier<'a>, default: &'a str) -> Parsing<&'a str> {
         match qualifier {
             Qualifier::None => Ok(default),
-            Qualifier::Uri(uri) => Ok(super::strings::trim(uri)),
+            Qualifier::Uri(uri) => Ok(uri),
             Qualifier::Any => Err(self.expected("a name without *")),
             Qualifier::Prefix(prefix) => self
                 .uri(prefix)

@@ -16,7 +16,8 @@ mod words;
 mod tests;
 
 pub(crate) use cache::PatternSet;
-pub(crate) use needs::push_caseless;
+#[cfg_attr(not(feature = "store"), allow(unused_imports))]
+pub(crate) use needs::{caseless, push_caseless};
 
 use crate::limits::{Limits, exceeded};
 use regex_automata::nfa::thompson;

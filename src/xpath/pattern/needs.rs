@@ -20,7 +20,7 @@ const LONG_ENOUGH: usize = 8;
 const MOST_CHOICES: usize = 3;
 
 /// One character for all that `(?i)` takes to be the same as `c`.
-pub(super) fn caseless(c: char) -> char {
+pub(crate) fn caseless(c: char) -> char {
     if c.is_ascii() {
         return c.to_ascii_lowercase();
     }

@@ -37,6 +37,7 @@ pub(in crate::broker) const FORMAT: Format = Format {
     name: "broker state",
     application_id: u32::from_be_bytes(*b"TWGb"),
     version: 1,
+    oldest: 1,
     layout: "PRAGMA page_size = 8192;",
     tables: "
         CREATE TABLE state (identity TEXT NOT NULL, head INTEGER NOT NULL, dropped INTEGER NOT NULL, bytes INTEGER NOT NULL,

@@ -1,12 +1,15 @@
+mod joins;
+mod search;
+
 use super::query::Report;
-use super::{Arrival, Found, Query, Retention, Scope, Store, StoreError, Writer};
+use super::{Arrival, Found, Query, Question, Retention, Scope, Store, StoreError, UNWATCHED, Writer};
 use crate::testing::{self, Language, XPaths, for_seeds, holds, parsed, pick, select, tree};
 use crate::{Limits, Select};
 use tempfile::TempDir;
 
 fn writer() -> (Writer, TempDir) {
     let folder = tempfile::tempdir().unwrap();
-    let writer = Writer::open_or_create(&folder.path().join("store.db"), &Limits::default(), true).unwrap();
+    let writer = Writer::open_or_create(&folder.path().join("store.db"), &Limits::default(), true, UNWATCHED).unwrap();
     writer.store.connection.execute_batch("PRAGMA synchronous = OFF").unwrap();
     (writer, folder)
 }
@@ -17,22 +20,24 @@ fn add(writer: &mut Writer, document: impl AsRef<[u8]>) -> i64 {
     id
 }
 
-fn query_in(store: &Store, xpath: &str, select: Option<Select>, scope: &Scope) -> (Vec<(i64, Vec<String>)>, Report) {
-    let (expr, limits, mut all) = (parsed(xpath), Limits::default(), Vec::new());
+type Answers = (Vec<(i64, Vec<String>)>, Report);
+
+/// A search's paths come before its texts.
+fn ask(store: &Store, question: Question<'_>, select: Option<Select>, scope: &Scope) -> Answers {
+    let mut all = Vec::new();
     let mut visit = |_: &Store, found: Found| {
-        all.push((found.record.id, found.selected));
+        all.push((found.record.id, [found.paths, found.selected].concat()));
         Ok(true)
     };
-    let report = store
-        .query(
-            &Query { expr: &expr, version: crate::XPathVersion::V1_0, select, scope, limits: &limits },
-            Some(&mut visit),
-        )
-        .unwrap();
+    let report = store.query(&Query { question, select, scope, limits: &Limits::default() }, Some(&mut visit)).unwrap();
     (all, report)
 }
 
-fn query(store: &Store, xpath: &str, select: Option<Select>) -> (Vec<(i64, Vec<String>)>, Report) {
+fn query_in(store: &Store, xpath: &str, select: Option<Select>, scope: &Scope) -> Answers {
+    ask(store, Question::XPath(&parsed(xpath)), select, scope)
+}
+
+fn query(store: &Store, xpath: &str, select: Option<Select>) -> Answers {
     query_in(store, xpath, select, &Scope::default())
 }
 
@@ -69,12 +74,11 @@ fn queries_equal_the_general_evaluator_while_the_schema_changes() {
             documents.push((add(&mut writer, &document), tree(&document), document));
             if turn == 20 {
                 let most_bytes = rng.bool().then_some(0);
-                documents.drain(..writer.store.prune(&Retention { most_bytes, not_before: None }).unwrap());
+                documents.drain(..writer.prune(&Retention { most_bytes, not_before: None }).unwrap());
             }
             for _ in 0..12 {
-                let language =
-                    [Language::Paths, Language::Twigs, Language::Twigs, Language::Rewrites, Language::General]
-                        [rng.usize(..5)];
+                use Language::*;
+                let language = [Paths, Twigs, Rewrites, Computed, General, General][rng.usize(..6)];
                 let (xpath, form) =
                     (XPaths { rng, language }.expression(), if rng.bool() { Select::Text } else { Select::Xml });
                 let expr = parsed(&xpath);
@@ -94,10 +98,10 @@ fn queries_equal_the_general_evaluator_while_the_schema_changes() {
         documents
             .iter()
             .for_each(|(id, _, document)| assert_eq!(bytes(&writer.store, *id).unwrap(), document.as_bytes()));
-        assert_eq!(writer.store.verify().unwrap().0 as usize, documents.len());
+        assert_eq!(writer.store.verify(UNWATCHED).unwrap().0 as usize, documents.len());
         versions += writer.store.describe().unwrap().versions;
     });
-    assert!(exact[0] > 500 && exact[1] > 1000 && versions > 200, "{exact:?} {versions}");
+    assert!(exact[0] > 500 && exact[1] > 1000 && versions > 150, "{exact:?} {versions}");
 }
 
 #[test]
@@ -139,11 +143,51 @@ fn long_lists_are_skipped_through_and_pruned() {
     );
     assert_eq!(count(store, Scope { source: Some("other".into()), ..Scope::default() }), 0);
 
-    assert_eq!(store.prune(&Retention { not_before: Some(12_345), most_bytes: None }).unwrap(), 12_345);
+    assert_eq!(store.prune(&Retention { not_before: Some(12_345), most_bytes: None }, UNWATCHED).unwrap(), 12_345);
     assert_eq!((bytes(store, 12_345), bytes(store, 12_346).is_some()), (None, true));
-    let deleted = store.prune(&Retention { not_before: None, most_bytes: Some(600_000) }).unwrap();
+    let deleted = store.prune(&Retention { not_before: None, most_bytes: Some(700_000) }, UNWATCHED).unwrap();
     assert!((1..7000).contains(&deleted), "{deleted}");
-    assert_eq!((store.verify().unwrap().0 as usize, count(store, Scope::default())), (7655 - deleted, 7655 - deleted));
+    assert_eq!(
+        (store.verify(UNWATCHED).unwrap().0 as usize, count(store, Scope::default())),
+        (7655 - deleted, 7655 - deleted)
+    );
+}
+
+#[test]
+fn near_siblings_are_found_across_blocks_without_fetching_the_rest() {
+    let (mut writer, _folder) = writer();
+    add(&mut writer, format!("<r>{}</r>", (0..30_000).map(|n| format!("<i n='{n}'/>")).collect::<String>()));
+    // An entry of a list has 1,024 postings, so a block can end after each of these.
+    for n in (1..29).map(|entries| entries * 1024 - 1) {
+        let both = format!("/r/i[@n = {n}]/following-sibling::i[2]/preceding-sibling::i[position() <= 3]/@n");
+        let (found, report) = query(&writer.store, &both, Some(Select::Text));
+        assert_eq!(found[0].1, [n - 1, n, n + 1].map(|n| n.to_string()));
+        assert!(report.steps.iter().all(|step| step.fetched < 10), "{report:?}");
+    }
+}
+
+#[test]
+fn pruning_frees_the_paths_and_versions_that_no_document_has() {
+    let (mut writer, _folder) = writer();
+    for number in 0..40 {
+        let document =
+            format!("<r><once{number}><a/><b k='1'/></once{number}><once{number}/><kept>{number}</kept></r>");
+        let document = if number == 20 { document.replace("<kept>", "<kept/><kept>") } else { document };
+        writer.add(&Arrival { bytes: document.as_bytes(), time: number, ..Arrival::default() }).unwrap();
+    }
+    let rows = |writer: &Writer, table: &str| -> i64 {
+        writer.store.connection.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)).unwrap()
+    };
+    writer.commit().unwrap();
+    assert_eq!([rows(&writer, "paths"), rows(&writer, "versions")], [162, 1]);
+    assert_eq!(writer.prune(&Retention { not_before: Some(38), most_bytes: None }).unwrap(), 38);
+    assert_eq!([rows(&writer, "paths"), rows(&writer, "versions")], [10, 0]);
+    add(&mut writer, "<r><once0><b k='2'/></once0><kept>new</kept></r>");
+    let texts = |xpath| {
+        query(&writer.store, xpath, Some(Select::Text)).0.into_iter().flat_map(|found| found.1).collect::<Vec<_>>()
+    };
+    assert_eq!([texts("//b/@k"), texts("/r/*[last()]")], [["1", "1", "2"], ["38", "39", "new"]]);
+    writer.store.verify(UNWATCHED).unwrap();
 }
 
 #[test]
@@ -167,7 +211,7 @@ fn any_document_comes_back_byte_for_byte() {
             (1..=5).map(|id| (id, vec!["é".into()])).collect::<Vec<_>>()
         );
     }
-    writer.store.verify().unwrap();
+    writer.store.verify(UNWATCHED).unwrap();
 }
 
 #[test]
@@ -178,7 +222,7 @@ fn a_malformed_document_stores_nothing() {
         Err(StoreError::Document(_))
     ));
     assert_eq!(add(&mut writer, "<a k='2'/>"), 1);
-    assert_eq!((writer.store.describe().unwrap().paths.len(), writer.store.verify().unwrap()), (2, (1, 1)));
+    assert_eq!((writer.store.describe().unwrap().paths.len(), writer.store.verify(UNWATCHED).unwrap()), (2, (1, 1)));
 }
 
 #[test]
@@ -189,11 +233,12 @@ fn verify_finds_each_kind_of_damage() {
         "UPDATE texts SET block = substr(block, 1, 20) || x'00' || substr(block, 22)",
         "DELETE FROM documents WHERE id = 1",
         "UPDATE documents SET after = x'20'",
+        "UPDATE paths SET after_least = 7, after_most = 7",
         "UPDATE paths SET listed_since = NULL WHERE name = 'b'",
     ] {
         let (mut writer, _folder) = writer();
         (0..3).for_each(|number| assert!(add(&mut writer, format!("<a><b>{number}</b><b/></a>")) > 0));
         writer.store.connection.execute_batch(damage).unwrap();
-        assert!(matches!(writer.store.verify(), Err(StoreError::Damaged(_))), "{damage}");
+        assert!(matches!(writer.store.verify(UNWATCHED), Err(StoreError::Damaged(_))), "{damage}");
     }
 }

@@ -4,14 +4,20 @@
 //! goes on exactly where it was. On NATS the log is the output stream, which holds every worker's
 //! deliveries.
 
+mod health;
+mod retention;
+
 use super::backend::{Batch, Log, Place, StorageError};
 use super::delivery::Document;
 use super::error::{Error, Fatal, FileError, Result};
 use super::metrics::Metrics;
+use super::settings::Settings;
 use super::{blocking, lock};
 use crate::Limits;
 use crate::store::{Arrival, Store, StoreError, Writer};
-use std::path::{Path, PathBuf};
+use health::{Gap, Health};
+use retention::Policy;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
@@ -29,7 +35,11 @@ pub(super) struct Archive {
     place: watch::Sender<Place>,
     /// The names under which the store keeps that place's position and its time.
     counters: [String; 2],
+    /// The first position that was written to the log after the archive began to follow it.
+    first_owed: u64,
     queries: Arc<Semaphore>,
+    policy: Policy,
+    health: Mutex<Health>,
 }
 
 /// What is answered to a request for the archive of a broker that has none.
@@ -40,20 +50,32 @@ pub(super) fn absent() -> Error {
 impl Archive {
     /// Nothing is archived until the writer is given to [`Archive::keep_archiving`].
     pub async fn open(
-        folder: &Path,
+        settings: &Settings,
         log: Arc<dyn Log>,
         metrics: Arc<Metrics>,
     ) -> Result<(Arc<Archive>, Writer), Fatal> {
+        let folder = &settings.data;
         crate::sqlite::create_private_folder(folder).map_err(|error| FileError::new(folder, error))?;
         let path = folder.join(FILE);
-        let writer = Writer::open_or_create(&path, &Limits::for_accepted(), true)?;
+        let announced = std::sync::Once::new();
+        let announce = |stage: &str, _, _| announced.call_once(|| tracing::info!("{stage} {}", path.display()));
+        let mut writer = Writer::open_or_create(&path, &Limits::for_accepted(), true, &announce)?;
         let identity = log.identity();
         let counters = ["position", "time"].map(|part| format!("{part} in {identity}"));
         let [position, time] = counters.each_ref().map(|name| writer.store().counter(name));
         let stored = Place { position: position? as u64, time: time? };
         let place = watch::Sender::new(log.carry_over(&identity, stored).await?);
+        // What the log had dropped before the archive first followed it is no loss.
+        let start = format!("start in {identity}");
+        if stored.position == 0 && writer.store().counter(&start)? == 0 {
+            writer.set_counter(&start, log.head().await?.position as i64 + 1)?;
+            writer.commit()?;
+        }
+        let first_owed = writer.store().counter(&start)? as u64;
+        let health = Mutex::new(Health::load(writer.store())?);
+        let policy = Policy::of(settings);
         let queries = Arc::new(Semaphore::new(QUERIES_AT_ONCE));
-        Ok((Arc::new(Archive { path, log, metrics, place, counters, queries }), writer))
+        Ok((Arc::new(Archive { path, log, metrics, place, counters, first_owed, queries, policy, health }), writer))
     }
 
     /// Waits until the store holds everything in the log up to `position`.
@@ -74,10 +96,16 @@ impl Archive {
         .await?
     }
 
+    pub fn health(&self) -> serde_json::Value {
+        lock(&self.health).describe(self.policy.not_before())
+    }
+
     /// Runs for as long as the process does.
     pub async fn keep_archiving(self: Arc<Self>, writer: Writer) {
         let writer = Arc::new(Mutex::new(writer));
+        tokio::spawn(self.clone().keep_pruning(writer.clone()));
         while let Err(error) = self.follow_log(&writer).await {
+            lock(&self.health).archiving = Some(error.to_string());
             tracing::error!("archiving failed, and will go on from its last commit: {error}");
             self.metrics.count_error("archive");
             // An open batch keeps the store locked, so commit it. The store knows a document by its
@@ -94,18 +122,13 @@ impl Archive {
         loop {
             self.log.keep_after(committed.position);
             let batch = reader.next().await?;
-            if let Some(gap) = batch.gap.filter(|_| committed.position > 0) {
-                tracing::error!(
-                    "the log may have dropped entries before they were archived; the archive goes on after {gap}"
-                );
-                self.metrics.count_error("archive-gap");
-            }
             let archive = self.clone();
             let writer = writer.clone();
             let place = batch.place;
             let is_caught_up = batch.is_caught_up;
             if blocking(move || archive.store(&mut lock(&writer), &batch)).await?? {
                 committed = place;
+                lock(&self.health).archiving = None;
                 self.place.send_replace(place);
             }
             if is_caught_up {
@@ -116,6 +139,16 @@ impl Archive {
 
     /// Adds a batch to the store. Returns whether everything up to its end is committed.
     fn store(&self, writer: &mut Writer, batch: &Batch) -> Result<bool> {
+        let gap = batch.gap.filter(|&gap| gap >= self.first_owed || self.place.borrow().position > 0);
+        if let Some(position) = gap {
+            tracing::error!(
+                "the log may have dropped entries before they were archived; the archive goes on after {position}"
+            );
+            self.metrics.count_error("archive-gap");
+            let gap = Gap { position, time: crate::time::now() };
+            gap.save(writer)?;
+            lock(&self.health).gap = Some(gap);
+        }
         for entry in &batch.entries {
             // An entry without an origin was replayed from the store itself.
             let Some(origin) = &entry.origin else { continue };
@@ -129,11 +162,12 @@ impl Archive {
                 Err(StoreError::Document(error)) => {
                     tracing::error!(document = entry.id, "not archived: {error}");
                     self.metrics.count_error("archive");
+                    lock(&self.health).refusal = Some(format!("document {} was not archived: {error}", entry.id));
                 }
                 Err(error) => return Err(error.into()),
             }
         }
-        if !batch.entries.is_empty() {
+        if !batch.entries.is_empty() || batch.gap.is_some() {
             let [position, time] = &self.counters;
             writer.set_counter(position, batch.place.position as i64)?;
             writer.set_counter(time, batch.place.time)?;

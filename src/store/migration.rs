@@ -1,0 +1,74 @@
+//! Bringing a store of format 1 to format 2.
+//!
+//! The documents and their subtrees stay as they are. The indexes are built again from them, in one
+//! transaction, so a migration that is cut off leaves the store as it was.
+
+use super::Progress;
+use super::database::{FORMAT, Label, Store};
+use super::error::{Result, StoreError};
+use super::shred::Postings;
+use super::verify::Recutter;
+use super::writer::{BATCH_BYTES, add_run};
+use rusqlite::backup::Backup;
+use rusqlite::{Connection, MAIN_DB, Transaction, TransactionBehavior};
+
+/// A program of format 1 that has the file open cannot write to the wider table, so it adds no old terms.
+const NEW_TABLES: &str = "
+    ALTER TABLE paths ADD COLUMN after_least INTEGER NOT NULL DEFAULT 4294967295;
+    ALTER TABLE paths ADD COLUMN after_most INTEGER NOT NULL DEFAULT 0;
+    DELETE FROM postings;
+    DELETE FROM runs;";
+
+impl Store {
+    fn is_current(&self) -> Result<bool> {
+        Ok(self.connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? == FORMAT.version)
+    }
+
+    /// A file that cannot be written stays as it is, and a temporary copy is migrated instead.
+    pub(super) fn migrated(mut self, progress: Progress<'_>) -> Result<Store> {
+        if self.is_current()? {
+            return Ok(self);
+        }
+        let is_read_only = self.connection.is_readonly(MAIN_DB)?;
+        if is_read_only {
+            let mut copy = Connection::open("")?;
+            Backup::new(&self.connection, &mut copy)?.step(-1)?;
+            self.connection = copy;
+        }
+        self.migrate(progress).map_err(|why| {
+            StoreError::Other(format!("this store of format 1 could not be migrated, and is unchanged: {why}"))
+        })?;
+        self.connection.pragma_update(None, "query_only", is_read_only)?;
+        Ok(self)
+    }
+
+    fn migrate(&self, progress: Progress<'_>) -> Result<()> {
+        let transaction = Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
+        // Another process may have done it while this one waited for its turn.
+        if self.is_current()? {
+            return Ok(());
+        }
+        self.connection.execute_batch(NEW_TABLES)?;
+        let subtrees = self.totals()?.1;
+        let end = self.end_position()?;
+        let mut recutter = Recutter::new(self)?;
+        let mut next = self.record_from(Label::MIN)?;
+        while let Some(first_label) = next.as_ref().map(|record| record.labels.start) {
+            let mut postings = Postings::default();
+            let mut bytes = 0;
+            while let Some(record) = next.take_if(|_| bytes < BATCH_BYTES) {
+                progress(
+                    "migrating the store",
+                    (subtrees - (end - record.labels.start)).max(0) as u64,
+                    subtrees as u64,
+                );
+                bytes += recutter.recut(&record, &mut postings)?.len() + 64;
+                next = self.record_from(record.labels.end)?;
+            }
+            add_run(&self.connection, first_label, postings)?;
+        }
+        recutter.schema.save(&self.connection)?;
+        self.connection.pragma_update(None, "user_version", FORMAT.version)?;
+        Ok(transaction.commit()?)
+    }
+}

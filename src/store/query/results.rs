@@ -1,0 +1,184 @@
+//! From what a join finds to each document's results.
+
+use super::items::{Item, begins, has_between, sorted, within};
+use super::join::Join;
+use super::search::Words;
+use super::twig::{Cost, Goal};
+use super::{Found, Query, Report, Visitor};
+use crate::Select;
+use crate::limits::exceeded;
+use crate::store::database::Store;
+use crate::store::error::{Result, StoreError};
+use crate::store::schema::Schema;
+use crate::tree::{Evaluated, EvaluationError, Evaluator};
+use crate::xpath::Expr;
+use std::ops::ControlFlow;
+
+/// A query that needs more than the indexes takes this many documents first, and then twice as many each
+/// time. So a caller that wants one page does not wait for all.
+const FIRST_BATCH: usize = 256;
+
+pub(super) enum Task<'e> {
+    Evaluate(&'e Expr, Goal<'e>),
+    Search(&'e Words),
+}
+
+/// What one document gives.
+#[derive(Default)]
+struct Selection {
+    count: usize,
+    selected: Vec<String>,
+    paths: Vec<String>,
+}
+
+pub(super) struct Results<'q, 'v> {
+    pub store: &'q Store,
+    pub query: &'q Query<'q>,
+    pub visitor: Option<Visitor<'v>>,
+    pub report: Report,
+}
+
+fn evaluated<'t>(evaluator: &mut Evaluator<'t>, expr: &'t Expr, select: Option<Select>) -> Evaluated<Selection> {
+    let Some(value) = evaluator.result(expr)? else { return Ok(Selection::default()) };
+    let count = value.len();
+    let selected = select.map(|select| evaluator.selected(value, select)).transpose()?;
+    Ok(Selection { count, selected: selected.unwrap_or_default(), paths: Vec::new() })
+}
+
+impl Results<'_, '_> {
+    pub fn add(&mut self, task: &Task<'_>, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
+        let (expr, goal) = match task {
+            Task::Evaluate(expr, goal) => (expr, goal),
+            Task::Search(words) => return self.search(words, join),
+        };
+        let seeds = match goal {
+            Goal::Nodes(route) => join.route_seeds(route)?,
+            Goal::Truth(twig) => join.seeds(twig, &[])?,
+            Goal::Value { .. } => None,
+        };
+        let documents = join.fetch_documents(seeds.as_deref())?;
+        let is_cheap = goal.cost() == Cost::Indexes;
+        let mut rest = &documents[..];
+        let mut size = if is_cheap { usize::MAX } else { FIRST_BATCH };
+        while !rest.is_empty() {
+            let batch;
+            (batch, rest) = rest.split_at(size.min(rest.len()));
+            size = size.saturating_mul(2);
+            join.labels = batch[0].begin..batch[batch.len() - 1].end + 1;
+            join.documents = if is_cheap { batch.to_vec() } else { self.in_scope(batch)? };
+            if self.evaluate(expr, goal, join)?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn in_scope(&self, documents: &[Item]) -> Result<Vec<Item>> {
+        let mut kept = Vec::new();
+        for &document in documents {
+            let scope = self.query.scope;
+            if !scope.needs_records() || self.store.is_in_scope(&self.store.record_at(document.begin)?, scope)? {
+                kept.push(document);
+            }
+        }
+        Ok(kept)
+    }
+
+    fn evaluate(&mut self, expr: &Expr, goal: &Goal<'_>, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
+        let documents = join.documents.clone();
+        let mut candidates = None;
+        let found = match goal {
+            Goal::Nodes(route) => join.follow(route, documents)?,
+            Goal::Truth(twig) => join.keep(twig, documents)?,
+            Goal::Value { residual, needs_first } => {
+                let candidates = candidates.insert(join.candidates(residual, &documents, &[])?);
+                if *needs_first { candidates.inputs[0].clone() } else { documents }
+            }
+        };
+        let doubted = sorted(std::mem::take(&mut join.doubted));
+        let select = self.query.select;
+        if candidates.is_none() && doubted.is_empty() && self.visitor.is_none() && !self.query.scope.needs_records() {
+            self.report.nodes += found.len();
+            return Ok(ControlFlow::Continue(()));
+        }
+        let documents = join.documents_of(&sorted([begins(&found), doubted.clone()].concat()));
+        self.each(documents, |document| {
+            let own = within(&found, document);
+            let is_whole = has_between(&doubted, document.begin, document.end)
+                || (matches!(goal, Goal::Nodes(_)) && select.is_some() && own[0].path == Schema::DOCUMENT);
+            match (goal, &candidates, select) {
+                _ if is_whole => {
+                    Ok(evaluated(&mut Evaluator::new(join.nodes.document(document)?, join.limits), expr, select))
+                }
+                (Goal::Value { residual, .. }, Some(candidates), _) => {
+                    join.on_candidates(residual, candidates, document, |evaluator, recipe, _| {
+                        evaluated(evaluator, recipe, select)
+                    })
+                }
+                (Goal::Truth(_), _, Some(_)) => {
+                    Ok(Ok(Selection { count: 1, selected: vec![true.to_string()], paths: Vec::new() }))
+                }
+                _ => rendered(own, select, join, false).map(Ok),
+            }
+        })
+    }
+
+    fn search(&mut self, words: &Words, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
+        let lists = join.find_documents(words)?;
+        let select = self.query.select;
+        self.each(join.documents.clone(), |document| {
+            let holders = join.smallest_holders(words, &lists, document)?;
+            rendered(&holders, select, join, true).map(Ok)
+        })
+    }
+
+    /// A document on which the XPath raises a dynamic error does not match. A limit ends the query.
+    fn each(
+        &mut self,
+        documents: Vec<Item>,
+        mut selection: impl FnMut(Item) -> Result<Evaluated<Selection>>,
+    ) -> Result<ControlFlow<()>> {
+        for document in documents {
+            let record = self.store.record_at(document.begin)?;
+            if !self.store.is_in_scope(&record, self.query.scope)? {
+                continue;
+            }
+            let Selection { count, selected, paths } = selection(document)?.or_else(|why| {
+                let message = format!("document {}: {why}", record.id);
+                if !matches!(why, EvaluationError::Raised(_)) {
+                    return Err(StoreError::Query(message));
+                }
+                self.report.documents_failed += 1;
+                self.report.first_failure.get_or_insert(message);
+                Ok(Selection::default())
+            })?;
+            self.report.nodes += count;
+            if let Some(visit) = self.visitor.as_mut().filter(|_| count > 0)
+                && !visit(self.store, Found { record, selected, paths })?
+            {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+}
+
+/// One document's nodes in document order.
+fn rendered(items: &[Item], select: Option<Select>, join: &mut Join<'_, '_>, with_paths: bool) -> Result<Selection> {
+    let Some(select) = select else { return Ok(Selection { count: items.len(), ..Selection::default() }) };
+    let mut all = Vec::with_capacity(items.len());
+    let mut bytes = 0;
+    for &item in items {
+        let (order, text) = (join.nodes.order(item)?, join.nodes.render(item, select)?);
+        let path = with_paths.then(|| join.schema.display(item.path));
+        bytes += text.len() + path.as_ref().map_or(0, String::len);
+        if bytes > join.limits.max_tree_memory {
+            let limit = join.limits.max_tree_memory;
+            return Err(StoreError::Query(exceeded("what is selected in one document", limit, "max-tree-memory")));
+        }
+        all.push((order, text, path));
+    }
+    all.sort_by_key(|node| node.0);
+    let (selected, paths): (Vec<_>, Vec<_>) = all.into_iter().map(|node| (node.1, node.2)).unzip();
+    Ok(Selection { count: items.len(), selected, paths: paths.into_iter().flatten().collect() })
+}
