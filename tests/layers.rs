@@ -57,7 +57,9 @@ fn folders_use_only_those_before_them() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let root = std::fs::read_to_string(source.join("lib.rs")).unwrap();
     let mut faults = Vec::new();
-    for folder in source.read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()) {
+    // The generators in `testing/` serve the tests of every layer.
+    let is_layer = |path: &PathBuf| path.is_dir() && !path.ends_with("testing");
+    for folder in source.read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(is_layer) {
         let own = layer(folder.file_name().unwrap().to_str().unwrap()).expect("every folder is listed in LAYERS");
         for file in sources(&folder) {
             let depth = file.strip_prefix(&source).unwrap().iter().count() - usize::from(file.ends_with("mod.rs"));

@@ -34,8 +34,6 @@ pub(crate) struct Compiler {
     pub(super) known: Known,
     /// The formulas being written, one inside another.
     pub(super) ops: Vec<Op>,
-    /// Whether an odd number of `not`s stands above the part that is being written.
-    is_negated: bool,
 }
 
 /// The ids of what has been made so far. Nothing needs them once all subscriptions are added.
@@ -102,9 +100,7 @@ impl Compiler {
             Condition::Any(parts) => return self.write_junction(state, parts, Op::Any),
             Condition::Not(inner) => {
                 self.ops.push(Op::Not);
-                self.is_negated ^= true;
-                self.write(state, inner);
-                return self.is_negated ^= true;
+                return self.write(state, inner);
             }
             Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
             Condition::Constant(true) => Op::All(0),
@@ -122,10 +118,8 @@ impl Compiler {
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner) => match &**inner {
                 Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
                 Condition::Has(Property::Value, test) => self.test(state, end, Source::Every(Property::Value), test),
-                // Under `not`, nearly all bounds pass at every node. A summary spares marking a fact for each.
-                Condition::Computed(derived, Check::Number(comparison, bound))
-                    if self.is_negated && !comparison.is_equality() =>
-                {
+                // Many bounds can pass at one node. A summary spares marking a fact for each.
+                Condition::Computed(derived, Check::Number(comparison, bound)) if !comparison.is_equality() => {
                     let value = self.derived_value(end, &derived.text, &derived.recipe, derived.inputs.as_deref());
                     self.test(state, end, Source::EveryDerived(value), &Test::plain(Check::Number(*comparison, *bound)))
                 }

@@ -3,10 +3,11 @@
 use super::Reducing;
 use super::logic::{Outcome, compared, or};
 use super::operands::some_not_a_number;
+use super::paths::followed_by;
 use crate::xpath::atomic::{Arithmetic, Atomic, AtomicType as T};
 use crate::xpath::form::{Form, Planned, Truth};
 use crate::xpath::library::Builtin as B;
-use crate::xpath::{Comparison, Expr, Function, Pattern, Type};
+use crate::xpath::{Comparison, Expr, Function, Pattern, Step, Type};
 
 pub(super) fn constant(expr: &Expr) -> Option<Atomic<'_>> {
     match expr {
@@ -123,11 +124,18 @@ impl Reducing {
         let is_text = against.kind() == T::String && comparison.is_equality();
         let is_number = matches!(against.kind(), T::Decimal | T::Double) && !self.may_meet_strings;
         let Some(nodes) = (is_text || is_number).then(|| self.nodes(subject)).flatten() else {
-            return if is_itself {
-                self.value_against(subject, against)
-            } else {
-                self.some(subject, against.of(Expr::context_node()))
-            };
+            if is_itself {
+                return self.value_against(subject, against);
+            }
+            if against.kind() == T::String
+                && !comparison.is_equality()
+                && let Some(Expr::Path(path)) = self.nodes(subject)
+                && !path.steps.last().is_some_and(Step::is_double_slash)
+            {
+                return self
+                    .ranked(&Expr::context_node(), against, &|test| followed_by(&path.start, &path.steps, test));
+            }
+            return self.some(subject, against.of(Expr::context_node()));
         };
         if is_text {
             return against.any(|text| Some(compared(nodes.clone(), comparison, literal(text)))).map(Outcome::certain);
@@ -176,7 +184,7 @@ impl Reducing {
         {
             return Some(Outcome::guarded(test, hazards));
         }
-        self.ranked(subject, against)
+        self.ranked(subject, against, &|test| test)
     }
 
     /// A number that compares in 1.0 as it does in 3.1.
@@ -194,12 +202,12 @@ impl Reducing {
         })
     }
 
-    /// Compares the ranks of the subject and the constants.
-    fn ranked(&mut self, subject: &Expr, against: Against<'_>) -> Option<Outcome> {
+    /// Compares the ranks of the subject and the constants. `put` asks each test of some node on a path, or of the context.
+    fn ranked(&mut self, subject: &Expr, against: Against<'_>, put: &dyn Fn(Expr) -> Expr) -> Option<Outcome> {
         let Against { comparison, is_general, constants, .. } = against;
         if comparison == Comparison::NotEqual {
             let equals = self
-                .ranked(subject, Against { comparison: Comparison::Equal, ..against })
+                .ranked(subject, Against { comparison: Comparison::Equal, ..against }, put)
                 .filter(|_| constants.len() == 1)?;
             // Unlike `exists`, a count raises each error that the subject does.
             let count = Expr::Form(Form::Call(B::Count, None), vec![subject.clone()]);
@@ -212,17 +220,19 @@ impl Reducing {
         let test = |comparison| {
             or(bounds.iter().map(|&bound| compared(rank.clone(), comparison, Expr::Number(bound))).collect())
         };
-        let hazard = self.undecided(rank.clone());
+        let hazard = put(self.undecided(rank.clone()));
         if against.kind() != T::String {
-            return Some(Outcome::guarded(test(comparison), vec![hazard]));
+            return Some(Outcome::guarded(put(test(comparison)), vec![hazard]));
         }
-        // Different strings can have one rank. The evaluator settles such a tie.
-        let clearly = Outcome::guarded(
-            test(if comparison.is_less() { Comparison::Less } else { Comparison::Greater }),
-            vec![hazard],
-        );
-        let exactly = self.verdict(&against.of(subject.clone()), Truth::Effective);
-        Some(Outcome::any(vec![clearly, self.all(vec![Outcome::certain(test(Comparison::Equal)), exactly])]))
+        // Different strings can have one rank. The evaluator settles such a tie, and raises no error on what has a rank.
+        let [beyond, from] = match comparison.is_less() {
+            true => [Comparison::Less, Comparison::LessOrEqual],
+            false => [Comparison::Greater, Comparison::GreaterOrEqual],
+        };
+        let exactly = self.verdict(&against.of(subject.clone()), Truth::Effective).sure;
+        let passes = Expr::Or(vec![put(test(beyond)), put(Expr::And(vec![test(Comparison::Equal), exactly]))]);
+        // The first part follows from the second, and is the threshold that a search can use.
+        Some(Outcome::guarded(Expr::And(vec![put(test(from)), passes]), vec![hazard]))
     }
 
     fn two_sided(&mut self, left: &Expr, comparison: Comparison, right: &Expr, is_general: bool) -> Option<Outcome> {

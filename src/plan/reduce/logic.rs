@@ -17,6 +17,8 @@ pub(super) struct Doubt {
     pub doubtful: Expr,
     /// Whether `doubtful` and `sure` never hold together.
     pub is_exact: bool,
+    /// Whether `sure` is a test and then `not(doubtful)`.
+    is_guard: bool,
 }
 
 pub(super) fn compared(left: Expr, comparison: Comparison, right: Expr) -> Expr {
@@ -43,7 +45,7 @@ impl Outcome {
     /// `test` cannot hold together with the hazard.
     pub fn unless(test: Expr, hazard: Expr) -> Outcome {
         let possible = Expr::Or(vec![test.clone(), hazard.clone()]);
-        Outcome { sure: test, doubt: Some(Doubt { possible, doubtful: hazard, is_exact: true }) }
+        Outcome { sure: test, doubt: Some(Doubt { possible, doubtful: hazard, is_exact: true, is_guard: false }) }
     }
 
     /// `test` means nothing if one of the hazards holds.
@@ -54,6 +56,7 @@ impl Outcome {
         let hazard = or(hazards);
         let mut outcome = Outcome::unless(test, hazard.clone());
         outcome.sure = Expr::And(vec![outcome.sure, not(hazard)]);
+        outcome.doubt.iter_mut().for_each(|doubt| doubt.is_guard = true);
         outcome
     }
 
@@ -63,10 +66,15 @@ impl Outcome {
 
     /// The same question, asked of some node that `put` leads to.
     pub fn placed(self, put: impl Fn(Expr) -> Expr) -> Outcome {
+        // With its guard moved out, a bound stands alone on its path, where one summary answers for all constants.
+        if let (Expr::And(parts), Some(Doubt { doubtful, is_guard: true, .. })) = (&self.sure, &self.doubt) {
+            return Outcome::guarded(put(parts[0].clone()), vec![put(doubtful.clone())]);
+        }
         let doubt = self.doubt.map(|doubt| Doubt {
             possible: put(doubt.possible),
             doubtful: put(doubt.doubtful),
             is_exact: false,
+            is_guard: false,
         });
         Outcome { sure: put(self.sure), doubt }
     }
@@ -78,7 +86,7 @@ impl Outcome {
         let possible = or(parts.iter().map(|part| part.possible().clone()).collect());
         let (sure, doubts): (Vec<_>, Vec<_>) = parts.into_iter().map(|part| (part.sure, part.doubt)).unzip();
         let doubtful = or(doubts.into_iter().flatten().map(|doubt| doubt.doubtful).collect());
-        Outcome { sure: or(sure), doubt: Some(Doubt { possible, doubtful, is_exact: false }) }
+        Outcome { sure: or(sure), doubt: Some(Doubt { possible, doubtful, is_exact: false, is_guard: false }) }
     }
 }
 
@@ -106,12 +114,15 @@ impl Reducing {
         let is_exact = parts.iter().flat_map(|part| &part.doubt).all(|doubt| doubt.is_exact);
         let (sure, doubts): (Vec<_>, Vec<_>) = parts.into_iter().map(|part| (part.sure, part.doubt)).unzip();
         doubtful.insert(0, or(doubts.into_iter().flatten().map(|doubt| doubt.doubtful).collect()));
-        Outcome { sure: and(sure), doubt: Some(Doubt { possible, doubtful: and(doubtful), is_exact }) }
+        Outcome { sure: and(sure), doubt: Some(Doubt { possible, doubtful: and(doubtful), is_exact, is_guard: false }) }
     }
 
     pub fn not(&mut self, Outcome { sure, doubt }: Outcome) -> Outcome {
-        let Some(Doubt { possible, doubtful, is_exact }) = doubt else { return Outcome::certain(not(sure)) };
+        let Some(Doubt { possible, doubtful, is_exact, .. }) = doubt else { return Outcome::certain(not(sure)) };
         let doubtful = if is_exact { doubtful } else { Expr::And(vec![doubtful, not(self.copy(&sure))]) };
-        Outcome { sure: not(possible), doubt: Some(Doubt { possible: not(sure), doubtful, is_exact: true }) }
+        Outcome {
+            sure: not(possible),
+            doubt: Some(Doubt { possible: not(sure), doubtful, is_exact: true, is_guard: false }),
+        }
     }
 }

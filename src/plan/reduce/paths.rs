@@ -6,7 +6,7 @@ use crate::xpath::form::Truth;
 use crate::xpath::{Expr, Move, Path, Start, Step, split_after_positions};
 
 /// `steps[test]`. A test that is a path goes on from the steps instead, which keeps `//` beside its step.
-fn followed_by(start: &Start, steps: &[Step], test: Expr) -> Expr {
+pub(super) fn followed_by(start: &Start, steps: &[Step], test: Expr) -> Expr {
     let (mut start, mut steps) = (start.clone(), steps.to_vec());
     match (test, steps.last_mut(), &mut start) {
         (Expr::Path(Path { start: Start::Context, steps: more }), ..) => steps.extend(more),
