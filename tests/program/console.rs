@@ -124,6 +124,10 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     browser.view("archive", "script");
     browser.click("#query-form .primary");
     browser.see("#query-results", "<script>window.ran = 1</script>");
+    browser.evaluate("document.querySelector('#query-kind').value = 'words'");
+    browser.evaluate("document.querySelector('#query-xpath').value = 'WINDOW ran'");
+    browser.click("#query-form .primary");
+    browser.see("#query-results", ": <");
     browser.screenshot("archive");
     assert_eq!(
         browser.evaluate("[window.ran ?? 0, document.querySelectorAll('main script, main img').length]"),
