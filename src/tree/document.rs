@@ -197,11 +197,16 @@ impl Tree {
     }
 
     fn intern(&mut self, name: Name<'_>) -> u32 {
-        let hash = self.hasher.hash_one((name.qualified, name.namespace));
+        let hash = match name.namespace {
+            "" => self.hasher.hash_one(name.qualified),
+            namespace => self.hasher.hash_one((name.qualified, namespace)),
+        };
         let is_same = |&(_, id): &(u64, u32)| {
             let known = &self.names[id as usize];
             self.name_text[known.qualified.clone()] == *name.qualified
-                && self.name_text[known.namespace.clone()] == *name.namespace
+                // `memcmp` can be slow on an empty string, whose address is no mapped memory.
+                && known.namespace.len() == name.namespace.len()
+                && (name.namespace.is_empty() || self.name_text[known.namespace.clone()] == *name.namespace)
         };
         if let Some(&(_, id)) = self.name_ids.find(hash, is_same) {
             return id;
