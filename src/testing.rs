@@ -9,6 +9,7 @@ use fastrand::Rng;
 use std::io::Read;
 
 /// Runs `test` with each seed. `TWIGCAST_SEEDS` multiplies how many there are.
+#[cfg(test)]
 pub fn for_seeds(count: u64, mut test: impl FnMut(&mut Rng)) {
     let factor = std::env::var("TWIGCAST_SEEDS").ok().and_then(|text| text.parse().ok()).unwrap_or(1);
     (0..count * factor).for_each(|seed| test(&mut Rng::with_seed(seed)));
@@ -35,6 +36,7 @@ pub fn parsed(xpath: &str) -> xpath::Expr {
 }
 
 /// The general evaluator's verdict.
+#[cfg(test)]
 pub fn holds(tree: &Tree, expr: &xpath::Expr) -> bool {
     Evaluator::new(tree, &Limits::default()).evaluate(expr).unwrap().is_true()
 }

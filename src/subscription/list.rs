@@ -26,7 +26,7 @@ pub(super) fn entries(
                 return named
                     .map(|named| version = named)
                     .err()
-                    .map(|why: UnknownVersion| Err(file.error_at(at, &why.to_string())));
+                    .map(|why: UnknownVersion| Err(file.error_at(at, why.to_string())));
             }
             return match declaration(rest) {
                 Ok((prefix, uri)) => {
