@@ -10,17 +10,18 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 /// Publishes for a while over 64 connections, and returns the rate. The client is as light as it
-/// can be, since it shares the machine. Each document ends with the time it was sent.
-fn load(address: &str, documents: &[String], epoch: Instant, span: Duration) -> f64 {
+/// can be, since it shares the machine. Each document ends with the time it was sent. A broker without
+/// tokens disregards the one that is sent.
+pub fn load(address: &str, documents: &[String], epoch: Instant, span: Duration) -> f64 {
     let start = Instant::now();
     let publisher = async |first: usize| {
         let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
-        let mut answer = [0; 1024];
+        let mut answer = vec![0; 1 << 14];
         let mut count = 0;
         for document in documents.iter().cycle().skip(first * 150).take_while(|_| start.elapsed() < span) {
             let stamp = format!("<!--{}-->", epoch.elapsed().as_micros());
             let request = format!(
-                "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{document}{stamp}",
+                "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer publish\r\nContent-Length: {}\r\n\r\n{document}{stamp}",
                 document.len() + stamp.len()
             );
             stream.write_all(request.as_bytes()).await.unwrap();

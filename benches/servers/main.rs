@@ -15,6 +15,7 @@ mod store;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/program/support/mod.rs"]
 mod support;
+mod tenants;
 mod threads;
 
 use common::workloads;
@@ -32,6 +33,7 @@ fn main() {
         ("broker", true, broker::throughput),
         ("changes", true, broker::changes),
         ("streams", true, broker::streams),
+        ("tenants", true, tenants::run),
         ("feeds", true, feeds::run),
         ("nats", true, nats::run),
         ("mqtt", true, bridges::mqtt),

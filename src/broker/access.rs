@@ -27,6 +27,11 @@ pub(super) enum Denied {
     TakenId(String),
     #[error("this token has a quota of {0} subscriptions")]
     Quota(usize),
+    #[error(
+        "compiled, this token's subscriptions would be over its budget of {0} bytes (--budget-memory); \
+         counted repetitions of \\w and other Unicode classes take the most"
+    )]
+    Memory(usize),
     #[error("\"since\" reads every subscriber's archived documents, so it needs an admin token")]
     CatchUp,
     #[error("this Host is foreign; name it with --allowed-host, or use tokens")]

@@ -1,6 +1,7 @@
 //! Documents and their deliveries, as they pass through the broker.
 
 use super::backend::Place;
+use super::budgets::Notice;
 use crate::xml::{Charset, to_utf8};
 use crate::{Match, Matches};
 use bytes::Bytes;
@@ -108,14 +109,21 @@ pub(super) struct Routed {
     pub deliveries: Vec<Delivery>,
     /// Subscriptions that got no answer, and why.
     pub failed: Map<String, Value>,
-    /// Whether one of them reached a limit. The others raised dynamic errors, which no retry can mend.
+    /// Whether one of them reached a limit. The others raised dynamic errors or passed a budget, which no retry can mend.
     pub has_reached_limit: bool,
+    /// What to tell the payers that passed their budgets, once the document has its id.
+    pub overruns: Vec<(u64, Notice)>,
 }
 
 impl Routed {
     pub fn match_count(&self) -> usize {
         self.deliveries.iter().map(|delivery| delivery.matches.len()).sum()
     }
+}
+
+/// JSON leaves a few characters as they are that some readers take for line ends.
+pub(super) fn in_one_line(json: &Value) -> String {
+    json.to_string().replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
 }
 
 /// One record of the delivery log.
@@ -140,9 +148,7 @@ impl Entry {
 
     /// What event streams and webhooks send for the entry's first delivery. It is one line.
     pub fn event(&self) -> String {
-        // JSON leaves these as they are, and some readers take them for line ends.
-        let json = self.event_as_json().to_string();
-        json.replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
+        in_one_line(&self.event_as_json())
     }
 
     pub fn event_as_json(&self) -> Value {

@@ -17,6 +17,9 @@ pub(super) enum Error {
     /// The request would change something that a file or the config defines.
     #[error("{0}")]
     Conflict(String),
+    /// The request was to make a subscription, and not to replace one.
+    #[error("there is already a subscription {0}")]
+    Exists(String),
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error(transparent)]
@@ -45,9 +48,9 @@ impl Error {
         match self {
             Error::Invalid(_) => "request",
             Error::NotFound(_) => "not-found",
-            Error::Conflict(_) | Error::KeyReused => "conflict",
+            Error::Conflict(_) | Error::Exists(_) | Error::KeyReused => "conflict",
             Error::Denied(Denied::NoToken | Denied::UnknownToken) => "unauthorized",
-            Error::Denied(Denied::Quota(_)) => "quota",
+            Error::Denied(Denied::Quota(_) | Denied::Memory(_)) => "quota",
             Error::Denied(_) => "forbidden",
             Error::Queue(QueueError::Full) => "overload",
             Error::Queue(QueueError::NeverFits { .. }) | Error::Storage(StorageError::TooLarge(_)) => "limit",

@@ -6,6 +6,7 @@ use super::backend::Backend;
 use super::backend::nats::Nats;
 use super::backend::sqlite::Embedded;
 use super::bridges::{Bridges, Plans};
+use super::budgets::{self, Notices};
 use super::error::Fatal;
 use super::http::{self, Api, Listener, Tls};
 use super::nats_api;
@@ -18,6 +19,7 @@ use super::sources::feeds::{self, Feed};
 use super::sources::{Intake, Sources};
 use super::subscribers::Subscribers;
 use super::subscriptions::Subscriptions;
+use super::turns::Turns;
 use crate::Filter;
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -138,7 +140,8 @@ impl Prepared {
         };
         let subscriptions =
             Arc::new(Subscriptions::new(&config, router.clone(), &backend, archive.clone(), stopping.clone()));
-        let Backend { log, records, service, .. } = backend;
+        let Backend { log, records, service, subscriptions: store } = backend;
+        let notices = Arc::new(Notices::new(records.clone()));
         let outlets = outlets::Context {
             log: log.clone(),
             records: records.clone(),
@@ -161,6 +164,8 @@ impl Prepared {
         if let Some((archive, writer)) = archive.clone().zip(writer) {
             tokio::spawn(archive.keep_archiving(writer));
         }
+        tokio::spawn(budgets::keep_order(router.clone(), store, log.clone(), notices.clone()));
+        tokio::spawn(budgets::keep_auditing(router.clone(), settings.lenient));
         if let Some(nats) = nats {
             tasks.spawn(nats_api::serve(nats.start().await?, subscriptions.clone(), metrics.clone(), stopping.clone()));
         }
@@ -180,6 +185,10 @@ impl Prepared {
             bridges,
             outlets,
             archive,
+            notices,
+            uploads: Turns::new(4),
+            searches: Turns::new(1),
+            idle_matchers: Default::default(),
             stopping,
         }))
     }

@@ -9,6 +9,7 @@ mod archive;
 mod backend;
 mod backup;
 mod bridges;
+mod budgets;
 mod catch_up;
 mod delivery;
 mod error;
@@ -26,6 +27,7 @@ mod settings;
 mod sources;
 mod subscribers;
 mod subscriptions;
+mod turns;
 
 pub(crate) use backup::back_up;
 pub(crate) use lifecycle::serve;

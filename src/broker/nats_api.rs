@@ -26,7 +26,8 @@ async fn answer(subscriptions: &Arc<Subscriptions>, message: &Message) -> Result
         Some("subscribe") => {
             let Named { id } = from_json(body)?;
             let fields: Fields = from_json(body)?;
-            Ok(subscriptions.confirm(&subscriptions.subscribe(&Caller::Admin, &id, fields).await?.0))
+            let (subscription, _) = subscriptions.subscribe(&Caller::Admin, &id, fields, true).await?;
+            Ok(subscriptions.confirm(&Caller::Admin, subscription).await?)
         }
         Some("unsubscribe") => {
             let Named { id } = from_json(body)?;

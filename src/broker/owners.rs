@@ -3,7 +3,7 @@
 //! One that lasts only as long as a connection is its own subscriber. Its id shows the subscriber whose
 //! token made it and the worker that holds the connection, so that every worker can tell both.
 
-use super::short_hash;
+use super::{short_hash, stable_hash};
 
 /// The start of such an id.
 pub(super) const CONNECTION_PREFIX: &str = "_connection-";
@@ -26,4 +26,10 @@ pub(super) fn worker_of_connection(id: &str) -> Option<&str> {
 pub(super) fn owner_key(subscriber: &str) -> &str {
     let hash_length = subscriber.strip_prefix(CONNECTION_PREFIX).and_then(|rest| rest.find('-'));
     hash_length.map_or(subscriber, |length| &subscriber[..=CONNECTION_PREFIX.len() + length])
+}
+
+/// The number of the budget that a subscriber's subscriptions share with the connections of its tokens.
+pub(super) fn payer_of(subscriber: &str) -> u64 {
+    let hash = owner_key(subscriber).strip_prefix(CONNECTION_PREFIX).map(|hash| hash.trim_end_matches('-'));
+    hash.and_then(|hash| u64::from_str_radix(hash, 16).ok()).unwrap_or_else(|| stable_hash(subscriber.as_bytes()))
 }

@@ -63,6 +63,10 @@ fn merged(running: &Config, new: Config) -> Config {
         allowed_host: given.allowed_host,
         tls_cert: given.tls_cert,
         tls_key: given.tls_key,
+        budget_steps: given.budget_steps,
+        budget_busy_steps: given.budget_busy_steps,
+        budget_selection: given.budget_selection,
+        budget_memory: given.budget_memory,
         opml: given.opml,
         feed_interval: given.feed_interval,
         ..running.settings.clone()
@@ -110,6 +114,7 @@ impl Reloader {
         // These come first, so that a token can be withdrawn while the back end is away.
         api.router.restrictions.replace(loaded.restrictions);
         api.access.replace(loaded.rules);
+        api.router.budgets.set(&config.settings);
         self.tls.replace(loaded.certificate);
         let feeds = loaded.feeds.len();
         if std::mem::replace(&mut self.feeds_mark, loaded.feeds_mark) != loaded.feeds_mark {

@@ -1,5 +1,6 @@
 //! The filter's threads, and the bound on the documents that wait for them.
 
+use super::budgets::{Budgets, Notice};
 use super::delivery::{Delivery, Document, Routed};
 use super::error::Panicked;
 use super::lock;
@@ -7,8 +8,9 @@ use super::metrics::Metrics;
 use super::restrictions::Restrictions;
 use super::settings::Config;
 use crate::limits::exceeded;
-use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher};
+use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher, Matches};
 use hashbrown::HashMap;
+use serde_json::{Map, Value};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Instant;
@@ -17,12 +19,17 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 /// Room is counted in units of this many bytes. Each request takes at least one, which bounds their number.
 const UNIT: usize = 1024;
 
+/// A receipt names this many of one payer's failures, so that no subscriber can swell a publisher's answers.
+const MOST_FAILURES_OF_A_PAYER: usize = 20;
+const LONGEST_FAILURE_OF_A_PAYER: usize = 500;
+
 type Job = Box<dyn FnOnce(&mut Matcher) + Send>;
 
 pub(super) struct Router {
     pub live: LiveFilter,
     pub metrics: Arc<Metrics>,
     pub restrictions: Arc<Restrictions>,
+    pub budgets: Budgets,
     pub threads: usize,
     /// Documents matched since the start, for the subscriptions that have matched any.
     match_counts: Mutex<HashMap<String, u64>>,
@@ -71,11 +78,14 @@ impl Router {
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
         let units = Arc::new(Semaphore::new(capacity));
         let metrics = Arc::new(Metrics::new(threads));
+        let budgets = Budgets::default();
+        budgets.set(settings);
         let restrictions = Arc::new(Restrictions::new(&config.limits, metrics.clone()));
         let router = Arc::new(Router {
             live,
             metrics,
             restrictions,
+            budgets,
             match_counts: Mutex::default(),
             jobs,
             units,
@@ -152,8 +162,11 @@ impl Router {
     pub fn route(&self, matcher: &mut Matcher, document: Document) -> Result<Routed, DocumentError> {
         let start = Instant::now();
         matcher.set_charset(document.charset);
+        let budget = self.budgets.for_document(document.bytes.len());
+        matcher.set_budget(budget);
         let matches = matcher.match_bytes(&document.bytes)?;
-        let beyond_limits = || matches.failures().filter(|failure| !failure.is_dynamic_error());
+        let beyond_limits =
+            || matches.failures().filter(|failure| !failure.is_dynamic_error() && !failure.is_over_budget());
         if matches.failures().any(|failure| failure.is_dynamic_error()) {
             self.metrics.count_error("dynamic-error");
         }
@@ -163,18 +176,33 @@ impl Router {
             tracing::warn!(count, subscription = first.id(), "no answer: {}", first.message());
             self.metrics.count_error("no-answer");
         }
-        let failed = matches.failures().map(|failure| (failure.id().into(), failure.message().into())).collect();
+        let failed = failures(matches);
         let has_reached_limit = first.is_some();
         let mut deliveries = Delivery::all(matches);
         let mut judge = self.restrictions.judge(&document);
         deliveries.retain(|delivery| judge.admits(&delivery.subscriber));
-        self.metrics.filtering.record(start.elapsed());
+        let mut overruns = Vec::new();
+        // An overrun would tell a subscriber something of a document that it may not see. Those are left to the audit.
+        for overrun in matches.overruns().filter(|it| it.costly().take(1).all(|it| judge.admits(it.subscriber()))) {
+            self.metrics.overruns.inc();
+            self.budgets.strike(overrun.payer, overrun.excess, overrun.costly().map(|entry| entry.subscription()));
+            overruns
+                .push((overrun.payer, Notice::of_overrun(overrun.excess, overrun.costly().map(|entry| entry.id()))));
+        }
+        let taken = start.elapsed();
+        self.metrics.filtering.record(taken);
+        if matches.has_budgets() {
+            self.budgets.load.note(&document, taken, budget);
+        }
         let document = Document { charset: matcher.overruling_charset().or(document.charset), ..document };
-        Ok(Routed { document, deliveries, failed, has_reached_limit })
+        Ok(Routed { document, deliveries, failed, has_reached_limit, overruns })
     }
 
-    /// Counts a document that has been accepted.
-    pub fn count(&self, routed: &Routed) {
+    /// Counts a document that has been accepted under this id.
+    pub fn count(&self, routed: &Routed, id: u64) {
+        for (payer, notice) in &routed.overruns {
+            self.budgets.tell(*payer, notice.clone().on_document(id));
+        }
         self.metrics.count_document(routed);
         let mut counts = lock(&self.match_counts);
         routed
@@ -196,4 +224,21 @@ impl Router {
             lock(&self.match_counts).remove(id);
         }
     }
+}
+
+fn failures(matches: Matches<'_>) -> Map<String, Value> {
+    let mut counts = HashMap::<u64, usize>::new();
+    let mut failed = Map::new();
+    for failure in matches.failures() {
+        let message = match failure.payer().map(|payer| counts.entry(payer).or_default()) {
+            None => failure.message().to_owned(),
+            Some(&mut MOST_FAILURES_OF_A_PAYER) => continue,
+            Some(count) => {
+                *count += 1;
+                failure.message().chars().take(LONGEST_FAILURE_OF_A_PAYER).collect()
+            }
+        };
+        failed.insert(failure.id().into(), message.into());
+    }
+    failed
 }

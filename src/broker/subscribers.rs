@@ -156,6 +156,17 @@ impl Subscribers {
         Ok(self.records.list(KIND).await?)
     }
 
+    /// The subscribers that have settings, or just `only`, each with whether it has a webhook.
+    pub async fn names(&self, only: Option<&str>) -> Result<Vec<(String, bool)>> {
+        let listed = match only {
+            Some(name) => vec![(name.into(), self.records.get(format!("{KIND}.{name}")).await?)],
+            None => self.list().await?,
+        };
+        let named =
+            |(name, stored): (String, Stored)| Some((name, stored.decoded::<Subscriber>().ok()??.webhook.is_some()));
+        Ok(listed.into_iter().filter_map(named).collect())
+    }
+
     /// Waits until this process has changed a subscriber. It is meant for one waiter.
     pub async fn changed(&self) {
         self.changed.notified().await;

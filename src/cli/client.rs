@@ -201,7 +201,7 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
                 let events = BufReader::new(accepted(response)?);
                 say("connected; waiting for documents");
                 was_connected = true;
-                print_events(events, args.json, &mut after)?;
+                print_events(events, args.json, args.xpath.is_some(), &mut after)?;
                 say(if args.subscriber.is_some() && after.is_some() {
                     "disconnected; resuming"
                 } else {
@@ -217,7 +217,7 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
 
 /// Returns when the stream ends. `after` is the position of the last event printed, or the one
 /// with which the stream opened.
-fn print_events(events: impl BufRead, as_json: bool, after: &mut Option<String>) -> io::Result<()> {
+fn print_events(events: impl BufRead, as_json: bool, is_inline: bool, after: &mut Option<String>) -> io::Result<()> {
     let mut id = None;
     for line in events.lines().map_while(Result::ok) {
         id = line.strip_prefix("id: ").map(str::to_owned).or(id);
@@ -229,6 +229,13 @@ fn print_events(events: impl BufRead, as_json: bool, after: &mut Option<String>)
         };
         if event["gap"] == true {
             say(format!("gap: {} ({})", event["detail"].as_str().unwrap_or_default(), event["through"]));
+        } else if event["budget"].is_string() {
+            let message = format!("{}: {}", event["detail"].as_str().unwrap_or_default(), event["subscriptions"]);
+            // The broker ends an XPath's stream when it suspends it, and a new one would fare no better.
+            if is_inline && event["suspended"] == true {
+                return Err(io::Error::other(message));
+            }
+            say(message);
         } else if as_json {
             writeln!(io::stdout(), "{event}")?;
         } else {

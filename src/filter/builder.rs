@@ -22,6 +22,7 @@ pub struct FilterBuilder {
     files_version: XPathVersion,
     warnings: Vec<String>,
     warning_count: usize,
+    memory_budget: Option<usize>,
 }
 
 impl FilterBuilder {
@@ -45,6 +46,16 @@ impl FilterBuilder {
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         let more = Some(self.warning_count - self.warnings.len()).filter(|&more| more > 0);
         self.warnings.iter().cloned().chain(more.map(|more| format!("there are {more} more warnings")))
+    }
+
+    /// Makes a file stop after the subscription with which those that have a payer are charged more than this.
+    #[cfg(feature = "broker")]
+    pub(crate) fn set_memory_budget(&mut self, bytes: usize) {
+        self.memory_budget = Some(bytes);
+    }
+
+    pub(crate) fn is_over_memory_budget(&self) -> bool {
+        self.memory_budget.is_some_and(|budget| self.segment.roster.charged_memory > budget)
     }
 
     /// Adds one subscription. An error leaves the builder as it was.
@@ -92,6 +103,9 @@ impl FilterBuilder {
     }
 
     fn add_at(&mut self, subscription: &Subscription, line: u32) -> Result<(), SubscriptionError> {
+        if self.is_over_memory_budget() {
+            return Err(SubscriptionError::new(&subscription.id, "the budget of memory is spent"));
+        }
         if let Some(earlier) = self.segment.roster.find(&subscription.id).map(Id::index) {
             let file = self.files.iter().rfind(|file| file.0 <= earlier).filter(|_| self.lines[earlier] > 0);
             let place = file.map(|file| format!(" at {}:{}", file.1, self.lines[earlier])).unwrap_or_default();

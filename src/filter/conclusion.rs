@@ -2,16 +2,18 @@
 //!
 //! For a general subscription the pass has only tested a guard. Those whose guards hold are decided
 //! together, by a second program on the tree. What is then still open is evaluated one by one, as
-//! are the subscriptions that a hazard has put in doubt.
+//! are the subscriptions that a hazard has put in doubt. Those that have a payer come last, and share its budget.
 
+use super::budget::{Attempt, Budget, share_out, template_of};
 use super::compile::{Program, SubscriptionIndex};
 use super::engines::LayerEngine;
-use super::matches::{Cause, Outcome};
+use super::matches::{Cause, MatchKey, Outcome};
 use super::run::Engine;
 use super::segment::Segment;
 use super::tree_on_demand::Document;
 use super::version::Version;
-use crate::tree::{Evaluated, EvaluationError, Evaluator, Select};
+use crate::subscription::Excess;
+use crate::tree::{Evaluated, EvaluationError, Evaluator, Select, selected_size};
 use hashbrown::HashMap;
 
 /// Up to this many general subscriptions are quicker to evaluate alone than by a pass over the tree.
@@ -43,6 +45,9 @@ pub(super) struct Conclusion<'a, 'i> {
     pub select_all: Option<Select>,
     pub outcome: &'a mut Outcome,
     pub selected_bytes: usize,
+    pub budget: Budget,
+    /// The subscriptions that are yet to be evaluated at a payer's cost. They count as accepted until then.
+    pub deferred: Vec<(u64, MatchKey, Option<Select>)>,
 }
 
 impl Conclusion<'_, '_> {
@@ -87,7 +92,7 @@ impl Conclusion<'_, '_> {
         mut doubts: Option<Doubts>,
     ) {
         note_doubts(&layer.segment.program, &layer.engine, &mut doubts);
-        let is_replayed = self.replay(layer, &mut doubts);
+        let is_replayed = self.replay(at, layer, &mut doubts);
         let LayerEngine { segment, engine, .. } = layer;
         candidates.clear();
         candidates.extend(engine.accepted().iter());
@@ -103,7 +108,11 @@ impl Conclusion<'_, '_> {
                 Some(Some(cause)) if !self.document.is_kept() => Err(cause.clone()),
                 _ => {
                     self.outcome.evaluated_alone += u64::from(is_open);
-                    self.evaluate(at, segment, index, select)
+                    if let Some(budgeted) = segment.roster.budgeted(index) {
+                        self.deferred.push((budgeted.payer, (at, index), select));
+                        continue;
+                    }
+                    self.evaluate((at, index), segment, select, Budget::default()).0
                 }
             };
             if verdict != Ok(true) {
@@ -114,13 +123,14 @@ impl Conclusion<'_, '_> {
     }
 
     /// Decides the general subscriptions together, if that pays and can be done. Says whether it did.
-    fn replay(&mut self, layer: &mut LayerEngine, doubts: &mut Option<Doubts>) -> bool {
+    fn replay(&mut self, at: usize, layer: &mut LayerEngine, doubts: &mut Option<Doubts>) -> bool {
         let LayerEngine { segment, engine, tree_engine, .. } = layer;
         let Some(program) = &segment.tree_program else { return false };
         let limits = &self.version.limits;
         let wanted = engine.accepted().count_among(&segment.shared_on_tree);
         let Some(Ok(tree)) = (wanted > FEW).then(|| self.document.tree()) else { return false };
         let tree_engine = tree_engine.get_or_insert_with(|| Box::new(Engine::new(program, limits)));
+        tree_engine.open_accounts(program, &self.version.layers[at], self.version.number, self.budget);
         let is_replayed = tree_engine.replay(program, tree, limits, wanted);
         if is_replayed {
             reopen(&tree_engine.doubted().collect::<Vec<_>>(), tree_engine, doubts);
@@ -130,26 +140,82 @@ impl Conclusion<'_, '_> {
         is_replayed
     }
 
+    #[inline(never)]
+    pub fn settle_deferred(&mut self, layers: &mut [LayerEngine]) {
+        let (budget, mut deferred) = (self.budget, std::mem::take(&mut self.deferred));
+        deferred.sort_by_key(|&(payer, ..)| payer);
+        let version = self.version;
+        let template = |((at, index), _): (MatchKey, _)| template_of(version.layers[at].segment.roster.xpath(index));
+        for own in deferred.chunk_by(|a, b| a.0 == b.0) {
+            let open = own.iter().map(|&(_, key, select)| (key, select)).collect();
+            let attempt = |(key, select): (MatchKey, _), share| {
+                let (verdict, attempt) = self.evaluate(key, &layers[key.0].segment, select, share);
+                if matches!(attempt, Attempt::Answered(_)) && verdict != Ok(true) {
+                    self.take_back(layers, key, verdict.err().map(|error| Cause::of(&error)));
+                }
+                attempt
+            };
+            let Some(shortfall) = share_out(budget, open, template, attempt) else { continue };
+            for &(key, _) in &shortfall.unanswered {
+                self.take_back(layers, key, Some(Cause::over_budget(shortfall.excess)));
+            }
+            let costly = shortfall.costly.into_iter().map(|(key, _)| key).collect();
+            self.outcome.overruns.push((own[0].0, shortfall.excess, costly));
+        }
+        self.outcome.selected.sort_by_key(|selection| selection.0);
+    }
+
+    fn take_back(&mut self, layers: &mut [LayerEngine], key: MatchKey, cause: Option<Cause>) {
+        layers[key.0].engine.accepted_mut().remove(key.1);
+        self.outcome.count -= 1;
+        self.outcome.failures.extend(cause.map(|cause| (key, cause)));
+    }
+
     /// Whether the subscription matches, by the general evaluator. If it does, its selection is noted.
+    /// The verdict means nothing if the attempt was cut off.
     fn evaluate(
         &mut self,
-        at: usize,
+        key: MatchKey,
         segment: &Segment,
-        index: SubscriptionIndex,
         select: Option<Select>,
-    ) -> Evaluated<bool> {
+        share: Budget,
+    ) -> (Evaluated<bool>, Attempt) {
         let limits = &self.version.limits;
-        let mut evaluator = Evaluator::new(self.document.tree()?, limits);
-        let expr = segment.expr(index, limits);
-        let Some(select) = select else { return evaluator.is_match(expr) };
-        let Some(value) = evaluator.result(expr)? else { return Ok(false) };
-        let selected = evaluator.selected(value, select)?;
+        let mut evaluator = match self.document.tree() {
+            Ok(tree) => Evaluator::new(tree, limits),
+            Err(error) => return (Err(error), Attempt::Answered(Budget { steps: 0, bytes: 0 })),
+        };
+        evaluator.count_from(0, share.steps);
+        let expr = segment.expr(key.1, limits);
+        let mut selection = None;
+        let mut decide = || {
+            let Some(select) = select else { return evaluator.is_match(expr) };
+            let Some(value) = evaluator.result(expr)? else { return Ok(false) };
+            selection = Some((select, evaluator.selected_within(value, select, share.bytes)?));
+            Ok(true)
+        };
+        let verdict = decide();
+        let steps = evaluator.steps();
+        drop(evaluator);
+        match selection {
+            _ if steps > share.steps => (verdict, Attempt::CutOff(Excess::Work, steps)),
+            None => (verdict, Attempt::Answered(Budget { steps, bytes: 0 })),
+            Some((_, None)) => (verdict, Attempt::CutOff(Excess::Selection, steps)),
+            Some((select, Some(selected))) => {
+                let spent = Budget { steps, bytes: selected_size(&selected) };
+                (self.note_selected(key, select, selected).map(|()| true), Attempt::Answered(spent))
+            }
+        }
+    }
+
+    fn note_selected(&mut self, key: MatchKey, select: Select, selected: Vec<String>) -> Evaluated<()> {
+        let limits = &self.version.limits;
         self.selected_bytes += selected.iter().map(|text| size_of::<String>() + text.len()).sum::<usize>();
         if self.selected_bytes > limits.max_tree_memory {
             let what = "the size of all that is selected";
             return Err(EvaluationError::limit(what, limits.max_tree_memory, "max-tree-memory"));
         }
-        self.outcome.selected.push(((at, index), select, selected));
-        Ok(true)
+        self.outcome.selected.push((key, select, selected));
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! An engine for each layer of one version of the filter, all fed by the same events.
 
+use super::budget::Budget;
 use super::compile::Program;
 use super::live::Published;
 use super::run::Engine;
@@ -21,11 +22,12 @@ pub(super) struct Engines {
     pub filter: Filter,
     pub all: Vec<LayerEngine>,
     pub follows: Option<Arc<Published>>,
+    pub budget: Budget,
 }
 
 impl Engines {
     pub fn new(filter: Filter, follows: Option<Arc<Published>>) -> Engines {
-        let mut engines = Engines { filter: filter.clone(), all: Vec::new(), follows };
+        let mut engines = Engines { filter: filter.clone(), all: Vec::new(), follows, budget: Budget::default() };
         engines.switch_to(filter);
         engines
     }
@@ -69,6 +71,9 @@ impl Engines {
 impl Handler for Engines {
     fn begin(&mut self) {
         self.follow();
+        for (LayerEngine { segment, engine, .. }, layer) in self.all.iter_mut().zip(&self.filter.0.layers) {
+            engine.open_accounts(&segment.program, layer, self.filter.0.number, self.budget);
+        }
         self.awake().for_each(|(program, engine)| engine.begin_document(program));
     }
 

@@ -1,6 +1,7 @@
 //! One thread's matcher: the pass over the events, and then the tree for those that need it.
 
 use super::CacheStats;
+use super::budget::Budget;
 use super::compile::SubscriptionIndex;
 use super::conclusion::Conclusion;
 use super::engines::Engines;
@@ -63,6 +64,12 @@ impl Matcher {
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn overruling_charset(&self) -> Option<Charset> {
         self.parser.overruling
+    }
+
+    /// What each payer may spend on each of the documents to come.
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub(crate) fn set_budget(&mut self, budget: Budget) {
+        self.engines.budget = budget;
     }
 
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
@@ -162,9 +169,14 @@ impl Matcher {
             select_all: self.select_all,
             outcome: &mut self.outcome,
             selected_bytes: 0,
+            budget: self.engines.budget,
+            deferred: Vec::new(),
         };
         for (at, layer) in self.engines.all.iter_mut().enumerate() {
             conclusion.settle_layer(at, layer, &mut self.candidates);
+        }
+        if !conclusion.deferred.is_empty() {
+            conclusion.settle_deferred(&mut self.engines.all);
         }
         self.tree.end_document();
     }

@@ -3,29 +3,48 @@
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
 use super::version::Entry;
+use crate::subscription::Excess;
 use crate::tree::{EvaluationError, Select};
 use crate::xml::Repairs;
 use std::borrow::Cow;
 use std::fmt;
 
 /// A layer, and a subscription's index in it.
-type MatchKey = (usize, SubscriptionIndex);
+pub(super) type MatchKey = (usize, SubscriptionIndex);
 
 /// Why a subscription failed.
 pub(super) struct Cause {
     message: Cow<'static, str>,
-    is_dynamic_error: bool,
+    kind: Kind,
+}
+
+#[derive(PartialEq)]
+enum Kind {
+    Limit,
+    DynamicError,
+    OverBudget,
 }
 
 impl Cause {
     /// The pass knows this much without the tree.
     pub const NO_NUMBER: Cause = Cause {
         message: Cow::Borrowed("FORG0001: a value that is compared with a number is no number"),
-        is_dynamic_error: true,
+        kind: Kind::DynamicError,
     };
 
     pub fn of(error: &EvaluationError) -> Cause {
-        Cause { message: error.to_string().into(), is_dynamic_error: matches!(error, EvaluationError::Raised(_)) }
+        let kind = if matches!(error, EvaluationError::Raised(_)) { Kind::DynamicError } else { Kind::Limit };
+        Cause { message: error.to_string().into(), kind }
+    }
+
+    pub fn over_budget(excess: Excess) -> Cause {
+        let message = match excess {
+            Excess::Work => "its subscriber's budget of work for this document is spent (--budget-steps)",
+            Excess::Selection => {
+                "its subscriber's budget of selected bytes for this document is spent (--budget-selection)"
+            }
+        };
+        Cause { message: message.into(), kind: Kind::OverBudget }
     }
 }
 
@@ -35,6 +54,8 @@ pub(super) struct Outcome {
     /// In the order of the matches.
     pub selected: Vec<(MatchKey, Select, Vec<String>)>,
     pub failures: Vec<(MatchKey, Cause)>,
+    /// Each with its payer, and the subscriptions that caused it.
+    pub overruns: Vec<(u64, Excess, Vec<MatchKey>)>,
     pub repairs: Repairs,
     /// Over all documents so far.
     pub evaluated_alone: u64,
@@ -45,6 +66,7 @@ impl Outcome {
         self.count = 0;
         self.selected.clear();
         self.failures.clear();
+        self.overruns.clear();
     }
 }
 
@@ -98,6 +120,24 @@ impl<'a> Matches<'a> {
         })
     }
 
+    /// Whether the filter that gave them has any payer.
+    #[cfg(feature = "broker")]
+    pub(crate) fn has_budgets(&self) -> bool {
+        self.engines.filter.has_budgets()
+    }
+
+    /// The payers that have passed their budgets.
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub(crate) fn overruns(&self) -> impl Iterator<Item = Overrun<'a>> + use<'a> {
+        let engines = self.engines;
+        self.outcome.overruns.iter().map(move |(payer, excess, keys)| Overrun {
+            payer: *payer,
+            excess: *excess,
+            keys,
+            engines,
+        })
+    }
+
     /// What `each` makes of each subscriber's matches, which are in order and at least one.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) fn by_subscriber<T>(&self, each: impl FnMut(&[Match<'a>]) -> T) -> Vec<T> {
@@ -120,6 +160,24 @@ impl<'a> Matches<'a> {
     /// [keeps documents](crate::Input::keeping_documents).
     pub fn document(&self) -> Option<&'a [u8]> {
         self.document
+    }
+}
+
+/// One payer's budget was not enough for a document.
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+pub(crate) struct Overrun<'a> {
+    pub payer: u64,
+    pub excess: Excess,
+    keys: &'a [MatchKey],
+    engines: &'a Engines,
+}
+
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+impl<'a> Overrun<'a> {
+    /// The subscriptions that took more than their share. There is at least one.
+    pub fn costly(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
+        let engines = self.engines;
+        self.keys.iter().map(move |&(at, index)| Entry { segment: &engines.all[at].segment, index })
     }
 }
 
@@ -188,7 +246,17 @@ impl<'a> Failure<'a> {
 
     /// Whether XPath 3.1 says that it is an error on this document. Otherwise a limit was reached.
     pub fn is_dynamic_error(&self) -> bool {
-        self.cause.is_dynamic_error
+        self.cause.kind == Kind::DynamicError
+    }
+
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub(crate) fn is_over_budget(&self) -> bool {
+        self.cause.kind == Kind::OverBudget
+    }
+
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub(crate) fn payer(&self) -> Option<u64> {
+        self.entry.budgeted().map(|budgeted| budgeted.payer)
     }
 }
 

@@ -8,10 +8,12 @@
 //!   clauses, and the value indexes.
 //! - `run` takes one thread's documents through a program, with a lazy DFA and a stack of frames.
 //! - `live` changes the set while documents flow.
+//! - `budget` bounds what the subscriptions of one of the broker's tokens may cost.
 //!
 //! A [`Filter`] is a few such programs, oldest first, with their subscriptions. `docs/engine.md`
 //! works an example through, and has the glossary.
 
+mod budget;
 mod builder;
 mod compile;
 mod conclusion;
@@ -32,11 +34,15 @@ mod tests;
 #[cfg(test)]
 mod typed_tests;
 
+#[cfg_attr(not(feature = "broker"), allow(unused_imports))]
+pub(crate) use budget::{Budget, template_of};
 pub use builder::FilterBuilder;
 pub use live::LiveFilter;
 pub use matcher::Matcher;
 pub use matches::{Failure, Match, Matches};
 pub(crate) use run::CacheStats;
+#[cfg(feature = "broker")]
+pub(crate) use version::Entry;
 pub use version::Filter;
 
 /// How many threads match unless the user says otherwise.

@@ -1,12 +1,13 @@
 //! A segment's subscriptions as they were written, packed into one string.
 
 use super::compile::SubscriptionIndex;
-use crate::collections::{IdVec, widened_hash};
-use crate::subscription::Subscription;
+use crate::collections::{Id, IdVec, widened_hash};
+use crate::subscription::{Budgeted, Subscription};
 use crate::tree::Select;
 use crate::xpath::{Namespaces, XPathVersion};
 use hashbrown::{HashMap, HashTable};
 use std::hash::BuildHasher;
+use std::sync::OnceLock;
 
 /// From `start` on, the text holds the id, the subscriber if that is not the id, and the XPath.
 struct Row {
@@ -30,6 +31,13 @@ pub(super) struct Roster {
     /// Part of each id's hash, and its index.
     by_id: HashTable<(u32, SubscriptionIndex)>,
     hasher: hashbrown::DefaultHashBuilder,
+    /// By index, with the memory that each is charged. It ends with the last that has a payer.
+    budgets: Vec<Option<(Budgeted, u32)>>,
+    /// What all are charged together.
+    pub charged_memory: usize,
+    pub suspended: Vec<SubscriptionIndex>,
+    /// Sorted when it is first asked for.
+    by_subscriber: OnceLock<Vec<SubscriptionIndex>>,
 }
 
 impl Roster {
@@ -71,6 +79,30 @@ impl Roster {
         self.rows[index].is_from_file
     }
 
+    pub fn has_budgets(&self) -> bool {
+        !self.budgets.is_empty()
+    }
+
+    #[inline]
+    pub fn budgeted(&self, index: SubscriptionIndex) -> Option<Budgeted> {
+        Some(self.budgets.get(index.index())?.as_ref()?.0)
+    }
+
+    pub fn charged_memory_of(&self, index: SubscriptionIndex) -> usize {
+        self.budgets.get(index.index()).copied().flatten().map_or(0, |(_, memory)| memory as usize)
+    }
+
+    /// The subscriptions in the order of their subscribers' names, from this name on.
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub fn by_subscriber_from(&self, name: &str) -> &[SubscriptionIndex] {
+        let sorted = self.by_subscriber.get_or_init(|| {
+            let mut all: Vec<_> = self.indexes().collect();
+            all.sort_by_key(|&index| self.subscriber(index));
+            all
+        });
+        &sorted[sorted.partition_point(|&index| self.subscriber(index) < name)..]
+    }
+
     pub fn namespaces(&self, index: SubscriptionIndex) -> &Namespaces {
         &self.namespaces[self.rows[index].namespaces as usize]
     }
@@ -81,6 +113,7 @@ impl Roster {
             select: self.select(index),
             version: self.version(index),
             is_from_file: self.is_from_file(index),
+            budgeted: self.budgeted(index),
             ..subscription.with_namespaces(self.namespaces(index).clone())
         }
     }
@@ -97,7 +130,7 @@ impl Roster {
     }
 
     /// The caller sees to it that the id is new, and that both names are valid and so short.
-    pub fn push(&mut self, subscription: &Subscription) -> SubscriptionIndex {
+    pub fn push(&mut self, subscription: &Subscription, charged_memory: u32) -> SubscriptionIndex {
         let namespaces = match self.rows.last().map(|row| row.namespaces) {
             Some(last) if self.namespaces[last as usize] == subscription.namespaces => last,
             _ => *self.namespace_ids.entry(subscription.namespaces.clone()).or_insert_with(|| {
@@ -116,6 +149,12 @@ impl Roster {
             version: subscription.version,
             is_from_file: subscription.is_from_file,
         });
+        if let Some(budgeted) = subscription.budgeted {
+            self.budgets.resize(index.index(), None);
+            self.budgets.push(Some((budgeted, charged_memory)));
+            self.charged_memory += charged_memory as usize;
+            self.suspended.extend(budgeted.suspension.map(|_| index));
+        }
         self.text.extend([&subscription.id, subscriber, &subscription.xpath]);
         let hash = self.hasher.hash_one(&*subscription.id) as u32;
         self.by_id.insert_unique(widened_hash(hash), (hash, index), |known| widened_hash(known.0));

@@ -1,5 +1,6 @@
 //! Subscriptions that were compiled together: their program, and their text.
 
+use super::budget::charged_memory;
 use super::compile::{Compiler, Program, SubscriptionIndex};
 use super::live::screen::{Screen, ScreenBuilder, Standing};
 use super::roster::Roster;
@@ -62,13 +63,10 @@ pub(super) struct SegmentBuilder {
     plan_counts: [usize; 3],
 }
 
-/// Checks all that can be wrong with one subscription.
-fn parse_checked(subscription: &Subscription, limits: &Limits) -> Result<Parsed, SubscriptionError> {
+fn check_names(subscription: &Subscription) -> Result<(), SubscriptionError> {
     let refuse = |why: BadName| SubscriptionError::new("subscription", why.to_string());
     check_name("id", &subscription.id).map_err(refuse)?;
-    subscription.subscriber.as_deref().map_or(Ok(()), |name| check_name("subscriber", name)).map_err(refuse)?;
-    xpath::parse_as(subscription.version, &subscription.xpath, &subscription.namespaces, limits)
-        .map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))
+    subscription.subscriber.as_deref().map_or(Ok(()), |name| check_name("subscriber", name)).map_err(refuse)
 }
 
 impl SegmentBuilder {
@@ -85,11 +83,19 @@ impl SegmentBuilder {
                 format!("a filter has a fixed limit of {} subscriptions", SubscriptionIndex::LIMIT),
             ));
         }
-        let Parsed { expr, warnings } = parse_checked(subscription, limits)?;
+        check_names(subscription)?;
+        if subscription.budgeted.is_some_and(|budgeted| budgeted.suspension.is_some()) {
+            self.roster.push(subscription, charged_memory(subscription, None));
+            return Ok(Vec::new());
+        }
+        let Parsed { expr, warnings } =
+            xpath::parse_as(subscription.version, &subscription.xpath, &subscription.namespaces, limits)
+                .map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))?;
+        let memory = subscription.budgeted.map_or(0, |_| charged_memory(subscription, Some(&expr)));
         let reduced = Reduced::of(&expr, subscription.version);
         let plan = Plan::of(&reduced);
         self.screen = self.screen.take().and_then(|screen| screen.with(&plan.in_pass));
-        let index = self.roster.push(subscription);
+        let index = self.roster.push(subscription, memory);
         self.compiler.add(index, &plan.in_pass);
         if reduced.doubts_only_numbers {
             self.doubting_numbers.insert(index);

@@ -5,6 +5,7 @@ use super::compile::SubscriptionIndex;
 use super::matcher::Matcher;
 use super::segment::Segment;
 use crate::collections::Id;
+use crate::subscription::Budgeted;
 use crate::{Limits, Subscription};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -29,6 +30,8 @@ pub(super) struct Layer {
     pub removed_in: Arc<[AtomicU64]>,
     /// As of the version that holds this layer.
     pub removed_count: usize,
+    /// Whether it is to be rebuilt without those, however few they are.
+    pub is_stale: bool,
 }
 
 impl Layer {
@@ -59,7 +62,7 @@ impl Filter {
     }
 
     pub(super) fn of(segment: Segment, limits: Limits) -> Filter {
-        let layer = Layer { segment: Arc::new(segment), removed_in: Arc::new([]), removed_count: 0 };
+        let layer = Layer { segment: Arc::new(segment), removed_in: Arc::new([]), removed_count: 0, is_stale: false };
         Filter(Arc::new(Version { layers: vec![layer], number: 0, limits }))
     }
 
@@ -101,6 +104,36 @@ impl Filter {
             .layers
             .iter()
             .flat_map(|layer| layer.live(self.0.number).map(|index| Entry { segment: &layer.segment, index }))
+    }
+
+    /// The subscriptions of the subscribers from the name `first` on, for as long as `is_wanted` holds of
+    /// their names. They come in that order within each layer.
+    #[cfg(feature = "broker")]
+    pub(crate) fn entries_from<'a>(
+        &'a self,
+        first: &str,
+        is_wanted: impl Fn(&str) -> bool + Copy,
+    ) -> impl Iterator<Item = Entry<'a>> {
+        self.0.layers.iter().flat_map(move |layer| {
+            let entries = layer.segment.roster.by_subscriber_from(first).iter();
+            (entries.map(|&index| Entry { segment: &layer.segment, index }))
+                .take_while(move |entry| is_wanted(entry.subscriber()))
+                .filter(|entry| layer.is_live(entry.index, self.0.number))
+        })
+    }
+
+    /// Whether any subscription has a payer. Removed ones may still count.
+    #[cfg(feature = "broker")]
+    pub(crate) fn has_budgets(&self) -> bool {
+        self.0.layers.iter().any(|layer| layer.segment.roster.has_budgets())
+    }
+
+    #[cfg(any(feature = "broker", test))]
+    pub(crate) fn suspended(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.0.layers.iter().flat_map(|layer| {
+            let live = layer.segment.roster.suspended.iter().filter(|&&index| layer.is_live(index, self.0.number));
+            live.map(|&index| Entry { segment: &layer.segment, index })
+        })
     }
 
     /// The compiled tables, for people to read.
@@ -169,6 +202,17 @@ impl<'a> Entry<'a> {
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub fn is_from_file(self) -> bool {
         self.segment.roster.is_from_file(self.index)
+    }
+
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub fn budgeted(self) -> Option<Budgeted> {
+        self.segment.roster.budgeted(self.index)
+    }
+
+    /// The bytes that count toward its payer's budget of memory.
+    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    pub fn charged_memory(self) -> usize {
+        self.segment.roster.charged_memory_of(self.index)
     }
 
     pub fn subscription(self) -> Subscription {

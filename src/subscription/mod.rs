@@ -36,6 +36,24 @@ pub struct Subscription {
     pub(crate) version: XPathVersion,
     /// Set by the broker, whose API leaves such subscriptions alone.
     pub(crate) is_from_file: bool,
+    /// Set by the broker, for what a subscribe token has made.
+    pub(crate) budgeted: Option<Budgeted>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Budgeted {
+    /// The subscriptions with the same payer share one budget.
+    pub payer: u64,
+    /// If it is suspended, the budget that it kept passing. It is then kept, but not compiled.
+    pub suspension: Option<Excess>,
+}
+
+/// Which of its budgets for one document a payer has passed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Excess {
+    Work,
+    Selection,
 }
 
 impl Subscription {
@@ -49,6 +67,7 @@ impl Subscription {
             select: None,
             version: XPathVersion::V1_0,
             is_from_file: false,
+            budgeted: None,
         }
     }
 

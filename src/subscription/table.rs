@@ -36,6 +36,7 @@ impl<Text: AsRef<str>> Fields<Text> {
             select: self.select,
             version: self.version.unwrap_or(version),
             is_from_file: false,
+            budgeted: None,
         }
     }
 }

@@ -15,6 +15,10 @@ pub(crate) enum EvaluationError {
 }
 
 impl EvaluationError {
+    pub fn over_budget() -> EvaluationError {
+        EvaluationError::Limit("the budget of work is spent".into())
+    }
+
     pub fn limit(what: &str, limit: impl fmt::Display, option: &str) -> EvaluationError {
         EvaluationError::Limit(exceeded(what, limit, option))
     }

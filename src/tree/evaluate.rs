@@ -2,6 +2,7 @@
 
 use super::document::{Node, Tree};
 use super::error::EvaluationError;
+use super::interrupt::is_interrupted;
 use super::value::{Item, Value};
 use crate::Limits;
 use crate::xpath::form::{Form, Truth};
@@ -16,6 +17,8 @@ pub(super) const MOST_REMEMBERED: usize = 1 << 22;
 const ENTRY_SIZE: usize = 8;
 /// Bytes of string work that count as one step.
 const BYTES_PER_STEP: usize = 8;
+/// How often an evaluation looks whether it is still wanted.
+const STEPS_BETWEEN_CHECKS: u64 = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Context {
@@ -37,7 +40,11 @@ pub(crate) struct Evaluator<'t> {
     pub(super) tree: &'t Tree,
     pub(super) limits: &'t Limits,
     /// Counted against `max_steps`. A caller that evaluates many XPaths keeps a count for each.
-    pub steps: u64,
+    steps: u64,
+    /// The count at which its caller's budget is spent.
+    last_step: u64,
+    /// Up to this count, no limit can have been reached and no check is due.
+    next_check: u64,
     pub inputs: &'t [Value<'t>],
     /// The variables in scope by their ids, innermost last.
     pub(super) bindings: Vec<(u32, Value<'t>)>,
@@ -65,7 +72,34 @@ pub(super) struct Memory<'t> {
 
 impl<'t> Evaluator<'t> {
     pub fn new(tree: &'t Tree, limits: &'t Limits) -> Evaluator<'t> {
-        Evaluator { tree, limits, steps: 0, inputs: &[], bindings: Vec::new(), item: None, nesting: 0, memory: None }
+        let next_check = limits.max_steps.min(STEPS_BETWEEN_CHECKS);
+        Evaluator {
+            tree,
+            limits,
+            steps: 0,
+            last_step: u64::MAX,
+            next_check,
+            inputs: &[],
+            bindings: Vec::new(),
+            item: None,
+            nesting: 0,
+            memory: None,
+        }
+    }
+
+    pub fn steps(&self) -> u64 {
+        self.steps
+    }
+
+    /// Goes on from a count of steps, and fails after `budget` more.
+    pub fn count_from(&mut self, steps: u64, budget: u64) {
+        (self.steps, self.last_step) = (steps, steps.saturating_add(budget));
+        self.plan_check();
+    }
+
+    fn plan_check(&mut self) {
+        self.next_check =
+            self.steps.saturating_add(STEPS_BETWEEN_CHECKS).min(self.last_step).min(self.limits.max_steps);
     }
 
     pub(super) fn memory(&mut self) -> &mut Memory<'t> {
@@ -111,9 +145,20 @@ impl<'t> Evaluator<'t> {
     #[inline]
     pub(super) fn spend(&mut self, steps: u64) -> Evaluated<()> {
         self.steps = self.steps.saturating_add(steps);
-        match self.steps > self.limits.max_steps {
-            true => Err(EvaluationError::limit("the number of evaluation steps", self.limits.max_steps, "max-steps")),
-            false => Ok(()),
+        if self.steps > self.next_check { self.check() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn check(&mut self) -> Evaluated<()> {
+        if self.steps > self.limits.max_steps {
+            Err(EvaluationError::limit("the number of evaluation steps", self.limits.max_steps, "max-steps"))
+        } else if self.steps > self.last_step {
+            Err(EvaluationError::over_budget())
+        } else if is_interrupted() {
+            Err(EvaluationError::Limit("the answer is no longer wanted".into()))
+        } else {
+            self.plan_check();
+            Ok(())
         }
     }
 

@@ -32,6 +32,11 @@ impl Select {
     }
 }
 
+/// About what they take in a JSON array.
+pub(crate) fn selected_size(items: &[String]) -> u64 {
+    items.iter().map(|item| item.len() as u64 + 3).sum()
+}
+
 fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
@@ -39,13 +44,20 @@ fn quoted(text: &str) -> String {
 impl<'t> Evaluator<'t> {
     /// One string for each item. A map or an array is JSON text in every form.
     pub fn selected(&mut self, value: Value<'t>, select: Select) -> Evaluated<Vec<String>> {
+        self.selected_within(value, select, u64::MAX).map(Option::unwrap_or_default)
+    }
+
+    /// The same, or `None` as soon as their [size](selected_size) is known to be over `budget`.
+    pub fn selected_within(&mut self, value: Value<'t>, select: Select, budget: u64) -> Evaluated<Option<Vec<String>>> {
         if select != Select::Json && matches!(value, Value::Number(_) | Value::Boolean(_) | Value::String(_)) {
-            return Ok(vec![self.string_of(value)?.into_owned()]);
+            return Ok(Some(vec![self.string_of(value)?.into_owned()]).filter(|only| selected_size(only) <= budget));
         }
         let mut bytes = 0;
+        let mut size = 0;
         let mut all = Vec::with_capacity(value.len());
         for item in value.items() {
             let text = match item {
+                Item::Node(node) if size + self.tree.least_rendered(node, select) > budget => return Ok(None),
                 Item::Node(node) => self.tree.render(node, select),
                 Item::Atomic(atomic) if select != Select::Json => atomic.text().to_string(),
                 other => {
@@ -53,6 +65,10 @@ impl<'t> Evaluator<'t> {
                     self.push_json(&mut json, &other.into()).map(|()| json)?
                 }
             };
+            size += selected_size(std::slice::from_ref(&text));
+            if size > budget {
+                return Ok(None);
+            }
             bytes += size_of::<String>() + text.len();
             if bytes > self.tree.limit() {
                 return Err(EvaluationError::limit(
@@ -63,7 +79,7 @@ impl<'t> Evaluator<'t> {
             }
             all.push(text);
         }
-        Ok(all)
+        Ok(Some(all))
     }
 
     /// No item is `null`, and several are an array.
@@ -106,6 +122,13 @@ impl<'t> Evaluator<'t> {
 }
 
 impl Tree {
+    /// A lower bound on the length of a rendered node, which takes no time to find.
+    fn least_rendered(&self, node: Node, select: Select) -> u64 {
+        let is_marked_up = select == Select::Xml && matches!(self.kind(node), Kind::Element | Kind::Root);
+        let inside = if is_marked_up { (self.entry(node.index).end - node.index).saturating_sub(1) } else { 0 };
+        self.string_value(node).len() as u64 + u64::from(inside)
+    }
+
     pub fn render(&self, node: Node, select: Select) -> String {
         match select {
             Select::Text => self.string_value(node).to_owned(),

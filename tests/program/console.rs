@@ -3,6 +3,7 @@
 use crate::support::{Answer, Broker, Folder, Process, Reply, Site, client, wait_until};
 use base64::Engine;
 use serde_json::{Value, json};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// A WebDriver session.
 struct Browser {
@@ -65,6 +66,13 @@ impl Browser {
         });
     }
 
+    /// Waits for a dialog with this text, and then does `accept` or `dismiss`.
+    #[track_caller]
+    fn answer(&self, text: &str, action: &str) {
+        wait_until(text, || Answer::to(self.client.get(format!("{}/alert/text", self.url))).text.contains(text));
+        self.call(&format!("/alert/{action}"), json!({}));
+    }
+
     fn screenshot(&self, name: &str) {
         if let Some(folder) = std::env::var_os("SCREENSHOTS") {
             let encoded = Answer::to(self.client.get(format!("{}/screenshot", self.url))).ok()["value"].take();
@@ -116,6 +124,12 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     browser.see("#tail-events", SCRIPT);
     broker.publish("<order><script>live</script></order>");
     browser.see("#tail-events", "<script>live</script>");
+    assert_eq!(
+        browser.evaluate(
+            "[...document.querySelectorAll('#tail-events time')].filter(it => /\\d:\\d\\d/.test(it.innerText)).length"
+        ),
+        2
+    );
     browser.screenshot("tail");
 
     browser.view("subscriptions", "/order[script]");
@@ -133,4 +147,72 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
         browser.evaluate("[window.ran ?? 0, document.querySelectorAll('main script, main img').length]"),
         json!([0, 0])
     );
+}
+
+#[test]
+fn nothing_is_replaced_or_removed_unasked() {
+    let folder = Folder::new();
+    let broker = Broker::start(&folder, &[]);
+    broker.put("/v1/subscriptions/large", json!({"xpath": "/old", "subscriber": "sales"})).ok();
+    let xpath = || broker.get("/v1/subscriptions/large").json["xpath"].clone();
+    let browser = Browser::start();
+    browser.call("/url", json!({"url": broker.url}));
+    browser.view("subscriptions", "/old");
+    browser.fill("#add-id", "large");
+    browser.fill("#add-xpath", "/new");
+    for action in ["dismiss", "accept"] {
+        browser.click("#add-form .primary");
+        assert_eq!(xpath(), "/old");
+        browser.answer("sales already has", action);
+    }
+    browser.see("#list", "/new");
+    for action in ["dismiss", "accept"] {
+        browser.click("#list button");
+        assert_eq!(xpath(), "/new");
+        browser.answer("Remove the subscription large", action);
+    }
+    browser.see("#list", "No subscriptions");
+}
+
+#[test]
+fn an_operator_sees_backlogs_and_suspensions_and_sends_again_what_was_set_aside() {
+    const REFUSED: &str = "<order><img src='x' onerror='window.ran = 1'/></order>";
+    let folder = Folder::new();
+    let is_mended = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let shared = is_mended.clone();
+    let site = Site::start(move |request| match &*request.path {
+        "/billing" if shared.load(SeqCst) || !request.body.contains("img") => Reply::new(200, ""),
+        _ => Reply::new(503, ""),
+    });
+    let tokens = "admin=root,subscribe:reports=reports";
+    let broker = Broker::start(&folder, &["--token", tokens, "--allow-private-urls", "--webhook-retry", "10ms"]);
+    let admin = broker.with_token("root");
+    for (name, max_attempts) in [("billing", json!(2)), ("warehouse", Value::Null)] {
+        admin.subscribe(name, "/order");
+        let settings = json!({"webhook": format!("{}/{name}", site.url), "max_attempts": max_attempts});
+        admin.put(&format!("/v1/subscribers/{name}"), settings).ok();
+    }
+    broker.with_token("reports").send("POST", "/v1/subscriptions?select=xml&name=all", "/order\n".repeat(20)).ok();
+    admin.publish(REFUSED);
+    (0..5).for_each(|_| drop(admin.publish(format!("<order>{}</order>", "<line>glass jug</line>".repeat(500)))));
+
+    let browser = Browser::start();
+    browser.call("/url", json!({"url": broker.url}));
+    browser.fill("#token", "root");
+    browser.click("#token-form button");
+    wait_until("five failures", || admin.get("/v1/subscribers/warehouse").ok()["status"]["state"] == "paused");
+    browser.view("health", "retrying");
+    browser.view("subscribers", "warehouse\tretrying\t1\t\t6\t");
+    browser.see("#subscribers", "reports\tsuspended\t20\t20\t");
+    browser.click("a[href='#subscribers/reports']");
+    browser.see("#subscriber", "kept passing the budget of selected bytes");
+    browser.screenshot("suspensions");
+    browser.click("a[href='#subscribers/billing']");
+    browser.see("#subscriber", REFUSED);
+    browser.screenshot("set-aside");
+    is_mended.store(true, SeqCst);
+    browser.click("#subscriber li button");
+    wait_until("the call", || site.requests().iter().any(|call| call.status == 200 && call.body.contains("img")));
+    assert_eq!(browser.evaluate("[window.ran ?? 0, document.querySelectorAll('main img').length]"), json!([0, 0]));
+    browser.view("subscriptions", "suspended");
 }

@@ -224,3 +224,20 @@ fn a_deployment_of_version_0_1_0_carries_on_with_no_replay_and_no_gap() {
         assert_eq!(worker.replay("hook").documents_until(&numbered(4..5)[0]), numbered(0..4));
     }
 }
+
+/// Its webhook has set one delivery aside, and its token's subscription is suspended.
+#[test]
+fn what_was_set_aside_or_suspended_in_format_1_opens() {
+    let folder = Folder::new();
+    folder.write("twigcast-data/broker.db", fixture("set-aside-and-suspended-1.db"));
+    let broker = Broker::start(&folder, &["--retention-age", "100y"]);
+    let dead = broker.get("/v1/subscribers/hook/dead").ok()["deliveries"][0].take();
+    assert_eq!(
+        [&dead["document"], &dead["matches"], &dead["attempts"]],
+        [&json!("<d>é</d>"), &json!(["hook"]), &json!(2)]
+    );
+    assert_eq!(broker.get("/v1/subscribers/hook").ok()["max_attempts"], 2);
+    let status = broker.get("/v1/subscribers/heavy").ok()["status"].take();
+    assert_eq!([&status["suspended"], &status["notices"][0]["budget"]], [&json!(["all"]), &json!("selection")]);
+    assert_eq!(broker.publish("<e/>")["matches"], 0);
+}

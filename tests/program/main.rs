@@ -6,6 +6,7 @@ mod archive;
 #[cfg(all(feature = "amqp", feature = "mqtt", feature = "stomp"))]
 mod bridges;
 mod broker;
+mod budgets;
 mod console;
 mod durability;
 mod feeds;

@@ -12,7 +12,13 @@ const WITHHELD: &str = "<d to='us'>secret</d>";
 /// Of all that the subscriber can ask for, the answers that hold the withheld document.
 fn leaks(broker: &Broker, id: &serde_json::Value) -> Vec<String> {
     let document = format!("/v1/store/documents/{id}");
-    let paths = ["/v1/subscribers/eu/feed", "/v1/subscribers/eu/dead", "/v1/store/query?xpath=/*", &document];
+    let paths = [
+        "/v1/subscribers/eu/feed",
+        "/v1/subscribers/eu/dead",
+        "/v1/store/query?xpath=/*",
+        "/v1/store/search?words=secret",
+        &document,
+    ];
     let leaks = |path: &&str| broker.with_token("eu").get(path).text.contains("secret");
     paths.into_iter().filter(leaks).map(String::from).collect()
 }
@@ -54,7 +60,7 @@ fn a_new_restriction_also_holds_for_what_is_already_stored() {
         eu.subscribe("eu", "/*");
         eu.put("/v1/subscribers/eu", json!({"webhook": hook.0.url, "max_attempts": 1})).ok();
         let id = admin.publish(WITHHELD)["id"].take();
-        wait_until("every way out", || leaks(&broker, &id).len() == 4);
+        wait_until("every way out", || leaks(&broker, &id).len() == 5);
 
         folder.write("config", [TOKENS, RESTRICTION].concat());
         broker.reload("reloaded the files");

@@ -1,7 +1,8 @@
 //! The JSON in which every back end keeps records and subscriptions.
 
 use super::{Result, StorageError};
-use crate::subscription::Fields;
+use crate::broker::owners::payer_of;
+use crate::subscription::{Budgeted, Excess, Fields};
 use crate::{Namespaces, Select, Subscription, XPathVersion};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
@@ -59,15 +60,21 @@ pub(in crate::broker) struct StoredSubscription {
     version: Option<XPathVersion>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     file: bool,
+    /// Whether a subscribe token made it. A program that does not know these two runs it without a budget.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    budgeted: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    suspended: Option<Excess>,
 }
 
 impl StoredSubscription {
     pub fn of(subscription: &Subscription) -> StoredSubscription {
-        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, version, .. } =
+        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, version, budgeted, .. } =
             subscription.clone();
         let namespaces = namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect();
         let version = Some(version).filter(|&version| version != XPathVersion::V1_0);
-        StoredSubscription { xpath, namespaces, subscriber, select, version, file }
+        let (budgeted, suspended) = (budgeted.is_some(), budgeted.and_then(|budgeted| budgeted.suspension));
+        StoredSubscription { xpath, namespaces, subscriber, select, version, file, budgeted, suspended }
     }
 
     pub fn encode(&self) -> Bytes {
@@ -79,14 +86,27 @@ impl StoredSubscription {
         decode_up_to(TYPED_SUBSCRIPTION_FORMAT, bytes)
     }
 
-    /// Names the subscriber even where it is the subscription's own id, which is otherwise left out.
-    pub fn with_subscriber(self, name: &str) -> StoredSubscription {
-        StoredSubscription { subscriber: Some(name.into()), ..self }
+    /// As the API shows it. It names the subscriber even where that is the subscription's own id.
+    pub fn shown(subscription: &Subscription) -> StoredSubscription {
+        let subscriber = Some(subscription.subscriber().into());
+        StoredSubscription { subscriber, budgeted: false, ..StoredSubscription::of(subscription) }
     }
 
     pub fn into_subscription(self, id: String) -> Subscription {
-        let StoredSubscription { xpath, namespaces, subscriber, select, version, file } = self;
+        let StoredSubscription { xpath, namespaces, subscriber, select, version, file, budgeted, suspended } = self;
+        let payer = || payer_of(subscriber.as_deref().unwrap_or(&id));
+        let budgeted = budgeted.then(|| Budgeted { payer: payer(), suspension: suspended });
         let fields = Fields { id: None, xpath, namespaces, subscriber, select, version, since: None };
-        Subscription { is_from_file: file, ..fields.into_subscription(id, &Namespaces::new(), XPathVersion::V1_0) }
+        Subscription {
+            is_from_file: file,
+            budgeted,
+            ..fields.into_subscription(id, &Namespaces::new(), XPathVersion::V1_0)
+        }
     }
+}
+
+/// Whether stored bytes are those of this subscription.
+pub(super) fn is_stored_as(subscription: &Subscription, bytes: &[u8]) -> bool {
+    StoredSubscription::decode(bytes)
+        .is_ok_and(|stored| stored.into_subscription(subscription.id().into()) == *subscription)
 }

@@ -12,9 +12,9 @@ pub(super) use format::{StoredSubscription, encode};
 
 use super::delivery::{Carried, Document, Entry};
 use super::router::Room;
-use crate::Filter;
+use crate::{Filter, Subscription};
 use bytes::Bytes;
-use format::decode;
+use format::{decode, is_stored_as};
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -193,6 +193,9 @@ pub(super) trait Records: Send + Sync {
 pub(super) trait SubscriptionStore: Send + Sync {
     /// Returns once the change is durable and every later document will see it.
     fn change(&self, change: Change) -> BoxFuture<'_, Result<()>>;
+
+    /// Replaces the first of each pair by the second, unless it has been changed or removed meanwhile.
+    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>>;
 
     /// Brings this process's subscriptions up to every change acknowledged so far.
     fn sync(&self) -> BoxFuture<'_, Result<()>>;

@@ -1,4 +1,4 @@
-// Queries of the archive, and its XPFS tree.
+// Queries of the archive, and the paths that occur in it.
 
 import { Problem, byId, call, element, excerpt, on } from "./page.js";
 

@@ -5,11 +5,12 @@ import { show as archive } from "./archive.js";
 import { show as health } from "./health.js";
 import { attempt, byId, on } from "./page.js";
 import { show as playground } from "./playground.js";
+import { show as subscribers } from "./subscribers.js";
 import { show as subscriptions } from "./subscriptions.js";
 import { show as tail } from "./tail.js";
 
 /** @type {Map<string, (left: AbortSignal, argument: string) => Promise<unknown>>} */
-const views = new Map(Object.entries({ playground, subscriptions, tail, activity, health, archive }));
+const views = new Map(Object.entries({ playground, subscriptions, subscribers, tail, activity, health, archive }));
 let leaving = new AbortController();
 
 /** @returns {Promise<unknown>} */

@@ -46,6 +46,36 @@ export function excerpt(text) {
   return element("pre", { tabindex: "0" }, text.length > most ? `${text.slice(0, most)}…` : text);
 }
 
+/**
+ * A subscriber's or a feed's state. The API's "paused" is a webhook that is still being retried.
+ * @param {string} state
+ * @returns {HTMLElement}
+ */
+export function badge(state) {
+  return element("strong", { class: ["ok", "waiting"].includes(state) ? "good" : "bad" }, state === "paused" ? "retrying" : state);
+}
+
+/**
+ * The time of day, with the date unless that is today's.
+ * @param {?string} time
+ * @returns {string}
+ */
+export function clock(time) {
+  if (!time) return "";
+  const date = new Date(time);
+  return date.toDateString() === new Date().toDateString() ? date.toLocaleTimeString() : date.toLocaleString();
+}
+
+/**
+ * @param {?number} seconds
+ * @returns {string}
+ */
+export function age(seconds) {
+  if (!seconds) return "";
+  const [unit, length] = Object.entries({ d: 86400, h: 3600, min: 60 }).find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
+  return `${Math.round(seconds / length)} ${unit}`;
+}
+
 /** A problem document from the broker. */
 export class Problem extends Error {
   /**
@@ -80,6 +110,25 @@ export async function request(path, options = {}) {
  */
 export async function call(path, method = "GET", body = undefined) {
   return (await request(path, { method, body: body && JSON.stringify(body) })).json();
+}
+
+/**
+ * Makes a subscription. One that has the id already is replaced only if the user agrees.
+ * @template T
+ * @param {string} id
+ * @param {object} fields
+ * @returns {Promise<?T>} the broker's answer, or null if the user declined
+ */
+export async function subscribe(id, fields) {
+  const path = `subscriptions/${encodeURIComponent(id)}`;
+  try {
+    return await (await request(path, { method: "PUT", headers: { "If-None-Match": "*" }, body: JSON.stringify(fields) })).json();
+  } catch (error) {
+    if (!(error instanceof Problem) || error.status !== 412) throw error;
+  }
+  /** @type {{subscriber: string, xpath: string}} */
+  const { subscriber, xpath } = await call(path);
+  return confirm(`The subscriber ${subscriber} already has a subscription ${id}:\n\n${xpath.slice(0, 300)}\n\nReplace it?`) ? call(path, "PUT", fields) : null;
 }
 
 /**

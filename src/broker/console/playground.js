@@ -1,6 +1,6 @@
 // Tries an XPath on a document as they are typed.
 
-import { Problem, byId, call, element, on, onTyping, request, table } from "./page.js";
+import { Problem, byId, call, element, on, onTyping, request, subscribe, table } from "./page.js";
 
 /**
  * @typedef {{matches: boolean, nodes: number, value?: string, hint: ?string, error?: string, pieces: string[], stages: {path: string, nodes: number}[]}} Run
@@ -61,8 +61,10 @@ export async function show() {
 onTyping(["play-xpath", "play-document", "play-namespaces", "play-version"], show);
 
 on("play-form", "submit", async () => {
-  /** @type {{id: string, subscriber: string}} */
-  const { id, subscriber } = await call(`subscriptions/${encodeURIComponent(byId("play-id").value)}`, "PUT", subscription());
+  /** @type {?{id: string, subscriber: string}} */
+  const made = await subscribe(byId("play-id").value, subscription());
+  if (!made) return;
+  const { id, subscriber } = made;
   byId("play-done").replaceChildren(`Subscribed as ${id}. `, element("a", { href: `#tail/${subscriber}` }, "Follow it live"));
 });
 

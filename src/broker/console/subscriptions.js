@@ -1,8 +1,8 @@
 // The subscriptions, a page at a time. The broker does the searching.
 
-import { attempt, byId, call, element, on, onTyping, request, table } from "./page.js";
+import { attempt, byId, call, element, on, onTyping, request, subscribe, table } from "./page.js";
 
-/** @typedef {{id: string, xpath: string, subscriber: string, matches: number, file?: boolean}} Subscription */
+/** @typedef {{id: string, xpath: string, subscriber: string, matches: number, file?: boolean, suspended?: string}} Subscription */
 
 /** The id after which each page up to this one starts. */
 let starts = [""];
@@ -13,17 +13,19 @@ let latest = 0;
  * @param {Subscription} subscription
  * @returns {(Node | string)[]}
  */
-function row({ id, xpath, subscriber, matches, file }) {
+function row({ id, xpath, subscriber, matches, file, suspended }) {
   const remove = element("button", { "aria-label": `Remove ${id}` }, "Remove");
   remove.addEventListener("click", () =>
     attempt(async () => {
+      if (!confirm(`Remove the subscription ${id} of ${subscriber}?`)) return;
       await request(`subscriptions/${id}`, { method: "DELETE" });
       byId("search").focus();
       await show();
     }),
   );
   const follow = element("a", { href: `#tail/${subscriber}` }, subscriber);
-  return [id, element("code", {}, xpath), follow, matches.toLocaleString(), file ? element("span", { class: "quiet" }, "from a file") : remove];
+  const name = suspended ? element("span", {}, `${id} `, element("a", { class: "bad", href: `#subscribers/${subscriber}` }, "suspended")) : id;
+  return [name, element("code", {}, xpath), follow, matches.toLocaleString(), file ? element("span", { class: "quiet" }, "from a file") : remove];
 }
 
 /** @returns {Promise<void>} */
@@ -54,8 +56,10 @@ on("list-previous", "click", () => turnTo(starts.slice(0, -1)));
 on("list-next", "click", () => turnTo([...starts, next]));
 on("add-form", "submit", async () => {
   const body = { xpath: byId("add-xpath").value, version: byId("add-version").value, subscriber: byId("add-subscriber").value || undefined };
-  /** @type {{warnings?: {message: string}[]}} */
-  const { warnings = [] } = await call(`subscriptions/${encodeURIComponent(byId("add-id").value)}`, "PUT", body);
+  /** @type {?{warnings?: {message: string}[]}} */
+  const made = await subscribe(byId("add-id").value, body);
+  if (!made) return;
+  const { warnings = [] } = made;
   byId("add-warnings").textContent = warnings.map(({ message }) => `Warning: ${message}.`).join(" ");
   byId("search").value = byId("add-id").value;
   await turnTo([""]);

@@ -1,8 +1,8 @@
 // One subscriber's events as they come. They are fetched, since EventSource cannot send a token.
 
-import { byId, element, excerpt, on, repeat, request } from "./page.js";
+import { byId, clock, element, excerpt, on, repeat, request } from "./page.js";
 
-/** @typedef {{id: number, matches: string[], document?: string, selected?: Record<string, string[]>, source?: string, gap?: boolean, detail?: string}} Delivery */
+/** @typedef {{id: number, matches: string[], document?: string, selected?: Record<string, string[]>, source?: string, time: string, gap?: boolean, budget?: string, subscriptions?: string[], detail?: string}} Delivery */
 
 const MOST_SHOWN = 100;
 let following = new AbortController();
@@ -11,11 +11,13 @@ let following = new AbortController();
  * @param {Delivery} event
  * @returns {HTMLElement}
  */
-function item({ id, matches, document: text, selected = {}, source, gap, detail }) {
+function item({ id, matches, document: text, selected = {}, source, time, gap, budget, subscriptions = [], detail }) {
   if (gap) return element("li", { class: "bad" }, `Gap: ${detail}`);
+  const when = element("time", { class: "quiet", datetime: time }, clock(time));
+  if (budget) return element("li", { class: "bad" }, when, ` Budget: ${detail}: ${subscriptions.join(", ")}`);
   const texts = [...Object.values(selected).map((all) => all.join("\n")), ...(text === undefined ? [] : [text])];
   const about = ` matched ${matches.slice(0, 50).join(", ")}${matches.length > 50 ? ", …" : ""}${source ? `, from ${source}` : ""}`;
-  return element("li", {}, element("strong", {}, `Document ${id}`), about, ...texts.slice(0, 10).map(excerpt));
+  return element("li", {}, when, " ", element("strong", {}, `Document ${id}`), about, ...texts.slice(0, 10).map(excerpt));
 }
 
 /** @returns {Promise<void>} */
@@ -28,7 +30,7 @@ async function follow() {
   list.replaceChildren();
   repeat(1000, signal, async () => {
     byId("tail-state").textContent = "Connecting…";
-    const response = await request(`subscribers/${encodeURIComponent(name)}/events${after && `?after=${after}`}`, { signal });
+    const response = await request(`subscribers/${encodeURIComponent(name)}/events?times=true${after && `&after=${after}`}`, { signal });
     byId("problem").hidden = true;
     byId("tail-state").textContent = `Following ${name}. The newest ${MOST_SHOWN} are shown.`;
     const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();

@@ -111,7 +111,9 @@ async fn answer(
     let limit = page.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
     let select = page.select.unwrap_or(Select::Text);
     let restrictions = api.router.restrictions.clone();
+    let turn = api.searches.take(caller).await;
     let read = move |store: &Store| {
+        let _turn = turn;
         let asked = ask()?;
         let question = match &asked {
             Asked::XPath(expr) => Question::XPath(expr),

@@ -4,8 +4,8 @@ use super::problem::Result;
 use super::{Api, Path, Shared};
 use crate::broker::access::Caller;
 use crate::broker::backend::{Log, Place};
-use crate::broker::blocking;
 use crate::broker::delivery::Entry;
+use crate::broker::turns::on_the_side;
 use crate::tree::{Evaluator, Tree};
 use crate::xml::{Parser, is_xml_char, push_attribute, push_text, to_utf8};
 use crate::{Limits, Namespaces, time, xpath};
@@ -86,13 +86,14 @@ fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
 
 pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
     caller.may_act_for(&name)?;
+    let turn = api.searches.take(&caller).await;
     let room = api.router.wait_for_room(MOST_BYTES).await;
     let log = api.log.clone();
     let entries = recent(&api, &name).await?;
     let write = move || {
         let mut out =
             String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<feed xmlns=\"http://www.w3.org/2005/Atom\">");
-        let _room = room;
+        let _held = (room, turn);
         push_element(&mut out, "id", &format!("urn:twigcast:{}:{name}", log.identity()));
         push_element(&mut out, "title", &format!("Matches for {name}"));
         push_element(&mut out, "updated", &time::format(entries.back().map_or(0, |entry| entry.time)));
@@ -100,5 +101,5 @@ pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Resul
         entries.iter().rev().for_each(|entry| push_entry(&mut out, entry, &*log));
         out + "\n</feed>\n"
     };
-    Ok(([(header::CONTENT_TYPE, "application/atom+xml; charset=utf-8")], blocking(write).await?))
+    Ok(([(header::CONTENT_TYPE, "application/atom+xml; charset=utf-8")], on_the_side(write).await?))
 }

@@ -2,6 +2,7 @@
 
 use super::Api;
 use super::problem::{Problem, Result, from_json};
+use crate::broker::access::Caller;
 use crate::broker::blocking;
 use crate::broker::router::Room;
 use crate::limits::exceeded;
@@ -26,12 +27,21 @@ impl Limit {
         if settings.max_body_size <= settings.max_queue_size {
             Limit(settings.max_body_size, "max-body-size")
         } else {
-            Limit::for_bulk(api)
+            Limit(settings.max_queue_size, "max-queue-size")
         }
     }
 
-    pub fn for_bulk(api: &Api) -> Limit {
-        Limit(api.config.settings.max_queue_size, "max-queue-size")
+    /// A subscribe token may not fill the queue, unless its quota calls for a body of that size.
+    pub fn for_bulk(api: &Api, caller: &Caller) -> Limit {
+        let settings = &api.config.settings;
+        let own = match caller {
+            Caller::Subscriber { quota, .. } => quota.saturating_mul(1 << 10).max(settings.max_body_size),
+            _ => usize::MAX,
+        };
+        match own < settings.max_queue_size {
+            true => Limit(own, "max-body-size"),
+            false => Limit(settings.max_queue_size, "max-queue-size"),
+        }
     }
 
     /// Takes room for the last `added` bytes of a body that is now `length` long.

@@ -14,7 +14,7 @@ macro_rules! console_file {
     };
 }
 
-const FILES: [(&str, &str, &str); 12] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html", include_str!("../console/index.html")),
     ("/v1/openapi.json", "application/json", include_str!("openapi.json")),
     console_file!("style.css", "text/css"),
@@ -23,6 +23,7 @@ const FILES: [(&str, &str, &str); 12] = [
     console_file!("page.js", "text/javascript"),
     console_file!("playground.js", "text/javascript"),
     console_file!("subscriptions.js", "text/javascript"),
+    console_file!("subscribers.js", "text/javascript"),
     console_file!("tail.js", "text/javascript"),
     console_file!("activity.js", "text/javascript"),
     console_file!("health.js", "text/javascript"),

@@ -1,4 +1,4 @@
-//! Publishing, and the dry run.
+//! Publishing.
 
 use super::body::{self, Limit};
 use super::problem::{Problem, Result};
@@ -32,7 +32,7 @@ fn header(headers: &HeaderMap, name: &str) -> Result<Option<String>> {
         .transpose()
 }
 
-async fn document(api: &Api, headers: &HeaderMap, body: Body) -> Result<(Document, Room)> {
+pub(super) async fn document(api: &Api, headers: &HeaderMap, body: Body) -> Result<(Document, Room)> {
     let (bytes, room) = body::read(api, headers, body, Limit::for_documents(api)).await?;
     let charset = web::charset_of(headers)
         .map_err(|why| Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "encoding", why.to_string()))?;
@@ -89,25 +89,4 @@ pub(super) async fn publish(
         answer["documents"] = json!(receipts);
     }
     Ok((if matches.is_some() { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(answer)))
-}
-
-/// A subscribe token sees its own matches only.
-pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
-    let own = caller.confinement()?.map(str::to_owned);
-    let (document, room) = document(&api, &headers, body).await?;
-    api.subscriptions.sync().await?;
-    let restrictions = api.router.restrictions.clone();
-    let answer = api.router.run(move |matcher| {
-        matcher.set_charset(document.charset);
-        let matches = matcher.match_bytes(&document.bytes)?;
-        let _room = room;
-        let mut judge = restrictions.judge(&document);
-        let mut is_own = |subscriber: &str| own.as_ref().is_none_or(|own| own == subscriber) && judge.admits(subscriber);
-        let mut answer = json!({"matches": matches.iter().filter(|found| is_own(found.subscriber())).map(|found| found.id()).collect::<Vec<_>>()});
-        for failure in matches.failures().filter(|failure| is_own(failure.subscriber())) {
-            answer["failed"][failure.id()] = failure.message().into();
-        }
-        Ok(Json(answer))
-    });
-    answer.await?
 }

@@ -1,16 +1,18 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
 use super::problem::{Problem, Result};
-use super::{Api, Pairs, Path, Query, Secret, Shared, namespaces_in, refuse_unknown};
+use super::{Api, Pairs, Path, Query, Secret, Shared, namespaces_in, notices, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
 use crate::broker::backend::{Batch, Place, Reader};
+use crate::broker::delivery::{Entry, in_one_line};
 use crate::broker::subscriptions::ConnectionGuard;
 use crate::subscription::Fields;
 use axum::body::Body;
 use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
 use serde::Deserialize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,6 +24,8 @@ const SECOND_LOOK: Duration = Duration::from_millis(500);
 #[derive(Deserialize)]
 pub(super) struct Resumption {
     after: Option<u64>,
+    #[serde(default)]
+    times: bool,
 }
 
 pub(super) async fn of_subscriber(
@@ -34,7 +38,7 @@ pub(super) async fn of_subscriber(
     headers: HeaderMap,
 ) -> Result<Response> {
     caller.may_act_for(&name)?;
-    refuse_unknown(&pairs, &["after"])?;
+    refuse_unknown(&pairs, &["after", "times"])?;
     // A browser reconnects with its first URL, so the header takes precedence over `after`.
     let last_id =
         headers.get("last-event-id").map(|value| value.to_str().ok().and_then(|text| text.trim().parse().ok()));
@@ -58,7 +62,9 @@ pub(super) async fn of_subscriber(
         Some(after) => (Place::at(after), String::new(), after == 0 && query.after == Some(0)),
     };
     let reader = api.log.read(Some(&name), Some(place)).await?;
-    Ok(respond(&api, (caller, secret), reader, opening, wants_all_retained, None))
+    let notices = notices::of_subscriber(Arc::clone(&api), name, after.map(|_| place.position));
+    let content = Content { opening, reader, wants_all_retained, wants_times: query.times, notices };
+    Ok(respond(&api, (caller, secret), content, None))
 }
 
 #[derive(Deserialize)]
@@ -87,7 +93,9 @@ pub(super) async fn of_xpath(
         since: None,
     };
     let (guard, reader) = api.subscriptions.subscribe_connection(&caller, fields).await?;
-    Ok(respond(&api, (caller, secret), reader, String::new(), false, Some(guard)))
+    let notices = notices::of_connection(Arc::clone(&api), guard.id.clone());
+    let content = Content { opening: String::new(), reader, wants_all_retained: false, wants_times: false, notices };
+    Ok(respond(&api, (caller, secret), content, Some(guard)))
 }
 
 fn gap_event(through: u64, detail: &str) -> String {
@@ -95,14 +103,20 @@ fn gap_event(through: u64, detail: &str) -> String {
     format!("event: gap\nid: {through}\ndata: {data}\n\n")
 }
 
-fn render(batch: &Batch, ignores_gap: bool) -> String {
+fn event(entry: &Entry, wants_time: bool) -> String {
+    let mut data = entry.event_as_json();
+    if wants_time {
+        data["time"] = crate::time::format(entry.time).into();
+    }
+    format!("id: {}\ndata: {}\n\n", entry.position, in_one_line(&data))
+}
+
+fn render(batch: &Batch, ignores_gap: bool, wants_times: bool) -> String {
     let gap = batch
         .gap
         .filter(|_| !ignores_gap)
         .map(|through| gap_event(through, "events up to this id are no longer retained"));
-    gap.into_iter()
-        .chain(batch.entries.iter().map(|entry| format!("id: {}\ndata: {}\n\n", entry.position, entry.event())))
-        .collect()
+    gap.into_iter().chain(batch.entries.iter().map(|entry| event(entry, wants_times))).collect()
 }
 
 /// Counts an open stream, and holds its subscription if it has one.
@@ -114,21 +128,29 @@ impl Drop for Open {
     }
 }
 
-/// With `wants_all_retained`, what was dropped before the first batch is no gap.
+/// What a stream sends.
+struct Content {
+    opening: String,
+    reader: Box<dyn Reader>,
+    /// If so, what was dropped before the first batch is no gap.
+    wants_all_retained: bool,
+    wants_times: bool,
+    /// The stream ends when these do.
+    notices: BoxStream<'static, String>,
+}
+
 fn respond(
     api: &Arc<Api>,
     (caller, Secret(secret)): (Caller, Secret),
-    reader: Box<dyn Reader>,
-    opening: String,
-    wants_all_retained: bool,
+    Content { opening, reader, wants_all_retained, wants_times, notices }: Content,
     guard: Option<ConnectionGuard>,
 ) -> Response {
     api.router.metrics.event_streams.inc();
     let texts = stream::unfold(
         (api.router.restrictions.guard(reader), wants_all_retained, Open(api.clone(), guard)),
-        async |(mut reader, ignores_gap, open)| {
+        move |(mut reader, ignores_gap, open)| async move {
             let (text, ignores_gap) = match reader.next().await {
-                Ok(batch) => (render(&batch, ignores_gap), false),
+                Ok(batch) => (render(&batch, ignores_gap, wants_times), false),
                 Err(error) => {
                     tracing::debug!("an event stream waits for the back end: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
@@ -138,6 +160,8 @@ fn respond(
             Some((text, (reader, ignores_gap, open)))
         },
     );
+    let texts = stream::select(texts.map(Some), notices.map(Some).chain(stream::iter([None])));
+    let texts = texts.scan((), |(), text| std::future::ready(text));
     let texts = texts.filter(|text| std::future::ready(!text.is_empty())).boxed();
     let with_heartbeats = stream::unfold(texts, async |mut texts| {
         let text =

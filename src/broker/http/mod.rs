@@ -9,6 +9,7 @@ mod cors;
 mod documents;
 mod events;
 mod listener;
+mod notices;
 mod playground;
 pub(super) mod problem;
 mod subscribers;
@@ -22,11 +23,14 @@ use super::access::{Access, Caller};
 use super::archive::Archive;
 use super::backend::{Log, Service};
 use super::bridges::Bridges;
+use super::budgets::Notices;
 use super::settings::Config;
 use super::sources::{Sources, feeds};
 use super::subscribers::Subscribers;
 use super::subscriptions::Subscriptions;
+use super::turns::Turns;
 use super::{outlets, router};
+use crate::Matcher;
 use axum::extract::{FromRequestParts, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -38,7 +42,7 @@ use problem::{Problem, Result};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use tokio_util::sync::CancellationToken;
 
 /// The parts of the broker that the handlers call.
@@ -54,6 +58,12 @@ pub(super) struct Api {
     pub bridges: Bridges,
     pub outlets: outlets::Context,
     pub archive: Option<Arc<Archive>>,
+    pub notices: Arc<Notices>,
+    /// A subscriber's turns to send the body of a change, which holds room in the queue.
+    pub uploads: Turns,
+    /// Its turns for dry runs, archive queries and its Atom feed.
+    pub searches: Turns,
+    pub idle_matchers: Mutex<Vec<Matcher>>,
     /// Cancelled when the drain begins.
     pub stopping: CancellationToken,
 }
@@ -70,10 +80,11 @@ pub(super) fn app(api: Arc<Api>) -> Router {
         .route("/v1/status", get(status))
         .route("/v1/health", get(health))
         .route("/v1/documents", post(documents::publish))
-        .route("/v1/match", post(documents::dry_run))
+        .route("/v1/match", post(playground::dry_run))
         .route("/v1/explain", post(playground::explain))
         .route("/v1/subscriptions", get(s::list).post(s::load))
         .route("/v1/subscriptions/{id}", get(s::get).put(s::put).delete(s::delete))
+        .route("/v1/subscribers", get(subscribers::list))
         .route("/v1/subscribers/{name}", get(subscribers::get).put(subscribers::put).delete(subscribers::delete))
         .route("/v1/subscribers/{name}/dead", get(subscribers::list_dead).delete(subscribers::delete_dead))
         .route("/v1/subscribers/{name}/dead/retry", post(subscribers::retry_dead))
@@ -221,6 +232,7 @@ async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_monitor()?;
     api.outlets.update_gauges().await;
     api.bridges.update_gauges();
+    api.router.metrics.suspended.set(api.router.live.snapshot().suspended().count() as i64);
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queued_bytes()),

@@ -1,10 +1,12 @@
-//! Trying an XPath on a document, for the console's playground.
+//! Dry runs: trying the subscriptions or one XPath on a document. They run on side threads, apart from publishing.
 
 use super::problem::{Problem, Result};
 use super::subscriptions::VersionChoice;
-use super::{Query, Shared, body};
+use super::{Query, Shared, body, documents};
 use crate::Limits;
 use crate::broker::access::Caller;
+use crate::broker::lock;
+use crate::broker::turns::on_the_side;
 use crate::filter::explain::{Explanation, Trial};
 use crate::tree::{EvaluationError, Evaluator, Node, Select, Tree, Value as XPathValue};
 use crate::xml::Parser;
@@ -15,6 +17,41 @@ use axum::http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
+
+/// So many matchers are kept warm for later dry runs.
+const IDLE_MATCHERS: usize = 2;
+
+/// A subscribe token sees its own matches only.
+pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
+    let own = caller.confinement()?.map(str::to_owned);
+    let turn = api.searches.take(&caller).await;
+    let (document, room) = documents::document(&api, &headers, body).await?;
+    api.subscriptions.sync().await?;
+    let answer = on_the_side(move || {
+        let _held = (room, turn);
+        let router = &api.router;
+        let mut matcher = lock(&api.idle_matchers).pop().unwrap_or_else(|| router.live.matcher());
+        matcher.set_lenient(api.config.settings.lenient);
+        matcher.set_charset(document.charset);
+        matcher.set_budget(router.budgets.for_document(document.bytes.len()));
+        let mut judge = router.restrictions.judge(&document);
+        let mut is_shown = |subscriber: &str| own.iter().all(|own| own == subscriber) && judge.admits(subscriber);
+        let answer = matcher.match_bytes(&document.bytes).map(|matches| {
+            let ids: Vec<_> = matches.iter().filter(|found| is_shown(found.subscriber())).map(|it| it.id()).collect();
+            let mut answer = json!({"matches": ids});
+            for failure in matches.failures().filter(|failure| is_shown(failure.subscriber())) {
+                answer["failed"][failure.id()] = failure.message().into();
+            }
+            answer
+        });
+        let mut idle = lock(&api.idle_matchers);
+        if idle.len() < IDLE_MATCHERS {
+            idle.push(matcher);
+        }
+        Ok(Json(answer?))
+    });
+    answer.await?
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,11 +71,12 @@ pub(super) async fn explain(
     body: Body,
 ) -> Result<Json<Value>> {
     caller.confinement()?;
+    let turn = api.searches.take(&caller).await;
     let (request, room) = body::json::<Request>(&api, &headers, body).await?;
     let config = api.config.clone();
-    let answer = api.router.run(move |_| {
+    let answer = on_the_side(move || {
         let limits = &config.limits;
-        let _room = room;
+        let _held = (room, turn);
         let version = request.version.or(choice.version).unwrap_or(config.xpath_version);
         let parsed = xpath::parse_as(version, &request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
         let mut answer = json!(Explanation::of(&parsed, version));

@@ -61,6 +61,7 @@ fn status_of(error: &Error) -> StatusCode {
         Error::Denied(_) => StatusCode::FORBIDDEN,
         Error::NotFound(_) => StatusCode::NOT_FOUND,
         Error::Conflict(_) => StatusCode::CONFLICT,
+        Error::Exists(_) => StatusCode::PRECONDITION_FAILED,
         Error::Queue(QueueError::NeverFits { .. }) | Error::Storage(StorageError::TooLarge(_)) => {
             StatusCode::PAYLOAD_TOO_LARGE
         }

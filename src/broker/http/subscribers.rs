@@ -1,26 +1,116 @@
-//! The routes for subscribers: their webhooks, and what those have set aside.
+//! The routes for subscribers: their status, their webhooks, and what those have set aside.
 
 use super::problem::{Problem, Result};
 use super::subscriptions::created_or_ok;
 use super::{Api, Pairs, Path, Query, Shared, body, refuse_unknown};
 use crate::broker::access::Caller;
+use crate::broker::blocking;
 use crate::broker::outlets::{Page, SetAside};
+use crate::broker::owners::{CONNECTION_PREFIX, payer_of};
 use crate::broker::subscribers::{self, Fields};
+use crate::broker::subscriptions::entries_of;
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 const LONGEST_PAGE: usize = 1000;
 
-async fn describe(api: &Api, name: &str) -> Result<Value> {
-    Ok(api.subscribers.describe(name).await?.ok_or_else(|| subscribers::absent(name))?)
+/// A subscriber with its status, and whether there is anything to it beyond subscriptions that run.
+async fn describe(api: &Api, name: &str) -> Result<(Value, bool)> {
+    let settings = api.subscribers.describe(name).await?;
+    let history = api.notices.history(payer_of(name)).await?;
+    let (filter, own) = (api.router.live.snapshot(), name.to_owned());
+    let survey = move || {
+        let suspended = filter.suspended().filter(|entry| entry.subscriber() == own);
+        let mut suspended: Vec<_> = suspended.map(|entry| entry.id().to_owned()).collect();
+        suspended.sort();
+        (entries_of(&filter, &own).count(), suspended)
+    };
+    let (count, suspended) = blocking(survey).await?;
+    let is_known = settings.is_some() || history.total > 0 || !suspended.is_empty();
+    let mut description = settings.unwrap_or_else(|| json!({"name": name, "webhook": null}));
+    description["subscriptions"] = count.into();
+    let status = &mut description["status"];
+    if status.is_null() {
+        *status = json!({"state": "ok", "backlog": 0, "backlog_age_seconds": 0.0, "dead": 0});
+    }
+    if !suspended.is_empty() && status["state"] == "ok" {
+        status["state"] = "suspended".into();
+    }
+    status["suspended"] = suspended.into();
+    status["notices"] = history.notices.iter().rev().map(|notice| notice.to_json()).collect();
+    Ok((description, is_known))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Listing {
+    /// The last name of the page before.
+    #[serde(default)]
+    after: String,
+    limit: Option<usize>,
+    /// Text to look for in the names.
+    #[serde(default)]
+    search: String,
+    only: Option<Only>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Only {
+    Webhooks,
+    Suspended,
+}
+
+/// The subscribers that have settings or subscriptions. A subscribe token sees only its own.
+pub(super) async fn list(
+    api: Shared,
+    caller: Caller,
+    Query(Listing { after, limit, search, only }): Query<Listing>,
+    Query(pairs): Query<Pairs>,
+) -> Result<Json<Value>> {
+    const DESCRIBED_AT_ONCE: usize = 4;
+    let own = caller.confinement()?.map(str::to_owned);
+    refuse_unknown(&pairs, &["after", "limit", "search", "only"])?;
+    let limit = limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
+    let mut with_settings = api.subscribers.names(own.as_deref()).await?;
+    with_settings.retain(|(_, has_webhook)| only.is_none_or(|only| only == Only::Webhooks && *has_webhook));
+    api.subscriptions.sync().await?;
+    let filter = api.router.live.snapshot();
+    let choose = move || {
+        let mut names: Vec<&str> = match (only, &own) {
+            (Some(Only::Webhooks), _) => Vec::new(),
+            (Some(Only::Suspended), _) => filter.suspended().map(|entry| entry.subscriber()).collect(),
+            (None, Some(own)) => vec![own],
+            (None, None) => filter.entries_from("", |_| true).map(|entry| entry.subscriber()).collect(),
+        };
+        names.extend(with_settings.iter().map(|(name, _)| name.as_str()));
+        let is_shown = |name: &str| own.iter().all(|own| own == name) && !name.starts_with(CONNECTION_PREFIX);
+        names.retain(|name| name.contains(&search) && is_shown(name));
+        // They are a few sorted runs, which a stable sort only has to merge.
+        names.sort();
+        names.dedup();
+        let rest = &names[names.partition_point(|&name| name <= after.as_str())..];
+        let page: Vec<_> = rest.iter().take(limit).map(|&name| name.to_owned()).collect();
+        let next = page.last().filter(|_| rest.len() > limit).cloned();
+        (page, names.len(), next)
+    };
+    let (page, total, next) = blocking(choose).await?;
+    let api = &*api;
+    let described = stream::iter(page).map(|name| async move { describe(api, &name).await.map(|found| found.0) });
+    let subscribers: Vec<_> = described.buffered(DESCRIBED_AT_ONCE).try_collect().await?;
+    Ok(Json(json!({"subscribers": subscribers, "total": total, "next": next})))
 }
 
 pub(super) async fn get(api: Shared, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
-    describe(&api, &name).await.map(Json)
+    api.subscriptions.sync().await?;
+    match describe(&api, &name).await? {
+        (description, true) => Ok(Json(description)),
+        (_, false) => Err(subscribers::absent(&name).into()),
+    }
 }
 
 pub(super) async fn put(
@@ -31,10 +121,11 @@ pub(super) async fn put(
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.may_act_for(&name)?;
+    let _turn = api.uploads.take(&caller).await;
     let (fields, _) = body::json::<Fields>(&api, &headers, body).await?;
     let was_given = fields.secret.is_some();
     let (subscriber, is_new) = api.subscribers.put(&name, fields).await?;
-    let mut description = describe(&api, &name).await?;
+    let (mut description, _) = describe(&api, &name).await?;
     if !was_given && !subscriber.is_from_config {
         description["secret"] = json!(subscriber.secret);
     }
@@ -70,6 +161,7 @@ pub(super) async fn list_dead(
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
+    let _turn = api.searches.take(&caller).await;
     let page = wanted.of(&api.subscribers.set_aside(&name).await?, &pairs).await?;
     let mut deliveries = Vec::new();
     for (event, entry) in page.items {

@@ -1,14 +1,11 @@
 //! The routes for subscriptions.
 
 use super::body::{self, Limit};
-use super::problem::{Problem, Result};
+use super::problem::Result;
 use super::{Pairs, Path, Query, Shared, refuse_unknown};
-use crate::Select;
 use crate::broker::access::Caller;
-use crate::broker::subscriptions::Listing;
-use crate::broker::{blocking, short_hash};
+use crate::broker::subscriptions::{Bulk, Listing};
 use crate::subscription::Fields;
-use crate::subscription::{SourceFile, check_name};
 use crate::xpath::XPathVersion;
 use axum::Json;
 use axum::body::Body;
@@ -48,24 +45,18 @@ pub(super) async fn put(
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.confinement()?;
+    // Subscriptions have no entity tags, so only `*` can ever match.
+    let may_replace = headers.get(header::IF_NONE_MATCH).is_none_or(|tags| tags != "*");
+    let _turn = api.uploads.take(&caller).await;
     let (fields, _room) = body::json::<Fields>(&api, &headers, body).await?;
     let fields = Fields { version: fields.version.or(choice.version), ..fields };
-    let (subscription, is_new) = api.subscriptions.subscribe(&caller, &id, fields).await?;
-    Ok(created_or_ok(is_new, api.subscriptions.confirm(&subscription)))
+    let (subscription, is_new) = api.subscriptions.subscribe(&caller, &id, fields, may_replace).await?;
+    Ok(created_or_ok(is_new, api.subscriptions.confirm(&caller, subscription).await?))
 }
 
 pub(super) async fn delete(api: Shared, caller: Caller, Path(id): Path) -> Result<StatusCode> {
     api.subscriptions.unsubscribe(&caller, &id).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-#[derive(Deserialize)]
-pub(super) struct Bulk {
-    /// What stands before the line number in the ids of lines that have none.
-    name: Option<String>,
-    subscriber: Option<String>,
-    select: Option<Select>,
-    version: Option<XPathVersion>,
 }
 
 pub(super) async fn load(
@@ -78,20 +69,11 @@ pub(super) async fn load(
 ) -> Result<Json<Value>> {
     caller.confinement()?;
     refuse_unknown(&pairs, &["name", "subscriber", "select", "version"])?;
-    bulk.name
-        .iter()
-        .try_for_each(|name| check_name("name", name))
-        .map_err(|why| Problem::bad_request(why.to_string()))?;
-    let (bytes, _room) = body::read(&api, &headers, body, Limit::for_bulk(&api)).await?;
+    let _turn = api.uploads.take(&caller).await;
+    let (bytes, _room) = body::read(&api, &headers, body, Limit::for_bulk(&api, &caller)).await?;
     let is_toml =
         headers.get(header::CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/toml"));
-    // The default name is a hash of the content, so that one load cannot replace another's lines by accident.
-    let decode = move || {
-        let name = bulk.name.unwrap_or_else(|| format!("bulk-{:.10}", short_hash(&bytes)));
-        SourceFile::decode(if is_toml { name + ".toml" } else { name }, bytes)
-    };
-    let file = blocking(decode).await??;
-    let (count, warnings) = api.subscriptions.load(&caller, file, bulk.subscriber, bulk.select, bulk.version).await?;
+    let (count, warnings) = api.subscriptions.load(&caller, bulk, bytes, is_toml).await?;
     Ok(Json(if warnings.is_empty() {
         json!({"loaded": count})
     } else {

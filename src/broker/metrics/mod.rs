@@ -40,6 +40,7 @@ pub(super) struct Metrics {
     bytes: IntCounter,
     matches: IntCounter,
     deliveries: IntCounter,
+    pub overruns: IntCounter,
     pub dead_letters: IntCounter,
     pub dropped: IntCounter,
     pub feed_entries: IntCounter,
@@ -56,6 +57,7 @@ pub(super) struct Metrics {
     /// The latest figures of each filter thread.
     caches: Vec<Mutex<CacheStats>>,
     // The gauges from here on are set only when the metrics are read.
+    pub suspended: IntGauge,
     subscriptions: IntGauge,
     queue_bytes: IntGauge,
     dfa_cache_bytes: IntGauge,
@@ -84,6 +86,7 @@ impl Metrics {
             bytes: counter("document_bytes_total", "Bytes of those documents."),
             matches: counter("matches_total", "Subscriptions matched."),
             deliveries: counter("deliveries_total", "Deliveries: one for each document and subscriber."),
+            overruns: counter("budget_overruns_total", "Times that a subscriber passed its budget for a document."),
             dead_letters: counter("dead_letters_total", "Messages sent to the dead letters."),
             dropped: counter("dropped_total", "Core NATS messages dropped by a slow consumer."),
             feed_entries: counter("feed_entries_total", "Feed entries published."),
@@ -115,6 +118,7 @@ impl Metrics {
             log_bytes: gauge("log_bytes", "Bytes retained in the embedded log."),
             errors: registered(&registry, IntCounterVec::new(errors, &["cause"])),
             caches: (0..threads).map(|_| Mutex::default()).collect(),
+            suspended: gauge("subscriptions_suspended", "Subscriptions that are suspended."),
             subscriptions: gauge("subscriptions", "Subscriptions in force."),
             queue_bytes: gauge("queue_bytes", "Bytes of documents in flight."),
             dfa_cache_bytes: gauge("dfa_cache_bytes", "Bytes in the lazy DFAs."),

@@ -18,6 +18,7 @@ use std::time::Duration;
 
 const ACCESS: &str = "Access";
 const OUTLETS: &str = "Feeds and webhooks";
+const BUDGETS: &str = "Budgets of each subscribe token";
 const LIMITS: &str = "Limits";
 
 pub(crate) struct Config {
@@ -143,6 +144,23 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = "1s", help_heading = OUTLETS)]
     #[serde(deserialize_with = "values::duration")]
     pub webhook_retry: Duration,
+
+    /// Steps of work for each byte of a document
+    #[arg(long, value_name = "N", default_value_t = 16, help_heading = BUDGETS)]
+    #[serde(deserialize_with = "values::number")]
+    pub budget_steps: u64,
+    /// The same, while the filter's threads are saturated
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = BUDGETS)]
+    #[serde(deserialize_with = "values::number")]
+    pub budget_busy_steps: u64,
+    /// Selected bytes for each byte of a document
+    #[arg(long, value_name = "N", default_value_t = 16, help_heading = BUDGETS)]
+    #[serde(deserialize_with = "values::number")]
+    pub budget_selection: u64,
+    /// Memory for its compiled subscriptions
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "64M", help_heading = BUDGETS)]
+    #[serde(deserialize_with = "values::size")]
+    pub budget_memory: usize,
 
     /// One published document or feed, after decompression
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "16M", help_heading = LIMITS)]

@@ -18,6 +18,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 /// The newest layer is rebuilt with each change until it has this many subscriptions.
 const SMALL: usize = 32;
+/// That is left to a thread if they are charged more memory than this, since they may be slow to compile.
+const SMALL_MEMORY: usize = 512 << 10;
 /// A layer is merged with the newer ones when it is no more than this many times their size.
 const FAN_OUT: usize = 32;
 /// With this many layers, a change waits for a merge to finish.
@@ -74,7 +76,7 @@ struct State {
 fn owned(layer: &Layer, version: u64) -> Layer {
     let removed_in =
         layer.segment.roster.indexes().map(|index| AtomicU64::new(u64::from(!layer.is_live(index, version))));
-    Layer { segment: layer.segment.clone(), removed_in: removed_in.collect(), removed_count: layer.removed_count }
+    Layer { removed_in: removed_in.collect(), ..layer.clone() }
 }
 
 impl LiveFilter {
@@ -134,6 +136,26 @@ impl LiveFilter {
         self.apply_at_once(additions, removals)
     }
 
+    /// Has the layers rebuilt from which a payer's subscriptions were removed. Until then the pass still works for those.
+    #[cfg(any(feature = "broker", test))]
+    pub(crate) fn purge(&self) {
+        let is_burdened = |layer: &&Layer| {
+            let roster = &layer.segment.roster;
+            let was_running = |index| roster.budgeted(index).is_some_and(|budgeted| budgeted.suspension.is_none());
+            layer.removed_count > 0 && roster.indexes().any(|index| was_running(index) && layer.removal(index) != 0)
+        };
+        let snapshot = self.snapshot();
+        let burdened: Vec<_> = snapshot.0.layers.iter().filter(is_burdened).collect();
+        if burdened.is_empty() {
+            return;
+        }
+        let mut state = lock(&self.0.state);
+        for layer in &mut state.layers {
+            layer.is_stale |= burdened.iter().any(|burdened| Arc::ptr_eq(&burdened.segment, &layer.segment));
+        }
+        self.0.publish(&mut state);
+    }
+
     /// Blocks while layers pile up faster than they are merged.
     pub(crate) fn wait_for_merges(&self) {
         let is_crowded = |state: &mut State| state.layers.len() >= MOST_LAYERS && !state.merging.is_empty();
@@ -183,6 +205,7 @@ impl State {
         self.layers = layers.into_iter().filter(|layer| layer.live_count() > 0 || self.is_merging(layer)).collect();
         if let [.., older, newer] = &self.layers[..]
             && older.live_count() + newer.live_count() <= SMALL
+            && older.segment.roster.charged_memory + newer.segment.roster.charged_memory <= SMALL_MEMORY
             && !self.is_merging(older)
             && !self.is_merging(newer)
         {
@@ -194,12 +217,14 @@ impl State {
     /// The neighbouring layers that should be merged next, of those that no thread is working on.
     fn due(&self) -> Option<std::ops::Range<usize>> {
         let start = self.layers.iter().rposition(|layer| self.is_merging(layer)).map_or(0, |at| at + 1);
-        let end =
-            self.layers.len() - usize::from(self.layers.last().is_some_and(|layer| layer.segment.roster.len() < SMALL));
+        let is_growing = |layer: &Layer| layer.segment.roster.len() < SMALL && !layer.is_stale;
+        let end = self.layers.len() - usize::from(self.layers.last().is_some_and(is_growing));
         let is_due = |&at: &usize| {
             let layer = &self.layers[at];
             let newer: usize = self.layers[at + 1..end].iter().map(Layer::live_count).sum();
-            layer.live_count() <= FAN_OUT * newer || layer.removed_count > SMALL.max(layer.live_count() / 2)
+            layer.is_stale
+                || layer.live_count() <= FAN_OUT * newer
+                || layer.removed_count > SMALL.max(layer.live_count() / 2)
         };
         (start..end).find(is_due).map(|at| at..end)
     }
@@ -214,7 +239,8 @@ fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> 
                 .expect("it was compiled before, with these limits");
         }
     }
-    owned(&Layer { segment: Arc::new(builder.finish()), removed_in: Arc::new([]), removed_count: 0 }, version)
+    let segment = Arc::new(builder.finish());
+    owned(&Layer { segment, removed_in: Arc::new([]), removed_count: 0, is_stale: false }, version)
 }
 
 impl Shared {

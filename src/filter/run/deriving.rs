@@ -4,6 +4,7 @@ use super::scoped::Stamp;
 use super::tallies::{Cell, Tallies};
 use crate::Limits;
 use crate::collections::IdVec;
+use crate::filter::budget::Meter;
 use crate::filter::compile::{DerivedId, Program, TallyId};
 use crate::plan::{Aggregate, Recipe};
 use crate::tree::{Evaluated, EvaluationError, Evaluator, Node, Tree, Value};
@@ -84,6 +85,8 @@ impl ValueLog {
 pub(super) struct Deriving {
     /// Kept only once screens have asked for it.
     pub log: Option<ValueLog>,
+    /// Only in a layer where some subscription has a payer.
+    pub meter: Option<Box<Meter>>,
     slots: IdVec<DerivedId, Slot>,
     turn: u64,
     document: u64,
@@ -100,6 +103,7 @@ impl Deriving {
         Deriving {
             slots: IdVec::filled(program.derived.len(), Slot::default()),
             log: None,
+            meter: None,
             turn: 0,
             document: 0,
             texts: String::new(),
@@ -171,10 +175,23 @@ impl Deriving {
 
     /// Evaluates a recipe on the tree. Each has `max_steps` for the whole document.
     pub fn on_tree<'t>(&mut self, program: &'t Program, id: DerivedId, tree: &mut OnTree<'t>) -> Option<Value<'t>> {
-        tree.evaluator.steps = self.slot_for_document(id)?.steps;
-        let value = program.derived[id].recipe.evaluate(&mut tree.evaluator, tree.node);
-        self.slots[id].steps = tree.evaluator.steps;
+        let steps = self.slot_for_document(id)?.steps;
+        tree.evaluator.count_from(steps, u64::MAX);
+        let recipe = &program.derived[id].recipe;
+        let value = match &mut self.meter {
+            None => recipe.evaluate(&mut tree.evaluator, tree.node),
+            Some(meter) => meter.evaluate(program, id, &mut tree.evaluator, |on| recipe.evaluate(on, tree.node)),
+        };
+        self.slots[id].steps = tree.evaluator.steps();
         self.noting_failure(id, value)
+    }
+
+    /// Charges a jump for the walk below its nodes. Returns false, and fails it, if nobody can pay.
+    pub fn pay_for_walk(&mut self, program: &Program, jump: DerivedId, steps: u64) -> bool {
+        let Some(meter) = &mut self.meter else { return true };
+        meter.charge(jump, steps);
+        let paid = meter.grant(program, jump).ok_or_else(EvaluationError::over_budget);
+        self.noting_failure(jump, paid).is_some()
     }
 
     /// `None` if the value has failed in this document already.
@@ -203,6 +220,9 @@ impl Deriving {
         inputs: &[TallyId],
         frame: (&Tallies, Stamp),
     ) -> Option<Outcome> {
+        if self.meter.is_some() {
+            self.slot_for_document(id)?;
+        }
         let cell = |tally: TallyId| frame.0.cells.get(tally, frame.1).unwrap_or(Cell::EMPTY);
         if inputs.iter().any(|&tally| cell(tally).has_overflowed) {
             let what = "the size of the values that the open elements have to keep";
@@ -228,7 +248,11 @@ impl Deriving {
         let values: Vec<_> = inputs.iter().map(|&tally| value_of(tally)).collect();
         let mut evaluator = Evaluator::new(scratch, &self.limits);
         evaluator.inputs = &values;
-        let outcome = recipe.evaluate(&mut evaluator, Node::ROOT).map(|value| kept(&value, &mut self.texts));
+        let outcome = match &mut self.meter {
+            None => recipe.evaluate(&mut evaluator, Node::ROOT),
+            Some(meter) => meter.evaluate(program, id, &mut evaluator, |on| recipe.evaluate(on, Node::ROOT)),
+        };
+        let outcome = outcome.map(|value| kept(&value, &mut self.texts));
         drop(evaluator);
         self.noting_failure(id, outcome)
     }

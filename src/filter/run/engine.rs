@@ -13,7 +13,9 @@ use super::text::{Capture, Text};
 use super::{Tables, prefetch};
 use crate::Limits;
 use crate::collections::{Bits, Span};
+use crate::filter::budget::{Budget, Meter};
 use crate::filter::compile::{Anchor, DerivedId, ProbeId, Program, Source, SubscriptionIndex, Symbol, Tests, ViewId};
+use crate::filter::version::Layer;
 use crate::plan::{HopKind, Property};
 use crate::tree::EvaluationError;
 use crate::xml::{Attribute, Name, Refusal, StartTag};
@@ -92,6 +94,15 @@ impl Engine {
         self.ledger.deriving.log.get_or_insert_default()
     }
 
+    /// Gives each payer of the layer its budget for the next document's derived values.
+    #[inline]
+    pub(in crate::filter) fn open_accounts(&mut self, program: &Program, layer: &Layer, version: u64, budget: Budget) {
+        if layer.segment.roster.has_budgets() {
+            let meter = self.ledger.deriving.meter.get_or_insert_with(|| Box::new(Meter::new(program, layer, version)));
+            meter.begin_document(layer, version, budget.steps);
+        }
+    }
+
     pub fn begin_document(&mut self, program: &Program) {
         self.open_document(program);
         self.capture_if_tested(program);
@@ -99,9 +110,9 @@ impl Engine {
 
     pub(super) fn open_document(&mut self, program: &Program) {
         if self.ledger.frames.is_worn_out() {
-            let log = self.ledger.deriving.log.take();
+            let kept = (self.ledger.deriving.log.take(), self.ledger.deriving.meter.take());
             *self = Engine::new(program, &self.limits);
-            self.ledger.deriving.log = log;
+            (self.ledger.deriving.log, self.ledger.deriving.meter) = kept;
         }
         self.dfa.begin_document(program);
         self.ledger.begin_document(program);

@@ -6,7 +6,7 @@
 use super::deriving::OnTree;
 use super::engine::Engine;
 use crate::Limits;
-use crate::filter::compile::{Program, Symbol};
+use crate::filter::compile::{DerivedId, Program, Symbol};
 use crate::plan::HopKind;
 use crate::tree::{Evaluator, Kind, Node, Tree, Value};
 use crate::xml::DEEPEST;
@@ -16,6 +16,8 @@ const BYTES_FOR_A_TURN: usize = 64;
 /// Evaluating one XPath alone is taken to cost this many turns of the walk to start, and so many for each node.
 const TURNS_FOR_A_START: usize = 64;
 const TURNS_FOR_A_NODE: usize = 4;
+/// What a turn costs a payer.
+const STEPS_FOR_A_TURN: u64 = 2;
 
 /// An open frame's node, and what is left to do below it.
 struct Visit {
@@ -26,6 +28,8 @@ struct Visit {
     jumps_taken: usize,
     /// Where the nodes of its current jump start in the list of targets.
     targets_start: usize,
+    /// That jump, and the turn up to which it has paid for the walk.
+    paying: Option<(DerivedId, usize)>,
 }
 
 /// Kept for the vectors' capacity.
@@ -45,6 +49,7 @@ impl Trail {
             has_armed: false,
             jumps_taken: 0,
             targets_start: self.targets.len(),
+            paying: None,
         });
     }
 }
@@ -95,6 +100,13 @@ impl Engine {
             {
                 self.ledger.arm(program);
             }
+            if let Some((jump, paid)) = &mut visit.paying {
+                let walked = (turns - std::mem::replace(paid, turns)) as u64;
+                if !self.ledger.deriving.pay_for_walk(program, *jump, walked * STEPS_FOR_A_TURN) {
+                    trail.targets.truncate(visit.targets_start);
+                    visit.paying = None;
+                }
+            }
             let (symbol, node) = if let Some(node) = visit.next_inside {
                 visit.next_inside = tree.next_beside(node).filter(|_| self.has_use_for_children());
                 let kind = match kind {
@@ -123,8 +135,10 @@ impl Engine {
                 self.dfa.states[self.state].jumps.of(&self.dfa.pools.jumps).get(visit.jumps_taken)
             {
                 visit.jumps_taken += 1;
+                visit.paying = None;
                 on_tree.node = visit.node;
                 if let Some(Value::Nodes(nodes)) = self.ledger.deriving.on_tree(program, jump, on_tree) {
+                    visit.paying = self.ledger.deriving.meter.as_ref().map(|_| (jump, turns));
                     trail.targets.extend(nodes.iter().map(|&node| (Symbol::jump(jump), node)));
                     turns += nodes.len();
                 }

@@ -10,9 +10,7 @@ mod process;
 mod servers;
 mod site;
 
-#[allow(unused_imports, reason = "the chaos benchmark uses it")]
-pub use broker::Api;
-pub use broker::{Answer, Broker};
+pub use broker::{Answer, Api, Broker};
 pub use events::Events;
 pub use hook::{Hook, numbered};
 pub use nats::{NatsServer, header, on_both_back_ends, on_both_back_ends_in, read_stream};

@@ -31,6 +31,7 @@ mod worker;
 
 use super::{Backlog, StorageError, Stored, SubscriptionStore};
 use super::{Change, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
+use crate::Subscription;
 use crate::broker::delivery::Entry;
 use crate::broker::lock;
 use crate::broker::router::Router;
@@ -245,6 +246,10 @@ impl Records for Nats {
 impl SubscriptionStore for Nats {
     fn change(&self, change: Change) -> BoxFuture<'_, Result<()>> {
         Box::pin(self.subscriptions.change(change))
+    }
+
+    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.subscriptions.exchange(pairs))
     }
 
     fn sync(&self) -> BoxFuture<'_, Result<()>> {

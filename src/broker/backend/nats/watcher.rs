@@ -2,7 +2,8 @@
 
 use super::bucket::Bucket;
 use super::mirror::{Applied, Mirror, Shared, WRITES_AT_ONCE};
-use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription};
+use crate::Subscription;
+use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription, is_stored_as};
 use crate::broker::blocking;
 use crate::broker::router::Router;
 use bytes::Bytes;
@@ -63,6 +64,21 @@ impl Watcher {
             .map(|(id, value)| async move { self.0.bucket.write(&id, value, None).await })
             .buffered(WRITES_AT_ONCE);
         written.try_fold(0, |last, revision| std::future::ready(Ok(revision.unwrap_or(last).max(last)))).await
+    }
+
+    pub async fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> Result<()> {
+        let bucket = &self.0.bucket;
+        let exchange = |(old, new): (Subscription, Subscription)| async move {
+            let stored = bucket.get(old.id()).await?;
+            match stored.value.is_some_and(|stored| is_stored_as(&old, &stored)) {
+                true => {
+                    bucket.write(old.id(), Some(StoredSubscription::of(&new).encode()), Some(stored.revision)).await
+                }
+                false => Ok(None),
+            }
+        };
+        let revisions: Vec<_> = stream::iter(pairs).map(exchange).buffered(WRITES_AT_ONCE).try_collect().await?;
+        self.reach(revisions.into_iter().flatten().max().unwrap_or_default()).await
     }
 
     /// A bucket has no transactions, so a change that fails midway is undone as far as it can be.

@@ -94,7 +94,7 @@ fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Dr
             return vec![Draft::Dead(error.to_string())];
         }
     };
-    router.count(&routed);
+    router.count(&routed, envelope.id);
     let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
     let unanswered = routed
         .failed

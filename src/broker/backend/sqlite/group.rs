@@ -2,9 +2,11 @@
 
 use super::Shared;
 use super::writer::{Operation, Pending, rows_of};
-use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError, StoredSubscription};
+use crate::broker::backend::{
+    Change, Lifetime, PublishError, Receipt, Result, StorageError, StoredSubscription, is_stored_as,
+};
 use crate::broker::delivery::{Delivery, Document, Entry};
-use crate::time;
+use crate::{Filter, LiveFilter, Subscription, time};
 use rusqlite::{Connection, OptionalExtension, Transaction};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -22,6 +24,8 @@ pub(super) enum Outcome {
     /// A receipt for each document, with its position unless its idempotency key made it a repeat.
     Published(Result<Vec<(Receipt, Option<u64>)>, PublishError>),
     Replayed(u64),
+    /// The replacements that were made.
+    Exchanged(Filter),
     Written(Option<u64>),
     Done,
 }
@@ -29,6 +33,7 @@ pub(super) enum Outcome {
 pub(super) struct Group<'a> {
     transaction: Transaction<'a>,
     identity: &'a str,
+    live: &'a LiveFilter,
     now: i64,
     head: i64,
     /// The last position that retention has dropped.
@@ -51,8 +56,16 @@ impl Group<'_> {
             .prepare_cached("SELECT head, dropped, bytes, delivered FROM state")?
             .query_row([], |row| row.try_into())?;
         let (head, dropped, bytes, delivered) = before;
-        let mut group =
-            Group { transaction, identity: &shared.identity, now: time::now(), head, dropped, bytes, delivered };
+        let mut group = Group {
+            transaction,
+            identity: &shared.identity,
+            live: &shared.router.live,
+            now: time::now(),
+            head,
+            dropped,
+            bytes,
+            delivered,
+        };
         let outcomes = operations.iter().map(|operation| group.perform(operation)).collect::<Result<_>>()?;
         // Retention spares what this group adds, so that readers who are caught up can still read it.
         let last_droppable = head.min(shared.keep_after.load(Ordering::Relaxed).try_into().unwrap_or(i64::MAX));
@@ -91,6 +104,7 @@ impl Group<'_> {
                 Outcome::Replayed(first)
             }
             Operation::Change { change, .. } => self.change(change).map(|()| Outcome::Done)?,
+            Operation::Exchange { pairs, .. } => Outcome::Exchanged(self.exchange(pairs)?),
             Operation::Write { key, value, expected, .. } => {
                 Outcome::Written(self.write(key, value.as_deref(), *expected)?)
             }
@@ -177,6 +191,19 @@ impl Group<'_> {
             replace.execute((subscription.id(), &StoredSubscription::of(&subscription).encode()[..]))?;
         }
         Ok(())
+    }
+
+    fn exchange(&self, pairs: &[(Subscription, Subscription)]) -> Result<Filter> {
+        let mut select = self.transaction.prepare_cached("SELECT fields FROM subscriptions WHERE id = ?")?;
+        let mut builder = self.live.builder();
+        for (old, new) in pairs {
+            let stored: Option<Vec<u8>> = select.query_row([old.id()], |row| row.get(0)).optional()?;
+            if stored.is_some_and(|stored| is_stored_as(old, &stored)) {
+                builder.add(new.clone()).map_err(StorageError::unavailable)?;
+            }
+        }
+        let put = builder.build();
+        self.change(&Change { put: Some(put.clone()), delete: Vec::new(), lifetime: Lifetime::Stored }).map(|()| put)
     }
 
     fn write(&self, key: &str, value: Option<&[u8]>, expected: Option<u64>) -> Result<Option<u64>> {

@@ -12,6 +12,7 @@ mod writer;
 
 use super::{Backlog, StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name, for_each_document};
 use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
+use crate::Subscription;
 use crate::broker::delivery::Entry;
 use crate::broker::error::{Fatal, FileError, Panicked};
 use crate::broker::router::Router;
@@ -301,6 +302,10 @@ impl SubscriptionStore for Embedded {
             let router = self.0.router.clone();
             Ok(blocking(move || router.apply(change.put.as_ref(), &change.delete)).await?)
         })
+    }
+
+    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.commit(|reply| Operation::Exchange { pairs, reply }))
     }
 
     fn sync(&self) -> BoxFuture<'_, Result<()>> {

@@ -3,6 +3,7 @@
 use super::Shared;
 use super::group::{Group, Outcome};
 use super::reserve::{PAGE_BYTES, Reserve};
+use crate::Subscription;
 use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Delivery, Entry, Routed};
 use crate::broker::error::Panicked;
@@ -54,6 +55,10 @@ pub(super) enum Operation {
         change: Change,
         reply: Reply<()>,
     },
+    Exchange {
+        pairs: Vec<(Subscription, Subscription)>,
+        reply: Reply<()>,
+    },
     Write {
         key: String,
         value: Option<Bytes>,
@@ -75,7 +80,7 @@ impl Operation {
             }
             Operation::Replay { entries, .. } => entries.iter().map(|entry| entry.document.bytes.len() + ROW).sum(),
             Operation::Change { change, .. } => change.put.as_ref().map_or(0, |filter| 4 * ROW * filter.len()),
-            Operation::Write { .. } | Operation::Close(_) => 0,
+            Operation::Exchange { .. } | Operation::Write { .. } | Operation::Close(_) => 0,
         }
     }
 }
@@ -236,9 +241,9 @@ fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Ou
     for operation in operations {
         match (operation, outcomes.next()) {
             (Operation::Publish { documents, reply, .. }, Some(Outcome::Published(receipts))) => {
-                for (pending, (_, position)) in documents.iter().zip(receipts.iter().flatten()) {
+                for (pending, (receipt, position)) in documents.iter().zip(receipts.iter().flatten()) {
                     if let Some(position) = *position {
-                        shared.router.count(&pending.routed);
+                        shared.router.count(&pending.routed, receipt.id);
                         shared.waiters.wake(&pending.routed.deliveries, position);
                     }
                 }
@@ -256,12 +261,17 @@ fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Ou
                 shared.router.apply(change.put.as_ref(), &change.delete);
                 drop(reply.send(Ok(())));
             }
+            (Operation::Exchange { reply, .. }, Some(Outcome::Exchanged(put))) => {
+                shared.router.apply(Some(&put), &[]);
+                drop(reply.send(Ok(())));
+            }
             (Operation::Write { reply, .. }, Some(Outcome::Written(revision))) => drop(reply.send(Ok(revision))),
             (Operation::Close(reply), _) => closing = Some(reply),
             (Operation::Publish { reply, .. }, _) => drop(reply.send(Err(failure.clone().into()))),
-            (Operation::Replay { reply, .. } | Operation::Change { reply, .. }, _) => {
-                drop(reply.send(Err(failure.clone())))
-            }
+            (
+                Operation::Replay { reply, .. } | Operation::Change { reply, .. } | Operation::Exchange { reply, .. },
+                _,
+            ) => drop(reply.send(Err(failure.clone()))),
             (Operation::Write { reply, .. }, _) => drop(reply.send(Err(failure.clone()))),
         }
     }

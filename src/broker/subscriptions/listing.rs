@@ -1,0 +1,71 @@
+//! Listing subscriptions, a page at a time.
+
+use super::Subscriptions;
+use super::quota::entries_of;
+use crate::broker::access::Caller;
+use crate::broker::blocking;
+use crate::broker::error::{Error, Result};
+use crate::broker::owners::CONNECTION_PREFIX;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+const LONGEST_PAGE: usize = 1000;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(in crate::broker) struct Listing {
+    /// The last id of the page before.
+    after: String,
+    limit: Option<usize>,
+    subscriber: Option<String>,
+    /// Text to look for in ids, subscribers and XPaths.
+    search: String,
+}
+
+impl Subscriptions {
+    pub async fn list(self: &Arc<Self>, caller: &Caller, mut listing: Listing) -> Result<Value> {
+        listing.subscriber.iter().try_for_each(|name| caller.may_act_for(name))?;
+        listing.subscriber = listing.subscriber.or(caller.confinement()?.map(str::to_owned));
+        self.store.sync().await?;
+        let this = self.clone();
+        let limit = listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
+        blocking(move || {
+            let filter = this.router.live.snapshot();
+            let search = memchr::memmem::Finder::new(&listing.search);
+            // The heap keeps the least ids: one more than a page, to tell whether another page follows.
+            let mut least = BinaryHeap::new();
+            let mut total = 0;
+            let entries: Box<dyn Iterator<Item = _>> = match &listing.subscriber {
+                Some(name) => Box::new(entries_of(&filter, name)),
+                None => Box::new(filter.entries()),
+            };
+            for entry in entries.filter(|entry| !entry.id().starts_with(CONNECTION_PREFIX)) {
+                let is_found = || {
+                    [entry.id(), entry.subscriber(), entry.xpath()]
+                        .iter()
+                        .any(|text| search.find(text.as_bytes()).is_some())
+                };
+                if !is_found() {
+                    continue;
+                }
+                total += 1;
+                if *entry.id() > *listing.after
+                    && (least.len() <= limit || least.peek().is_some_and(|&greatest| entry.id() < greatest))
+                {
+                    least.push(entry.id());
+                }
+                if least.len() > limit + 1 {
+                    least.pop();
+                }
+            }
+            let ids = least.into_sorted_vec();
+            let page: Vec<_> =
+                ids.iter().take(limit).filter_map(|id| filter.get(id)).map(|found| this.describe(&found)).collect();
+            json!({"subscriptions": page, "total": total, "next": ids.get(limit).map(|_| ids[limit - 1])})
+        })
+        .await
+        .map_err(Error::from)
+    }
+}

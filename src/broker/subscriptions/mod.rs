@@ -1,0 +1,280 @@
+//! Changing and listing subscriptions, for the HTTP API and the NATS one alike.
+
+mod connections;
+mod listing;
+mod loading;
+mod quota;
+
+pub(super) use connections::ConnectionGuard;
+pub(super) use listing::Listing;
+pub(super) use loading::Bulk;
+pub(super) use quota::entries_of;
+
+use super::access::{Caller, Denied};
+use super::archive::{self, Archive};
+use super::backend::{Backend, Change, Lifetime, Log, Records, StoredSubscription, SubscriptionStore};
+use super::blocking;
+use super::catch_up::{self, CatchUp};
+use super::error::{Error, Panicked, Result};
+use super::owners::{CONNECTION_PREFIX, payer_of};
+use super::router::Router;
+use super::settings::Config;
+use super::turns::{Turn, Turns, on_the_side};
+use crate::subscription::{Budgeted, Fields, SourceFile, files_in};
+use crate::xpath::{self, XPathVersion};
+use crate::{Filter, FilterBuilder, Limits, Namespaces, Subscription, SubscriptionError, time};
+use quota::{Claims, from_a_file};
+use serde_json::{Value, json};
+use std::sync::Arc;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio_util::sync::CancellationToken;
+
+/// The subscriptions in the files and in the config. `None` if no file is named.
+pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, SubscriptionError> {
+    let mut builder = FilterBuilder::with_limits(config.limits.clone());
+    builder.set_files_version(config.xpath_version);
+    let mut add = |file: SourceFile| {
+        let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
+        builder.add_file(&file, &config.namespaces, &mut mark, &mut Err)
+    };
+    for path in &config.settings.subscriptions {
+        files_in(path)?.iter().try_for_each(|path| add(SourceFile::read(path)?))?;
+    }
+    config.settings.config.iter().try_for_each(|path| add(SourceFile::read(path)?.into_config()))?;
+    builder.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    Ok((!config.settings.subscriptions.is_empty() || config.settings.config.is_some()).then(|| builder.build()))
+}
+
+fn unreserved(subscription: Subscription) -> Result<Subscription, SubscriptionError> {
+    match [subscription.id(), subscription.subscriber()].iter().any(|name| name.starts_with(CONNECTION_PREFIX)) {
+        true => Err(SubscriptionError::new(
+            subscription.id(),
+            format!("names that begin with {CONNECTION_PREFIX} are reserved"),
+        )),
+        false => Ok(subscription),
+    }
+}
+
+pub(super) struct Subscriptions {
+    router: Arc<Router>,
+    store: Arc<dyn SubscriptionStore>,
+    log: Arc<dyn Log>,
+    records: Arc<dyn Records>,
+    archive: Option<Arc<Archive>>,
+    /// Empty unless there can be other workers.
+    worker: String,
+    namespaces: Namespaces,
+    xpath_version: XPathVersion,
+    limits: Limits,
+    stopping: CancellationToken,
+    /// A subscriber holds its one turn from the check of a change until that is made, so that two
+    /// changes cannot together pass its quota.
+    changes: Turns,
+    claims: Arc<Claims>,
+    catching_up: Arc<Mutex<()>>,
+}
+
+impl Subscriptions {
+    pub fn new(
+        config: &Config,
+        router: Arc<Router>,
+        backend: &Backend,
+        archive: Option<Arc<Archive>>,
+        stopping: CancellationToken,
+    ) -> Subscriptions {
+        Subscriptions {
+            router,
+            store: backend.subscriptions.clone(),
+            log: backend.log.clone(),
+            records: backend.records.clone(),
+            archive,
+            worker: backend.records.worker().unwrap_or_default().into(),
+            namespaces: config.namespaces.clone(),
+            xpath_version: config.xpath_version,
+            limits: config.limits.clone(),
+            stopping,
+            changes: Turns::new(1),
+            claims: Arc::default(),
+            catching_up: Arc::default(),
+        }
+    }
+
+    async fn change(&self, put: Option<Filter>, delete: Vec<String>, lifetime: Lifetime) -> Result<()> {
+        Ok(self.store.change(Change { put, delete, lifetime }).await?)
+    }
+
+    /// Brings this process's filter up to every change acknowledged so far, on any worker.
+    pub async fn sync(&self) -> Result<()> {
+        Ok(self.store.sync().await?)
+    }
+
+    /// Makes `files` the subscriptions that come from files.
+    pub async fn install_files(&self, files: Filter) -> Result<()> {
+        self.store.sync().await?;
+        let current = self.router.live.snapshot();
+        let new = files.clone();
+        let delete = blocking(move || {
+            if let Some(taken) =
+                current.entries().find(|entry| !entry.is_from_file() && new.entry(entry.id()).is_some())
+            {
+                let detail = format!(
+                    "the id {} is in a file and was also made through the API; rename one, or delete that one",
+                    taken.id()
+                );
+                return Err(Error::Conflict(detail));
+            }
+            Ok(current
+                .entries()
+                .filter(|entry| entry.is_from_file() && new.entry(entry.id()).is_none())
+                .map(|entry| entry.id().into())
+                .collect())
+        });
+        self.change(Some(files), delete.await??, Lifetime::File).await
+    }
+
+    pub fn describe(&self, subscription: &Subscription) -> Value {
+        let stored = StoredSubscription::shown(subscription);
+        let mut description = json!({"id": subscription.id()});
+        json!(stored).as_object().into_iter().flatten().for_each(|(name, value)| description[name] = value.clone());
+        description["matches"] = self.router.match_count(subscription.id()).into();
+        description
+    }
+
+    /// The answer to a request that has put the subscription: its description, and any warnings.
+    pub async fn confirm(&self, caller: &Caller, subscription: Subscription) -> Result<Value> {
+        let mut description = self.describe(&subscription);
+        let limits = self.limits.clone();
+        let parse = move || {
+            let parsed =
+                xpath::parse_as(subscription.version(), subscription.xpath(), subscription.namespaces(), &limits);
+            parsed.map(|parsed| parsed.warnings).unwrap_or_default()
+        };
+        let warnings = if *caller == Caller::Admin { parse() } else { on_the_side(parse).await? };
+        if !warnings.is_empty() {
+            description["warnings"] = json!(warnings);
+        }
+        Ok(description)
+    }
+
+    /// Another subscriber's subscription is reported as absent, so that a caller cannot probe for ids.
+    pub async fn get(&self, caller: &Caller, id: &str) -> Result<Subscription> {
+        let own = caller.confinement()?;
+        self.store.sync().await?;
+        let found = self.router.live.snapshot().get(id).filter(|found| own.is_none_or(|own| own == found.subscriber()));
+        found
+            .filter(|_| !id.starts_with(CONNECTION_PREFIX))
+            .ok_or_else(|| Error::NotFound(format!("there is no subscription {id}")))
+    }
+
+    /// Returns the subscription, and whether it is new.
+    pub async fn subscribe(
+        &self,
+        caller: &Caller,
+        id: &str,
+        mut fields: Fields,
+        may_replace: bool,
+    ) -> Result<(Subscription, bool)> {
+        if fields.id.as_ref().is_some_and(|other| other != id) {
+            return Err(Error::Invalid("the id in the body is not the one in the path".into()));
+        }
+        fields.subscriber = fields.subscriber.or(caller.confinement()?.map(str::to_owned));
+        let since = fields
+            .since
+            .take()
+            .map(|since| time::parse(&since).map_err(|why| Error::Invalid(format!("since: {why}"))))
+            .transpose()?;
+        let subscription = unreserved(fields.into_subscription(id.into(), &self.namespaces, self.xpath_version))?;
+        let subscription = as_made_by(caller, subscription);
+        if since.is_some() && caller.confinement()?.is_some() {
+            return Err(Denied::CatchUp.into());
+        }
+        let (filter, turn) = self.compile(caller, subscription.clone()).await?;
+        let since = match since {
+            Some(since) => Some((since, self.catching_up.clone().lock_owned().await)),
+            None => None,
+        };
+        let claim = self.claims.take(vec![id.into()]).await;
+        self.authorize(caller, &filter).await?;
+        let earlier = self.router.live.snapshot().get(id);
+        if earlier.is_some() && !may_replace {
+            return Err(Error::Exists(id.into()));
+        }
+        let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored };
+        match since {
+            Some(since) if earlier.as_ref() != Some(&subscription) => {
+                self.catch_up(subscription.clone(), since, Some(change)).await?;
+            }
+            Some(since) if catch_up::is_unfinished(&*self.records, id).await? => {
+                self.catch_up(subscription.clone(), since, None).await?;
+            }
+            _ => drop(self.see_through(change, (turn, claim)).await?),
+        }
+        Ok((subscription, earlier.is_none()))
+    }
+
+    async fn catch_up(
+        &self,
+        subscription: Subscription,
+        (since, turn): (i64, OwnedMutexGuard<()>),
+        change: Option<Change>,
+    ) -> Result<()> {
+        let Some(archive) = self.archive.clone() else {
+            return Err(Error::Invalid(format!("\"since\" needs an archive: {}", archive::absent())));
+        };
+        let catch_up = CatchUp {
+            archive,
+            log: self.log.clone(),
+            records: self.records.clone(),
+            store: self.store.clone(),
+            restrictions: self.router.restrictions.clone(),
+            limits: self.limits.clone(),
+            subscription,
+            _turn: turn,
+        };
+        catch_up.run(since, change).await
+    }
+
+    /// Returns the subscription by itself as a filter, and the caller's turn to make a change.
+    async fn compile(&self, caller: &Caller, subscription: Subscription) -> Result<(Filter, Turn)> {
+        let turn = self.changes.take(caller).await;
+        let mut builder = self.router.live.builder();
+        Ok(compile_for(caller, move || builder.add(subscription).map(|()| (builder.build(), turn))).await??)
+    }
+
+    /// Refuses what the caller may not put.
+    async fn authorize(&self, caller: &Caller, additions: &Filter) -> Result<()> {
+        self.store.sync().await?;
+        let (current, memory) = (self.router.live.snapshot(), self.router.budgets.memory());
+        let is_quick = additions.len() == 1 && *caller == Caller::Admin;
+        let (caller, additions) = (caller.clone(), additions.clone());
+        let check = move || quota::check(&caller, &current, &additions, memory);
+        if is_quick { check() } else { blocking(check).await? }
+    }
+
+    /// Makes a change, and keeps `held` until it is made, even if the client leaves before.
+    async fn see_through<T: Send + 'static>(&self, change: Change, held: T) -> Result<T> {
+        let store = self.store.clone();
+        Ok(tokio::spawn(async move { store.change(change).await.map(|()| held) }).await.map_err(|_| Panicked)??)
+    }
+
+    pub async fn unsubscribe(&self, caller: &Caller, id: &str) -> Result<()> {
+        if self.get(caller, id).await?.is_from_file {
+            return Err(from_a_file(id));
+        }
+        self.change(None, vec![id.into()], Lifetime::Stored).await
+    }
+}
+
+/// What a subscribe token makes is charged to its subscriber's budget.
+fn as_made_by(caller: &Caller, subscription: Subscription) -> Subscription {
+    let Caller::Subscriber { name, .. } = caller else { return subscription };
+    Subscription { budgeted: Some(Budgeted { payer: payer_of(name), suspension: None }), ..subscription }
+}
+
+/// A subscribe token's XPaths can be slow to compile, so that work gives way to publishing.
+async fn compile_for<T: Send + 'static>(
+    caller: &Caller,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Panicked> {
+    if *caller == Caller::Admin { blocking(work).await } else { on_the_side(work).await }
+}
