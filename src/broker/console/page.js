@@ -150,7 +150,7 @@ export async function attempt(action) {
 
 /**
  * @param {string} id
- * @param {"submit" | "click"} type
+ * @param {"submit" | "click" | "change"} type
  * @param {() => Promise<unknown>} action
  */
 export function on(id, type, action) {
