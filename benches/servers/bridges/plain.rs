@@ -33,12 +33,14 @@ pub struct Client {
     outbound: BytesMut,
     decoder: frame::Decoder,
     sent: usize,
+    /// Whether a STOMP server is to store what is sent.
+    pub is_persistent: bool,
 }
 
 impl Client {
     fn on(protocol: Protocol, socket: TcpStream) -> Client {
         let (inbound, outbound, decoder) = Default::default();
-        Client { protocol, socket, inbound, outbound, decoder, sent: 0 }
+        Client { protocol, socket, inbound, outbound, decoder, sent: 0, is_persistent: true }
     }
 
     /// On MQTT, `session` names a persistent one.
@@ -79,15 +81,15 @@ impl Client {
         }
     }
 
-    /// It is persistent, and a confirmation follows.
+    /// A confirmation follows.
     pub fn send(&mut self, to: &str, body: &Bytes) {
         self.sent += 1;
         if self.protocol == Protocol::Mqtt {
             let publish = v5::Publish::new(to, QoS::AtLeastOnce, body.clone(), None);
             v5::Publish { pkid: (self.sent % 60_000 + 1) as u16, ..publish }.write(&mut self.outbound).unwrap();
         } else {
-            let receipt = self.sent.to_string();
-            self.frame("SEND", &[("destination", to), ("persistent", "true"), ("receipt", &receipt)], body);
+            let (receipt, persistent) = (self.sent.to_string(), self.is_persistent.to_string());
+            self.frame("SEND", &[("destination", to), ("persistent", &persistent), ("receipt", &receipt)], body);
         }
     }
 

@@ -26,8 +26,15 @@ fn xpath(n: usize) -> String {
 
 /// Sends the documents, and returns the seconds until all deliveries are there. A last document, which only the
 /// subscription `end` gets, shows when that is.
-fn time(port: u16, to: &str, documents: &[Bytes], subscribe: impl Fn(&mut Client, &str, &str)) -> (f64, Deliveries) {
+fn time(
+    port: u16,
+    to: &str,
+    documents: &[Bytes],
+    is_persistent: bool,
+    subscribe: impl Fn(&mut Client, &str, &str),
+) -> (f64, Deliveries) {
     let [mut sender, mut taker] = [(); 2].map(|()| Client::connect(Protocol::Stomp, port, ""));
+    sender.is_persistent = is_persistent;
     for (id, xpath) in subscriptions() {
         subscribe(&mut taker, &id, &xpath);
         taker.confirmed(1);
@@ -53,11 +60,11 @@ fn subscriptions() -> impl Iterator<Item = (String, String)> {
 pub fn run() {
     let (server, folder, documents) = (activemq(), Folder::new(), documents(DOCUMENTS));
     let selecting = |topic: &str, documents: &[Bytes]| {
-        time(server.port, topic, documents, |taker, id, xpath| {
+        time(server.port, topic, documents, true, |taker, id, xpath| {
             taker.subscribe(topic, id, &[("selector", &format!("XPATH '{xpath}'"))]);
         })
     };
-    // The first of each pair of runs lets Java compile its code.
+    // The first run of each kind lets Java compile its code.
     selecting("/topic/warm", &documents[..DOCUMENTS / 5]);
     let (own_seconds, own) = selecting("/topic/orders", &documents);
 
@@ -70,22 +77,27 @@ pub fn run() {
     let broker = Broker::start(&folder, &["--config", "c.toml", "-s", "s.xpath"]);
     wait_for_bridges(&broker);
     let repeated: Vec<_> = documents.iter().cycle().take(DOCUMENTS * REPEATS).cloned().collect();
-    let bridged = || {
-        time(server.port, "/queue/in", &repeated, |taker, id, _| taker.subscribe(&format!("/topic/out.{id}"), id, &[]))
+    let bridged = |is_persistent| {
+        let subscribe = |taker: &mut Client, id: &str, _: &str| taker.subscribe(&format!("/topic/out.{id}"), id, &[]);
+        time(server.port, "/queue/in", &repeated, is_persistent, subscribe)
     };
-    bridged();
-    let (bridged_seconds, bridged) = bridged();
+    bridged(false);
 
     assert!(own.len() > DOCUMENTS / 2, "the selectors matched too little to compare");
-    assert!(
-        bridged == own.iter().map(|(pair, count)| (pair.clone(), count * REPEATS)).collect(),
-        "the deliveries differ"
-    );
-    let (own_rate, rate) = (DOCUMENTS as f64 / own_seconds, repeated.len() as f64 / bridged_seconds);
+    let own_rate = DOCUMENTS as f64 / own_seconds;
     println!(
-        "{SUBSCRIPTIONS} subscriptions, the same {} deliveries for {DOCUMENTS} documents: ActiveMQ's selectors \
-         {own_rate:.1}/s, ActiveMQ with twigcast {rate:.0}/s, {:.0} times as fast",
-        own.len(),
-        rate / own_rate
+        "{SUBSCRIPTIONS} selectors: {own_rate:.1} documents/s, {} deliveries for {DOCUMENTS} documents",
+        own.len()
     );
+    // For the selectors ActiveMQ stores nothing, since their subscriptions are not durable. For a queue it syncs each message.
+    for (is_persistent, how) in [(false, "keeps the input in memory"), (true, "syncs the input to disk")] {
+        let (taken, deliveries) = bridged(is_persistent);
+        let expected = own.iter().map(|(pair, count)| (pair.clone(), count * REPEATS));
+        assert!(deliveries == expected.collect(), "the deliveries differ");
+        let rate = repeated.len() as f64 / taken;
+        println!(
+            "with twigcast, if ActiveMQ {how}: {rate:.0}/s, {:.0} times as fast, the same deliveries",
+            rate / own_rate
+        );
+    }
 }
