@@ -192,7 +192,7 @@ impl Progress {
             Link::Up => (state, self.error.as_ref()),
             Link::Connecting => ("connecting", None),
             Link::Down(why) => ("disconnected", Some(why)),
-            Link::HeldBack(why) => ("waiting", Some(why)),
+            Link::HeldBack(why) => ("stalled", Some(why)),
         };
         json!({
             "state": state,

@@ -61,3 +61,18 @@ fn a_new_outlet_begins_at_the_end_of_the_log_and_keeps_that_place() {
     assert_eq!(taker.taken()[0].to, "matches/all");
     assert_eq!(broker.get("/v1/health").ok()["outlets"][0]["name"], "mqtt-matches-subscriber");
 }
+
+/// The outlet had sent one delivery and had another waiting, and the source had set a message aside.
+#[test]
+fn bridges_of_format_1_go_on() {
+    let server = Server::mosquitto("");
+    let scene = Scene::new(&server, "stored", "lenient = true", "");
+    scene.folder.write("twigcast-data/broker.db", include_bytes!("../../fixtures/broker-bridges-1.db"));
+    let taker = Taker::of(&server.url, &scene.to);
+    let broker = scene.launch(&["--retention-age", "100y"]);
+    assert_eq!(broker.send("POST", "/v1/sources/in/dead/retry", "").ok(), json!({"taken": 1, "kept": 0}));
+    assert_eq!(taker.bodies_until("<d>R&amp;D</d>"), ["<d>waiting</d>"]);
+    let taken = taker.taken();
+    assert_eq!(taken[0].headers["traceparent"], TRACE);
+    assert!(taken.iter().all(|message| message.headers["content-type"] == "text/xml"));
+}

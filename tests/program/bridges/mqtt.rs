@@ -94,7 +94,7 @@ fn a_full_queue_holds_the_source_back() {
     std::io::Write::write_all(&mut upload, start.as_bytes()).unwrap();
     wait_until("the upload", || broker.metric("queue_bytes") > 7900.0);
     sender.send(&scene.from, END);
-    assert_error(&wait_for_state(&broker, "sources", "waiting"), "--max-queue-size");
+    assert_error(&wait_for_state(&broker, "sources", "stalled"), "--max-queue-size");
     assert_eq!(broker.metric("source_backlog"), 1.0);
     drop(upload);
     assert!(taker.until(END).is_empty());
@@ -108,7 +108,7 @@ fn a_server_that_confirms_nothing_shows_in_the_health() {
     wait_for_state(&broker, "outlets", "ok");
     server.process.while_paused(|| {
         broker.publish(END);
-        assert_eq!(wait_for_state(&broker, "outlets", "waiting")["backlog"], 1);
+        assert_eq!(wait_for_state(&broker, "outlets", "stalled")["backlog"], 1);
     });
     assert!(taker.until(END).is_empty());
     wait_for_state(&broker, "outlets", "ok");

@@ -43,7 +43,8 @@ impl Reactor for Timers {
     }
 }
 
-/// RabbitMQ refuses a message that is too large by closing the channel with `PRECONDITION_FAILED`.
+/// RabbitMQ refuses a message that is too large, or whose topic is forbidden, by closing the channel. An exchange
+/// that is forbidden or gone is no fault of one message.
 pub(super) fn broken(error: lapin::Error) -> Broken {
     match error.kind() {
         ErrorKind::ProtocolError(refusal) => Broken {
@@ -52,7 +53,7 @@ pub(super) fn broken(error: lapin::Error) -> Broken {
                 refusal.kind(),
                 AMQPErrorKind::Soft(AMQPSoftError::PRECONDITIONFAILED | AMQPSoftError::CONTENTTOOLARGE)
                     | AMQPErrorKind::Hard(AMQPHardError::FRAMEERROR)
-            ),
+            ) || refusal.get_message().as_str().contains("access to topic"),
         },
         _ => Broken::new(format!("the connection failed: {error}")),
     }

@@ -104,7 +104,7 @@ impl BridgeSource {
             (Connection::Standby, _) => ("standby", None),
             (Connection::Connecting, _) => ("connecting", None),
             (Connection::Down(why), _) => ("disconnected", Some(why)),
-            (Connection::Up, Some(why)) => ("waiting", Some(why)),
+            (Connection::Up, Some(why)) => ("stalled", Some(why)),
             (Connection::Up, None) => ("ok", None),
         };
         let status = json!({
