@@ -1,4 +1,4 @@
-use crate::support::{Answer, Broker, Folder, Hook, client, finish};
+use crate::support::{Answer, Broker, Folder, Hook, absent_bridges, client, finish};
 use serde_json::json;
 
 const TOKENS: &str = "admin=root-secret-0123456,publish=publish-secret-0123,subscribe:ann:2=ann-secret-01234567,subscribe:bob=bob-secret-01234567,metrics=metrics-secret-0123";
@@ -32,6 +32,12 @@ const GUARDED: &[(&str, &str, &str, &[&str])] = &[
     ("GET", "/metrics", "", &[METRICS]),
     ("GET", "/v1/status", "", &[]),
     ("GET", "/v1/health", "", &[]),
+    ("GET", "/v1/sources/{name}/dead", "", &[]),
+    ("POST", "/v1/sources/{name}/dead/retry", "", &[]),
+    ("DELETE", "/v1/sources/{name}/dead", "", &[]),
+    ("GET", "/v1/outlets/{name}/dead", "", &[]),
+    ("POST", "/v1/outlets/{name}/dead/retry", "", &[]),
+    ("DELETE", "/v1/outlets/{name}/dead", "", &[]),
     ("DELETE", "/v1/subscriptions/{id}", "", &[ANN]),
     ("DELETE", "/v1/subscribers/{name}", "", &[ANN]),
     ("GET", "/v1/events?xpath=/a", "", &[ANN, BOB]),
@@ -41,7 +47,8 @@ const OPEN: [&str; 4] = ["/", "/healthz", "/readyz", "/v1/openapi.json"];
 #[test]
 fn each_route_is_tried_with_each_token() {
     let folder = Folder::new();
-    let broker = Broker::start(&folder, &["--store", "--token", TOKENS, "--allow-private-urls"]);
+    folder.write("c.toml", absent_bridges("ann"));
+    let broker = Broker::start(&folder, &["--store", "--token", TOKENS, "--allow-private-urls", "--config", "c.toml"]);
     let hook = Hook::start();
     broker.with_token(ANN).subscribe("1", "/a");
     broker.with_token(ANN).put("/v1/subscribers/ann", json!({"webhook": hook.0.url})).ok();

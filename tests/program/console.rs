@@ -101,7 +101,8 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     let site = Site::start(|_| Reply::new(503, ""));
     folder.write(
         "c.toml",
-        format!("[[feed]]\nurl = '{0}/feed'\n[[subscriber]]\nname = 'billing'\nwebhook = '{0}/hook'", site.url),
+        format!("[[feed]]\nurl = '{0}/feed'\n[[subscriber]]\nname = 'billing'\nwebhook = '{0}/hook'\n", site.url)
+            + &crate::support::absent_bridges("plant"),
     );
     let broker = Broker::start(&folder, &["--store", "--config", "c.toml"]);
     let browser = Browser::start();
@@ -134,6 +135,8 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
 
     browser.view("subscriptions", "/order[script]");
     browser.view("health", "503");
+    browser.see("#sources", "<i>in</i>\tdisconnected\t0\tunknown\t0\tit cannot be reached");
+    browser.see("#outlets", "out\tdisconnected\t0\t");
     browser.view("activity", "feed");
     browser.view("archive", "script");
     browser.click("#query-form .primary");

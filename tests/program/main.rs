@@ -1,9 +1,8 @@
 //! The `twigcast` program, driven from outside through pipes, files and loopback connections.
-#![cfg(all(feature = "cli", unix))]
+#![cfg(all(feature = "cli", feature = "amqp", feature = "mqtt", feature = "stomp", unix))]
 
 mod access;
 mod archive;
-#[cfg(all(feature = "amqp", feature = "mqtt", feature = "stomp"))]
 mod bridges;
 mod broker;
 mod budgets;

@@ -52,7 +52,7 @@ export function excerpt(text) {
  * @returns {HTMLElement}
  */
 export function badge(state) {
-  return element("strong", { class: ["ok", "waiting"].includes(state) ? "good" : "bad" }, state === "paused" ? "retrying" : state);
+  return element("strong", { class: ["ok", "waiting", "standby"].includes(state) ? "good" : "bad" }, state === "paused" ? "retrying" : state);
 }
 
 /**

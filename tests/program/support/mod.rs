@@ -6,7 +6,6 @@ mod hook;
 mod nats;
 mod operator;
 mod process;
-#[allow(dead_code, reason = "only builds with the bridges use it")]
 mod servers;
 mod site;
 
@@ -16,8 +15,7 @@ pub use hook::{Hook, numbered};
 pub use nats::{NatsServer, header, on_both_back_ends, on_both_back_ends_in, read_stream};
 pub use operator::Operator;
 pub use process::{Folder, Process, command, finish};
-#[allow(unused_imports, reason = "only builds with the bridges use it")]
-pub use servers::{Server, free_port};
+pub use servers::{Server, absent_bridges, free_port};
 pub use site::{Reply, Request, Site};
 
 use std::time::{Duration, Instant};

@@ -13,6 +13,12 @@ pub fn free_port() -> u16 {
     std::iter::repeat_with(next).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
+/// The tables of a source and an outlet with this name, whose server never comes.
+pub fn absent_bridges(name: &str) -> String {
+    let keys = format!("name = '{name}'\nurl = 'mqtt://127.0.0.1:{}'", free_port());
+    format!("[[source]]\n{keys}\nfrom = '<i>in</i>'\n[[outlet]]\n{keys}\nto = 'out'\n")
+}
+
 /// Another message broker.
 pub struct Server {
     pub process: Process,
