@@ -147,7 +147,7 @@ def main():
                 break
             except ImportError:
                 raise
-            except Exception as error:  # Each library has its own errors for a broker that is away.
+            except Exception as error:  # noqa: BLE001 Each library has its own errors for a broker that is away.
                 say(f"again after {error!r:.200}")
                 client = None
                 time.sleep(0.3)
