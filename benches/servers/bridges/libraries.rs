@@ -56,7 +56,8 @@ pub async fn relay_mqtt(port: u16, count: usize) {
         network.set_tcp_nodelay(true);
         options.set_clean_start(false).set_manual_acks(true).set_receive_maximum(Some(WINDOW));
         options.set_network_options(network);
-        AsyncClient::new(options, 2 * usize::from(WINDOW))
+        // Mosquitto sends a backlog beyond the receive maximum, and the two loops must never wait for each other.
+        AsyncClient::new(options, count)
     };
     let ((input, mut arrivals), (output, mut answers)) = (connect("in"), connect("relay"));
     let (sent, mut unconfirmed) = mpsc::unbounded_channel();
