@@ -19,6 +19,7 @@
 //! - [`FilterBuilder`] compiles [`Subscription`]s into a [`Filter`].
 //! - A [`Matcher`] answers documents with [`Matches`]; [`Input`] frames a stream into many.
 //! - [`LiveFilter`] changes subscriptions while documents flow.
+//! - [`Explanation`] says how a subscription runs, and why a document does not match it.
 //! - [`Limits`] bounds everything that input can make grow.
 //!
 //! With `default-features = false` the crate is this library alone, without the program's
@@ -62,12 +63,14 @@ pub mod cli;
 
 #[cfg(feature = "compression")]
 pub use compression::Decompressor;
-pub use filter::{Failure, Filter, FilterBuilder, LiveFilter, Match, Matcher, Matches};
+pub use filter::{
+    Explanation, Failure, Filter, FilterBuilder, LiveFilter, Match, Matcher, Matches, OwnedMatches, Trial,
+};
 pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;
 pub use xml::{DocumentError, DocumentErrorKind, Input, Repairs, SplitPath};
-pub use xpath::{Namespaces, UnknownVersion, XPathError, XPathVersion};
+pub use xpath::{Namespaces, UnknownVersion, Warning, XPathError, XPathVersion};
 
 /// Locks a mutex even if a thread panicked while it held it.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

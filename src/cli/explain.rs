@@ -3,7 +3,7 @@
 use super::inputs::{Progress, sources};
 use super::options::{LimitArgs, XPathArgs};
 use super::{Outcome, Status, say};
-use crate::filter::explain::{Explanation, Trial};
+use crate::filter::explain::{PlanSummary, Trial};
 use crate::tree::Tree;
 use crate::xml::Parser;
 use crate::{FilterBuilder, Input, Subscription, xpath};
@@ -36,15 +36,10 @@ pub(super) fn run(args: &Args) -> Outcome {
     let limits = args.limits.limits();
     let version = args.language.version();
     let parsed = xpath::parse_as(version, &args.xpath, &args.language.namespaces(), &limits)?;
-    let plan = Explanation::of(&parsed, version);
+    let plan = PlanSummary::of(&parsed, version);
     plan.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
     let mut out = io::stdout().lock();
-    writeln!(out, "plan: {}\n      {}", plan.plan, plan.cost)?;
-    writeln!(out, "{}: {}", if plan.obstacle.is_some() { "guard" } else { "runs as" }, plan.streamed)?;
-    plan.doubt.map_or(Ok(()), |doubt| writeln!(out, "in doubt if: {doubt}"))?;
-    plan.obstacle.map_or(Ok(()), |obstacle| writeln!(out, "needs the tree for: {obstacle}"))?;
-    plan.shared.iter().try_for_each(|work| writeln!(out, "shared: {work}"))?;
-    plan.alone.iter().try_for_each(|work| writeln!(out, "alone: {work}"))?;
+    write!(out, "{plan}")?;
     if args.tables {
         let mut builder = FilterBuilder::with_limits(limits.clone());
         for (index, xpath) in [&args.xpath].into_iter().chain(&args.with).enumerate() {
@@ -69,18 +64,6 @@ pub(super) fn run(args: &Args) -> Outcome {
     let read = input.next(&mut parser, false, &mut tree).transpose();
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
     let trial = Trial::of(&args.xpath, &parsed, &tree, &limits)?;
-    writeln!(out, "\n{:>9}  after", "nodes")?;
-    for stage in &trial.stages {
-        writeln!(
-            out,
-            "{:>9}  {}{}",
-            stage.nodes,
-            stage.path,
-            if stage.nodes == 0 && !trial.is_match { "   <- stops here" } else { "" }
-        )?;
-    }
-    writeln!(out, "\n{} {}", source.name, if trial.is_match { "matches" } else { "does not match" })?;
-    trial.error.map_or(Ok(()), |error| writeln!(out, "error: {error}"))?;
-    trial.hint.map_or(Ok(()), |hint| writeln!(out, "hint: {hint}"))?;
+    write!(out, "\n{}", trial.described(&source.name))?;
     Ok(Status::of(trial.is_match, false))
 }

@@ -17,6 +17,7 @@ mod store;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 /// Match XML against many XPath subscriptions in one pass, and route it to their subscribers.
@@ -51,6 +52,8 @@ enum Command {
     Store(store::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command into a folder
+    Manual { folder: PathBuf },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,6 +103,7 @@ fn run() -> Outcome {
         Command::Sub(args) => client::subscribe(&args),
         Command::Store(command) => store::run(&command),
         Command::Completions { shell } => completions(shell),
+        Command::Manual { folder } => manual(&folder),
     }
 }
 
@@ -121,4 +125,9 @@ fn completions(shell: clap_complete::Shell) -> Outcome {
     clap_complete::generate(shell, &mut Cli::command(), "twigcast", &mut script);
     io::stdout().write_all(&script)?;
     Ok(Status::Found)
+}
+
+fn manual(folder: &Path) -> Outcome {
+    let written = std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(Cli::command(), folder));
+    written.map(|()| Status::Found).map_err(|error| format!("{}: {error}", folder.display()).into())
 }

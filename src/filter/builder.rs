@@ -41,9 +41,8 @@ impl FilterBuilder {
         self.files_version = version;
     }
 
-    /// The first warnings about the subscriptions so far, and then a line that counts the others.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+    /// The first 100 [warnings](crate::Warning) about the subscriptions so far, and then a line that counts the others.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
         let more = Some(self.warning_count - self.warnings.len()).filter(|&more| more > 0);
         self.warnings.iter().cloned().chain(more.map(|more| format!("there are {more} more warnings")))
     }

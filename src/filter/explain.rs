@@ -5,9 +5,10 @@ use crate::plan::{Check, Condition, Plan, PlanKind, Reduced, Unshared};
 use crate::tree::{EvaluationError, Evaluator, Tree, forget_the_time, trace};
 use crate::xpath::{Expr, Parsed, Warning, XPathVersion, quoted};
 use serde::Serialize;
+use std::fmt;
 
 #[derive(Serialize)]
-pub(crate) struct Explanation {
+pub(crate) struct PlanSummary {
     pub plan: &'static str,
     pub cost: &'static str,
     /// What the shared automaton decides: the XPath as rewritten, or its guard.
@@ -23,8 +24,8 @@ pub(crate) struct Explanation {
     pub warnings: Vec<Warning>,
 }
 
-impl Explanation {
-    pub fn of(parsed: &Parsed, version: XPathVersion) -> Explanation {
+impl PlanSummary {
+    pub fn of(parsed: &Parsed, version: XPathVersion) -> PlanSummary {
         let reduced = Reduced::of(&parsed.expr, version);
         let plan = Plan::of(&reduced);
         let cost = match plan.kind() {
@@ -37,7 +38,7 @@ impl Explanation {
             }
             PlanKind::General => "It runs on the tree of each document that matches its guard.",
         };
-        let mut explanation = Explanation {
+        let mut summary = PlanSummary {
             plan: plan.kind().name(),
             cost,
             streamed: plan.in_pass.accepting.to_string(),
@@ -48,11 +49,11 @@ impl Explanation {
             alone: Vec::new(),
         };
         match &plan.on_tree {
-            None => explanation.note_work(&plan.in_pass.accepting),
-            Some(Ok(on_tree)) => explanation.note_work(&on_tree.accepting),
-            Some(Err(Unshared(cause))) => explanation.alone.push(format!("the whole XPath, because of {cause}")),
+            None => summary.note_work(&plan.in_pass.accepting),
+            Some(Ok(on_tree)) => summary.note_work(&on_tree.accepting),
+            Some(Err(Unshared(cause))) => summary.alone.push(format!("the whole XPath, because of {cause}")),
         }
-        explanation
+        summary
     }
 
     fn note_work(&mut self, condition: &Condition<'_>) {
@@ -84,6 +85,17 @@ impl Explanation {
     }
 }
 
+impl fmt::Display for PlanSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "plan: {}\n      {}", self.plan, self.cost)?;
+        writeln!(f, "{}: {}", if self.obstacle.is_some() { "guard" } else { "runs as" }, self.streamed)?;
+        self.doubt.iter().try_for_each(|doubt| writeln!(f, "in doubt if: {doubt}"))?;
+        self.obstacle.iter().try_for_each(|obstacle| writeln!(f, "needs the tree for: {obstacle}"))?;
+        self.shared.iter().try_for_each(|work| writeln!(f, "shared: {work}"))?;
+        self.alone.iter().try_for_each(|work| writeln!(f, "alone: {work}"))
+    }
+}
+
 fn pattern_note(source: &str, needs: &[Vec<String>]) -> String {
     let literal = |literal: &String| quoted(literal.trim_matches(char::is_control));
     let choices: Vec<_> =
@@ -91,26 +103,67 @@ fn pattern_note(source: &str, needs: &[Vec<String>]) -> String {
     format!("the pattern {}, on values that hold {}", quoted(source), choices.join(", and "))
 }
 
-#[derive(Serialize)]
+#[derive(Debug, Serialize)]
 pub(crate) struct Stage {
     /// The XPath up to a step or a predicate.
     pub path: String,
     pub nodes: usize,
 }
 
-#[derive(Serialize)]
-pub(crate) struct Trial {
+/// How an XPath fares on one document. It displays as `twigcast explain` prints it.
+#[derive(Debug, Serialize)]
+pub struct Trial {
     #[serde(rename = "matches")]
-    pub is_match: bool,
-    pub stages: Vec<Stage>,
-    pub hint: Option<String>,
+    pub(crate) is_match: bool,
+    pub(crate) stages: Vec<Stage>,
+    pub(crate) hint: Option<String>,
     /// The dynamic error that it raises.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub error: Option<String>,
+    pub(crate) error: Option<String>,
+}
+
+impl fmt::Display for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.described("the document"))
+    }
 }
 
 impl Trial {
-    pub fn of(xpath: &str, parsed: &Parsed, tree: &Tree, limits: &Limits) -> Result<Trial, EvaluationError> {
+    /// Whether the document matches.
+    pub fn is_match(&self) -> bool {
+        self.is_match
+    }
+
+    /// The XPath up to each of its last 200 steps and predicates, with how many nodes are left there.
+    pub fn stages(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.stages.iter().map(|stage| (&*stage.path, stage.nodes))
+    }
+
+    /// The likely reason why the document does not match.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint.as_deref()
+    }
+
+    /// The dynamic error that the XPath raises, or the limit that it reaches.
+    pub fn error(&self) -> Option<&str> {
+        self.error.as_deref()
+    }
+
+    pub(crate) fn described(&self, document: &str) -> String {
+        let mut lines = vec![format!("{:>9}  after", "nodes")];
+        for (path, nodes) in self.stages() {
+            lines.push(format!(
+                "{nodes:>9}  {path}{}",
+                if nodes == 0 && !self.is_match { "   <- stops here" } else { "" }
+            ));
+        }
+        lines.push(format!("\n{document} {}", if self.is_match { "matches" } else { "does not match" }));
+        lines.extend(self.error().map(|error| format!("error: {error}")));
+        lines.extend(self.hint().map(|hint| format!("hint: {hint}")));
+        lines.join("\n") + "\n"
+    }
+
+    pub(crate) fn of(xpath: &str, parsed: &Parsed, tree: &Tree, limits: &Limits) -> Result<Trial, EvaluationError> {
         const MOST_STAGES: usize = 200;
         let expr = &parsed.expr;
         forget_the_time();

@@ -11,7 +11,7 @@ use super::matches::{Matches, Outcome};
 use super::tree_on_demand::{Document, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
 use crate::tree::{Select, forget_the_time};
-use crate::xml::{Charset, DocumentError, Input, Parser};
+use crate::xml::{Charset, DocumentError, Input, Parser, charset_named};
 use std::io::Read;
 use std::sync::Arc;
 
@@ -99,6 +99,19 @@ impl Matcher {
 
     /// Matches one document in memory.
     pub fn match_bytes<'a>(&'a mut self, document: &'a [u8]) -> Result<Matches<'a>, DocumentError> {
+        self.read_bytes(document)?;
+        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
+    }
+
+    /// Matches one document that is already text, whatever encoding it declares.
+    pub fn match_str<'a>(&'a mut self, document: &'a str) -> Result<Matches<'a>, DocumentError> {
+        let outer = std::mem::replace(&mut self.parser.charset, charset_named("utf-8"));
+        let read = self.read_bytes(document.as_bytes());
+        self.parser.charset = outer;
+        read.map(|()| Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document.as_bytes()) })
+    }
+
+    fn read_bytes(&mut self, document: &[u8]) -> Result<(), DocumentError> {
         let mut input = Input::from_bytes(document);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
@@ -109,7 +122,7 @@ impl Matcher {
         } else {
             self.read_only(input)?;
         }
-        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
+        Ok(())
     }
 
     /// Matches one document as it is read.

@@ -185,7 +185,7 @@ impl<'a> Overrun<'a> {
 #[derive(Clone, Copy)]
 pub struct Match<'a> {
     entry: Entry<'a>,
-    selected: Option<(Select, &'a [String])>,
+    pub(super) selected: Option<(Select, &'a [String])>,
 }
 
 impl<'a> Match<'a> {

@@ -18,11 +18,12 @@ mod builder;
 mod compile;
 mod conclusion;
 mod engines;
-#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub(crate) mod explain;
+mod explanation;
 mod live;
 mod matcher;
 mod matches;
+mod owned;
 mod roster;
 mod run;
 mod segment;
@@ -37,9 +38,12 @@ mod typed_tests;
 #[cfg_attr(not(feature = "broker"), allow(unused_imports))]
 pub(crate) use budget::{Budget, template_of};
 pub use builder::FilterBuilder;
+pub use explain::Trial;
+pub use explanation::Explanation;
 pub use live::LiveFilter;
 pub use matcher::Matcher;
 pub use matches::{Failure, Match, Matches};
+pub use owned::OwnedMatches;
 pub(crate) use run::CacheStats;
 #[cfg(feature = "broker")]
 pub(crate) use version::Entry;

@@ -42,4 +42,4 @@ pub(crate) use raised::{Raised, Raising};
 pub(crate) use syntax::{Axis, Expr, Move, NodeTest, Operator, Path, Shared, Start, Step, Type, split_after_positions};
 pub(crate) use value::{Comparison, format_number, may_be_numeric, number_bits, parse_number, round};
 pub use version::{UnknownVersion, XPathVersion};
-pub(crate) use warnings::Warning;
+pub use warnings::Warning;

@@ -9,22 +9,25 @@ use std::ops::Range;
 
 /// Advice on an XPath that is valid, but most likely a mistake. It displays with the text and a caret.
 #[derive(Clone, Debug, serde::Serialize)]
-pub(crate) struct Warning {
+pub struct Warning {
     message: String,
-    /// The position in the XPath, in characters from 1.
     column: usize,
     #[serde(skip)]
     excerpt: String,
 }
 
-#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 impl Warning {
     /// What is wrong and how to mend it, without the place.
     pub fn message(&self) -> &str {
         &self.message
     }
 
-    pub fn never_holds(&self) -> bool {
+    /// The position in the XPath, in characters from 1.
+    pub fn column(&self) -> usize {
+        self.column
+    }
+
+    pub(crate) fn never_holds(&self) -> bool {
         self.message.starts_with("this never holds")
     }
 }

@@ -12,6 +12,7 @@ mod feeds;
 mod filter;
 mod formats;
 mod logs;
+mod manual;
 mod messy_feeds;
 mod nats;
 mod nats_access;

@@ -7,7 +7,7 @@ use crate::Limits;
 use crate::broker::access::Caller;
 use crate::broker::lock;
 use crate::broker::turns::on_the_side;
-use crate::filter::explain::{Explanation, Trial};
+use crate::filter::explain::{PlanSummary, Trial};
 use crate::tree::{EvaluationError, Evaluator, Node, Select, Tree, Value as XPathValue};
 use crate::xml::Parser;
 use crate::xpath::{self, Expr};
@@ -79,7 +79,7 @@ pub(super) async fn explain(
         let _held = (room, turn);
         let version = request.version.or(choice.version).unwrap_or(config.xpath_version);
         let parsed = xpath::parse_as(version, &request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
-        let mut answer = json!(Explanation::of(&parsed, version));
+        let mut answer = json!(PlanSummary::of(&parsed, version));
         if let Some(document) = request.document {
             let mut parser = Parser::new(limits, config.settings.lenient);
             let mut tree = Tree::new(limits.max_tree_memory);

@@ -1,0 +1,218 @@
+//! The set of subscriptions.
+
+use crate::arguments::{self, Document, Mapping};
+use crate::errors;
+use crate::explanation::Explanation;
+use crate::matches::Matches;
+use crate::scan::{Framing, Scan};
+use pyo3::exceptions::{PyKeyError, PyValueError};
+use pyo3::prelude::*;
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::ThreadId;
+use twigcast::{
+    FilterBuilder, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, SplitPath, Subscription, SubscriptionError,
+    XPathVersion,
+};
+
+/// A matcher has caches of its own, so no more than this many are kept between calls.
+const MOST_IDLE_MATCHERS: usize = 64;
+
+/// XPath subscriptions by id, compiled into one automaton.
+///
+/// `namespaces` maps prefixes to URIs, and "" is the default namespace of elements. `version` is that of
+/// XPath, "1.0" or "3.1". With `lenient`, common faults in documents are repaired. `limits` overrides
+/// bounds by name, as in {"max_depth": 100}.
+///
+/// Any number of threads can share a filter, and change it. Matching releases the GIL.
+#[pyclass(frozen, module = "twigcast")]
+pub struct Filter {
+    live: LiveFilter,
+    settings: Settings,
+    /// Each with the thread that used it last, whose processor may still hold its caches.
+    idle: Mutex<Vec<(ThreadId, Box<Matcher>)>>,
+}
+
+struct Settings {
+    namespaces: Namespaces,
+    version: XPathVersion,
+    lenient: bool,
+    limits: Limits,
+}
+
+impl Settings {
+    fn of(namespaces: Mapping<'_, '_>, version: &str, lenient: bool, limits: Mapping<'_, '_>) -> PyResult<Settings> {
+        let namespaces = arguments::namespaces(Namespaces::new(), namespaces)?;
+        Ok(Settings { namespaces, version: arguments::version(version)?, lenient, limits: arguments::limits(limits)? })
+    }
+
+    fn subscription(&self, id: String, xpath: String) -> Subscription {
+        Subscription::new(id, xpath).with_namespaces(self.namespaces.clone()).with_version(self.version)
+    }
+
+    fn compile(
+        self,
+        py: Python<'_>,
+        fill: impl FnOnce(&Settings, &mut FilterBuilder) -> Result<(), SubscriptionError> + Send,
+    ) -> PyResult<Filter> {
+        let compiled = py.detach(|| {
+            let mut builder = FilterBuilder::with_limits(self.limits.clone());
+            builder.set_files_version(self.version);
+            fill(&self, &mut builder)
+                .map(|()| (builder.warnings().collect::<Vec<_>>(), LiveFilter::new(builder.build())))
+        });
+        let (warnings, live) = compiled.map_err(|error| errors::of_subscription(py, &error))?;
+        errors::warn(py, warnings).map(|()| Filter { live, settings: self, idle: Mutex::default() })
+    }
+}
+
+impl Filter {
+    fn idle(&self) -> MutexGuard<'_, Vec<(ThreadId, Box<Matcher>)>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn with_matcher<T>(&self, work: impl FnOnce(&mut Matcher) -> T) -> T {
+        let thread = std::thread::current().id();
+        let kept = {
+            let mut idle = self.idle();
+            idle.iter().position(|matcher| matcher.0 == thread).map(|own| idle.swap_remove(own)).or_else(|| idle.pop())
+        };
+        let mut matcher = kept.map_or_else(|| Box::new(self.live.matcher()), |kept| kept.1);
+        matcher.set_lenient(self.settings.lenient);
+        let result = work(&mut matcher);
+        let mut idle = self.idle();
+        if idle.len() < MOST_IDLE_MATCHERS {
+            idle.push((thread, matcher));
+        }
+        result
+    }
+}
+
+#[pymethods]
+impl Filter {
+    #[new]
+    #[pyo3(signature = (subscriptions=None, namespaces=None, version="1.0", *, lenient=false, limits=None))]
+    fn new(
+        py: Python<'_>,
+        subscriptions: Mapping<'_, '_>,
+        namespaces: Mapping<'_, '_>,
+        version: &str,
+        lenient: bool,
+        limits: Mapping<'_, '_>,
+    ) -> PyResult<Filter> {
+        let subscriptions = arguments::entries::<String>(subscriptions)?;
+        Settings::of(namespaces, version, lenient, limits)?.compile(py, |settings, builder| {
+            subscriptions.into_iter().try_for_each(|(id, xpath)| builder.add(settings.subscription(id, xpath)))
+        })
+    }
+
+    /// Reads a list file, a *.toml file, or a folder of *.xpath and *.toml files.
+    ///
+    /// `namespaces` and `version` hold where a file declares nothing else.
+    #[staticmethod]
+    #[pyo3(signature = (path, namespaces=None, version="1.0", *, lenient=false, limits=None))]
+    fn load(
+        py: Python<'_>,
+        path: PathBuf,
+        namespaces: Mapping<'_, '_>,
+        version: &str,
+        lenient: bool,
+        limits: Mapping<'_, '_>,
+    ) -> PyResult<Filter> {
+        // This raises the OSError that Python's own functions would.
+        py.import("os")?.call_method1("stat", (path.as_os_str(),))?;
+        let settings = Settings::of(namespaces, version, lenient, limits)?;
+        settings.compile(py, |settings, builder| builder.add_path(&path, &settings.namespaces))
+    }
+
+    /// Adds a subscription, or replaces the one with this id. An id is 1 to 128 of A-Z a-z 0-9 _ -.
+    ///
+    /// With `select`, a match also gives what the XPath selects: as "text", "xml" or "json".
+    /// `namespaces` add to the filter's, and `version` overrides the filter's.
+    #[pyo3(signature = (id, xpath, *, select=None, namespaces=None, version=None))]
+    fn add(
+        &self,
+        py: Python<'_>,
+        id: String,
+        xpath: String,
+        select: Option<&str>,
+        namespaces: Mapping<'_, '_>,
+        version: Option<&str>,
+    ) -> PyResult<()> {
+        let mut subscription = Subscription::new(&id, xpath)
+            .with_namespaces(arguments::namespaces(self.settings.namespaces.clone(), namespaces)?)
+            .with_version(version.map_or(Ok(self.settings.version), arguments::version)?);
+        if let Some(select) = select {
+            subscription = subscription.with_select(arguments::select(select)?);
+        }
+        let refused = |error| errors::of_subscription(py, &error);
+        // A warning that is turned into an error must leave the filter as it was, so it comes first.
+        let explanation = twigcast::Explanation::of(&subscription, &self.settings.limits).map_err(refused)?;
+        errors::warn(py, explanation.warnings().iter().map(|warning| format!("{id}, {warning}")))?;
+        py.detach(|| self.live.insert(subscription)).map(drop).map_err(refused)
+    }
+
+    /// Removes a subscription, and says whether it was there.
+    fn remove(&self, py: Python<'_>, id: &str) -> bool {
+        py.detach(|| self.live.remove(id))
+    }
+
+    /// Matches one document, given as bytes or str.
+    #[pyo3(name = "match")]
+    fn match_one(&self, py: Python<'_>, document: &Bound<'_, PyAny>) -> PyResult<Matches> {
+        let document = Document::of(document)?;
+        let found = py.detach(|| {
+            self.with_matcher(|matcher| match &document {
+                Document::Bytes(bytes) => matcher.match_bytes(bytes).map(OwnedMatches::from),
+                Document::Text(text) => matcher.match_str(text).map(OwnedMatches::from),
+            })
+        });
+        found.map(|found| Matches { found, document: None }).map_err(|error| errors::of_document(py, &error))
+    }
+
+    /// Matches each document in a path or a binary file, as it is read. It may be packed with gzip, bzip2, xz or zstd.
+    ///
+    /// With `split`, each outermost element on that path is a document. With `concat`, documents follow
+    /// one another, and with `lines` each line is one. It uses the subscriptions as they are at this call.
+    ///
+    /// A faulty document raises DocumentError, and the scan can then go on. If `on_error` is given, that
+    /// is called with the error instead.
+    #[pyo3(signature = (source, *, split=None, concat=false, lines=false, lenient=None, on_error=None))]
+    fn scan(
+        &self,
+        source: &Bound<'_, PyAny>,
+        split: Option<&str>,
+        concat: bool,
+        lines: bool,
+        lenient: Option<bool>,
+        on_error: Option<Py<PyAny>>,
+    ) -> PyResult<Scan> {
+        if concat && lines {
+            return Err(PyValueError::new_err("concat and lines cannot be used together"));
+        }
+        let split = split.map(|path| SplitPath::parse(path, &self.settings.namespaces)).transpose();
+        let split = split.map_err(|error| errors::of_split_path(source.py(), &error))?;
+        let mut matcher = self.live.snapshot().matcher();
+        matcher.set_lenient(lenient.unwrap_or(self.settings.lenient));
+        Scan::start(source, matcher, Framing { split, concat, lines }, on_error)
+    }
+
+    /// Says how the subscription with this id runs and, given a document, where it stops matching.
+    #[pyo3(signature = (id, document=None))]
+    fn explain(&self, py: Python<'_>, id: &str, document: Option<&Bound<'_, PyAny>>) -> PyResult<Explanation> {
+        let subscription = self.live.snapshot().get(id).ok_or_else(|| PyKeyError::new_err(id.to_owned()))?;
+        Explanation::of(py, &subscription, &self.settings.limits, document)
+    }
+
+    fn __len__(&self) -> usize {
+        self.live.snapshot().len()
+    }
+
+    fn __contains__(&self, id: &str) -> bool {
+        self.live.snapshot().get(id).is_some()
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<Filter of {} subscriptions>", self.__len__())
+    }
+}

@@ -1,0 +1,122 @@
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any, Literal, Protocol, TypeAlias, final
+
+__all__ = [
+    "DocumentError",
+    "Explanation",
+    "Filter",
+    "Matches",
+    "Scan",
+    "XPathError",
+    "XPathWarning",
+    "__version__",
+    "explain",
+]
+__version__: str
+
+_Version: TypeAlias = Literal["1.0", "3.1"]
+_Document: TypeAlias = bytes | bytearray | memoryview | str
+
+class _BinaryFile(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+class XPathError(ValueError):
+    line: int
+    column: int
+
+class DocumentError(ValueError):
+    line: int
+    column: int
+
+class XPathWarning(UserWarning): ...
+
+@final
+class Filter:
+    def __new__(
+        cls,
+        subscriptions: Mapping[str, str] | None = None,
+        namespaces: Mapping[str, str] | None = None,
+        version: _Version = "1.0",
+        *,
+        lenient: bool = False,
+        limits: Mapping[str, int] | None = None,
+    ) -> Filter: ...
+    @staticmethod
+    def load(
+        path: str | PathLike[str],
+        namespaces: Mapping[str, str] | None = None,
+        version: _Version = "1.0",
+        *,
+        lenient: bool = False,
+        limits: Mapping[str, int] | None = None,
+    ) -> Filter: ...
+    def add(
+        self,
+        id: str,
+        xpath: str,
+        *,
+        select: Literal["text", "xml", "json"] | None = None,
+        namespaces: Mapping[str, str] | None = None,
+        version: _Version | None = None,
+    ) -> None: ...
+    def remove(self, id: str) -> bool: ...
+    def match(self, document: _Document) -> Matches: ...
+    def scan(
+        self,
+        source: str | PathLike[str] | _BinaryFile,
+        *,
+        split: str | None = None,
+        concat: bool = False,
+        lines: bool = False,
+        lenient: bool | None = None,
+        on_error: Callable[[DocumentError], object] | None = None,
+    ) -> Scan: ...
+    def explain(self, id: str, document: _Document | None = None) -> Explanation: ...
+    def __len__(self) -> int: ...
+    def __contains__(self, id: str, /) -> bool: ...
+
+@final
+class Matches:
+    @property
+    def ids(self) -> list[str]: ...
+    @property
+    def selected(self) -> dict[str, list[Any]]: ...
+    @property
+    def failed(self) -> dict[str, str]: ...
+    @property
+    def repairs(self) -> str | None: ...
+    @property
+    def document(self) -> bytes | None: ...
+    def __len__(self) -> int: ...
+    def __contains__(self, id: str, /) -> bool: ...
+
+@final
+class Scan:
+    def __iter__(self) -> Scan: ...
+    def __next__(self) -> Matches: ...
+
+@final
+class Explanation:
+    @property
+    def plan(self) -> Literal["path", "twig", "general"]: ...
+    @property
+    def shared(self) -> list[str]: ...
+    @property
+    def alone(self) -> list[str]: ...
+    @property
+    def warnings(self) -> list[str]: ...
+    @property
+    def matches(self) -> bool | None: ...
+    @property
+    def stages(self) -> list[tuple[str, int]]: ...
+    @property
+    def hint(self) -> str | None: ...
+
+def explain(
+    xpath: str,
+    document: _Document | None = None,
+    *,
+    namespaces: Mapping[str, str] | None = None,
+    version: _Version = "1.0",
+) -> Explanation: ...

@@ -1,0 +1,86 @@
+//! The library's face of `explain`.
+
+use super::explain::{PlanSummary, Trial};
+use crate::tree::Tree;
+use crate::xml::Parser;
+use crate::xpath::{Parsed, Warning, parse_as};
+use crate::{DocumentError, Limits, Subscription, SubscriptionError};
+use std::fmt;
+
+/// How a subscription would run. It displays as `twigcast explain` prints it.
+///
+/// ```
+/// use twigcast::{Explanation, Limits, Subscription};
+///
+/// let large = Subscription::new("large", "/order[sum(line) > 9]");
+/// let explanation = Explanation::of(&large, &Limits::default())?;
+/// assert_eq!(explanation.plan(), "twig");
+/// assert!(!explanation.try_on(b"<order><line>4</line></order>")?.is_match());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Explanation {
+    summary: PlanSummary,
+    xpath: String,
+    parsed: Parsed,
+    limits: Limits,
+}
+
+impl Explanation {
+    /// Plans the subscription's XPath, which must be valid.
+    pub fn of(subscription: &Subscription, limits: &Limits) -> Result<Explanation, SubscriptionError> {
+        let Subscription { id, xpath, namespaces, version, .. } = subscription;
+        let parsed =
+            parse_as(*version, xpath, namespaces, limits).map_err(|error| SubscriptionError::in_xpath(id, error))?;
+        Ok(Explanation {
+            summary: PlanSummary::of(&parsed, *version),
+            xpath: xpath.clone(),
+            parsed,
+            limits: limits.clone(),
+        })
+    }
+
+    /// `"path"`, `"twig"` or `"general"`, from the cheapest to the dearest.
+    pub fn plan(&self) -> &str {
+        self.summary.plan
+    }
+
+    /// What is computed once for all the subscriptions that have it, in words.
+    pub fn shared(&self) -> &[String] {
+        &self.summary.shared
+    }
+
+    /// What is done for this subscription alone, in words.
+    pub fn alone(&self) -> &[String] {
+        &self.summary.alone
+    }
+
+    /// The comparisons that are valid, but most likely mistakes.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.summary.warnings
+    }
+
+    /// Follows the XPath through a document step by step.
+    pub fn try_on(&self, document: &[u8]) -> Result<Trial, DocumentError> {
+        let mut tree = Tree::new(self.limits.max_tree_memory);
+        Parser::new(&self.limits, false).read(document, &mut tree)?;
+        let trial = Trial::of(&self.xpath, &self.parsed, &tree, &self.limits);
+        Ok(trial.unwrap_or_else(|limit| Trial {
+            is_match: false,
+            stages: Vec::new(),
+            hint: None,
+            error: Some(limit.to_string()),
+        }))
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.summary.fmt(f)
+    }
+}
+
+impl fmt::Debug for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Explanation").field("xpath", &self.xpath).field("plan", &self.plan()).finish_non_exhaustive()
+    }
+}
