@@ -49,7 +49,10 @@ fn layers_used(code: &str, depth: usize, root: &str) -> Vec<usize> {
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
     let files = paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] });
-    files.filter(|path| path.extension().is_some_and(|ending| ending == "rs") && !path.ends_with("tests.rs")).collect()
+    // Tests may hold a layer against those above it.
+    files
+        .filter(|path| path.to_str().is_some_and(|name| name.ends_with(".rs") && !name.ends_with("tests.rs")))
+        .collect()
 }
 
 #[test]
