@@ -40,8 +40,8 @@ function showBridges(sources, outlets) {
  */
 export function show(left) {
   return repeat(3000, left, async () => {
-    /** @type {{feeds: Feed[], webhooks: Webhook[], sources: Source[], outlets: Outlet[]}} */
-    const { feeds, webhooks, sources, outlets } = await call("health");
+    /** @type {{feeds: Feed[], webhooks: Webhook[], sources?: Source[], outlets?: Outlet[]}} */
+    const { feeds, webhooks, sources = [], outlets = [] } = await call("health");
     const feedRows = feeds.sort((a, b) => b.failures - a.failures || b.skipped - a.skipped).map((feed) => [feed.source, badge(feed.state), feed.published.toLocaleString(), clock(feed.next_poll), feed.error ?? ""]);
     byId("feeds").replaceChildren(table(["Feed", "State", "Entries", "Next poll", "Cause"], feedRows, "No feeds. Add [[feed]] tables to the config."));
     const webhookRows = webhooks

@@ -251,8 +251,12 @@ async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
         webhooks.extend(api.subscribers.describe(&name).await?.filter(|subscriber| subscriber["webhook"].is_string()));
     }
     let (sources, outlets) = api.bridges.health().await?;
-    let archive = api.archive.as_ref().map(|archive| archive.health());
-    Ok(Json(
-        json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks, "sources": sources, "outlets": outlets, "archive": archive}),
-    ))
+    let mut health = json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks});
+    for (kind, bridges) in [("sources", sources), ("outlets", outlets)].into_iter().filter(|kind| !kind.1.is_empty()) {
+        health[kind] = json!(bridges);
+    }
+    if let Some(archive) = &api.archive {
+        health["archive"] = archive.health();
+    }
+    Ok(Json(health))
 }
