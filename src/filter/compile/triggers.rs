@@ -119,7 +119,11 @@ impl<'a> Estimates<'a> {
         }
         // Inner clauses come first, so their chances are known when outer ones ask.
         for clause in clauses.formulas.keys() {
-            let chance = estimates.chance(clauses.formulas.get(clause));
+            let chance = match *clauses.formulas.get(clause) {
+                // Its value is computed at every node anyway, so only how rare it is counts.
+                [Op::Fact(fact)] if matches!(clauses.evidence[fact], Evidence::Hazard(_)) => HAZARD,
+                ref formula => estimates.chance(formula),
+            };
             estimates.clause_chances.push(chance);
         }
         estimates
