@@ -5,6 +5,7 @@ use crate::support::{
 };
 use serde_json::{Value, json};
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const TOKENS: [&str; 2] = ["--token", "admin=root,subscribe:good=good,subscribe:heavy=heavy"];
 const NESTED_COUNT: &str = "//*[count(following::*[count(following::*) > count(preceding::*) + N]) > 9999]";
@@ -156,13 +157,21 @@ fn a_smaller_budget_holds_while_the_threads_are_saturated() {
     let [admin, good, heavy] = callers(&broker);
     good.subscribe("good", "/order[total > 0]");
     load(&heavy, POLLED, 400, "").ok();
-    let publish = || {
-        wait_until("the suspension", || {
-            admin.publish(order(50));
-            status(&heavy)["state"] == "suspended"
-        });
-    };
-    std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(publish))));
+    // Filtering takes far longer than the rest of a publish, and no publisher pauses, so a document always waits.
+    let document = order(400);
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                while !is_over.load(Relaxed) {
+                    admin.publish(document.clone());
+                }
+            });
+        }
+        let waited = scope.spawn(|| wait_until("the suspension", || status(&heavy)["state"] == "suspended")).join();
+        is_over.store(true, Relaxed);
+        waited.unwrap();
+    });
     assert_eq!(status(&good)["notices"], json!([]));
 }
 
