@@ -3,6 +3,7 @@
 use super::error::{Result, damaged};
 use std::cell::RefCell;
 use zstd::bulk::{Compressor, Decompressor};
+use zstd::zstd_safe::CParameter;
 
 /// No block is written larger, so a header that claims more is damaged.
 const LARGEST_BLOCK: u64 = 1 << 32;
@@ -47,7 +48,17 @@ thread_local! {
 }
 
 pub(super) fn compress(bytes: &[u8]) -> Result<Vec<u8>> {
+    compress_at(zstd::DEFAULT_COMPRESSION_LEVEL, bytes)
+}
+
+/// Finds only long repeats, so that unpacking costs little more than a copy.
+pub(super) fn compress_lightly(bytes: &[u8]) -> Result<Vec<u8>> {
+    compress_at(-100, bytes)
+}
+
+fn compress_at(level: i32, bytes: &[u8]) -> Result<Vec<u8>> {
     COMPRESSOR.with_borrow_mut(|compressor| {
+        compressor.set_parameter(CParameter::CompressionLevel(level))?;
         compressor.include_checksum(true)?;
         Ok(compressor.compress(bytes)?)
     })

@@ -1,10 +1,14 @@
 //! The store's file and its tables.
 
 use super::error::{Result, StoreError};
+use super::schema::Schema;
 use super::{Progress, UNWATCHED};
 use crate::sqlite::{Format, OpenError};
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OptionalExtension};
+use std::cell::RefCell;
 use std::path::Path;
+use std::sync::Arc;
 
 pub(crate) const FORMAT: Format = Format {
     name: "store",
@@ -38,9 +42,19 @@ pub(crate) const FORMAT: Format = Format {
 /// A subtree's number in document order, counted over the whole store and never reused.
 pub(super) type Label = i64;
 
+/// The counter that goes up in each transaction that changes the paths or their versions.
+const SCHEMA_CHANGES: &str = "schema changes";
+
+pub(super) fn note_schema_change(connection: &Connection) -> Result<()> {
+    let sql = "INSERT INTO counters VALUES (?, 1) ON CONFLICT DO UPDATE SET value = value + 1";
+    Ok(connection.prepare_cached(sql)?.execute([SCHEMA_CHANGES]).map(drop)?)
+}
+
 /// One connection to a store. Other processes may read, and take turns to write, meanwhile.
 pub(crate) struct Store {
     pub(super) connection: Connection,
+    /// What the last query read, with the value that [`SCHEMA_CHANGES`] had.
+    schema: RefCell<Option<(i64, Arc<Schema>)>>,
 }
 
 impl Store {
@@ -61,8 +75,29 @@ impl Store {
     fn with(path: &Path, opened: std::result::Result<Connection, OpenError>, progress: Progress<'_>) -> Result<Store> {
         let refused = |why: &dyn std::fmt::Display| StoreError::Other(format!("{}: {why}", path.display()));
         let connection = opened.map_err(|why| refused(&why))?;
+        // Otherwise SQLite compiles a statement again whenever the bounds of its range change.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_prepared_statement_cache_capacity(32);
-        Store { connection }.migrated(progress).map_err(|why| refused(&why))
+        Store { connection, schema: RefCell::default() }.migrated(progress).map_err(|why| refused(&why))
+    }
+
+    /// Reads the XPFS tree ahead of the first query.
+    pub fn ready_for_queries(self) -> Result<Store> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        self.schema()?;
+        drop(snapshot);
+        Ok(self)
+    }
+
+    /// The XPFS tree as the open transaction sees it. It is read again only if it has changed.
+    pub(super) fn schema(&self) -> Result<Arc<Schema>> {
+        let changes = self.counter(SCHEMA_CHANGES)?;
+        let schema = match self.schema.take() {
+            Some((known, schema)) if known == changes => schema,
+            _ => Arc::new(Schema::load(&self.connection)?),
+        };
+        self.schema.replace(Some((changes, schema.clone())));
+        Ok(schema)
     }
 
     /// 0 if it was never set.

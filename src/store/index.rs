@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
-const CACHED_BLOCKS: usize = 8;
+const CACHED_BLOCKS: usize = 32;
 
 /// Steps through one block's entries.
 #[derive(Clone, Default)]
@@ -43,10 +43,20 @@ impl Block {
 
     /// Visits the postings of the current entry.
     #[inline]
-    pub fn decode(&self, mut visit: impl FnMut(Posting)) -> Result<()> {
-        let (mut rest, has_ends) = (&self.bytes[self.postings.clone()], has_ends(&self.term));
-        let first = take_varint(&mut rest)? as i64;
-        let mut begin = self.base.checked_add(first >> 1 ^ -(first & 1));
+    pub fn decode(&self, visit: impl FnMut(Posting)) -> Result<()> {
+        self.decode_entry(self.postings.clone(), has_ends(&self.term), visit)
+    }
+
+    /// Takes an entry's first label from its postings.
+    fn take_first_label(&self, postings: &mut &[u8]) -> Result<Option<Label>> {
+        let first = take_varint(postings)? as i64;
+        Ok(self.base.checked_add(first >> 1 ^ -(first & 1)))
+    }
+
+    #[inline]
+    fn decode_entry(&self, postings: Range<usize>, has_ends: bool, mut visit: impl FnMut(Posting)) -> Result<()> {
+        let mut rest = &self.bytes[postings];
+        let mut begin = self.take_first_label(&mut rest)?;
         loop {
             let size = if has_ends { take_varint(&mut rest)? as i64 } else { 0 };
             let posting = begin.and_then(|begin| Some(Posting { begin, end: begin.checked_add(size)? }));
@@ -131,12 +141,12 @@ impl<'c> RunReader<'c> {
         Ok(())
     }
 
-    /// Visits one term's postings in order, from the blocks whose ranges of labels `wants` accepts.
+    /// Visits one term's postings in order, from the entries whose ranges of labels `wants` accepts.
     pub fn list(&self, term: &[u8], wants: impl Fn(Range<Label>) -> bool, visit: impl FnMut(Posting)) -> Result<()> {
         self.list_with_margin(term, 0, wants, visit)
     }
 
-    /// The same, and from so many blocks on each side of those.
+    /// The same, and from so many entries on each side of those.
     pub fn list_with_margin(
         &self,
         term: &[u8],
@@ -150,13 +160,25 @@ impl<'c> RunReader<'c> {
             Some(_) => Label::MIN,
             None => Label::MAX,
         };
+        // The first label and the postings of each of the term's entries in one block.
+        let mut entries = Vec::new();
         for (at, start) in blocks.iter().enumerate() {
-            if wants(first_label(at.saturating_sub(margin))..first_label(at + 1 + margin)) {
-                let mut block = self.block(start.id)?;
-                while block.advance()? && *block.term <= *term {
-                    if block.term == term {
-                        block.decode(&mut visit)?;
-                    }
+            let around = first_label(at.saturating_sub(margin))..first_label(at + 1 + margin);
+            if !wants(around.clone()) {
+                continue;
+            }
+            let mut block = self.block(start.id)?;
+            entries.clear();
+            while block.advance()? && *block.term <= *term {
+                if block.term == term {
+                    let first = block.take_first_label(&mut &block.bytes[block.postings.clone()])?;
+                    entries.push((first.ok_or_else(|| damaged("a label is out of range"))?, block.postings.clone()));
+                }
+            }
+            for (at, (_, postings)) in entries.iter().enumerate() {
+                let from = at.checked_sub(margin).map_or(around.start, |before| entries[before].0);
+                if wants(from..entries.get(at + 1 + margin).map_or(around.end, |after| after.0)) {
+                    block.decode_entry(postings.clone(), has_ends(term), &mut visit)?;
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! Deleting the oldest documents, and the paths that only they had.
 
-use super::database::{Label, Store};
+use super::database::{Label, Store, note_schema_change};
 use super::error::Result;
 use super::runs::{self, Run};
 use super::schema::Schema;
@@ -83,6 +83,6 @@ impl Store {
             let sql = "UPDATE paths SET listed_since = max(listed_since - ?, 0) WHERE listed_since > 0";
             self.connection.execute(sql, [oldest])?;
         }
-        Ok(())
+        note_schema_change(&self.connection)
     }
 }

@@ -3,11 +3,11 @@
 //! A run holds every term's postings for one range of labels. Each commit adds a run, and runs of
 //! like size are merged, so a lookup reads few blocks however the documents arrived.
 
-use super::codec::{compress, push_bytes, push_varint};
+use super::codec::{compress, compress_lightly, push_bytes, push_varint};
 use super::database::Label;
 use super::error::Result;
 use super::index::{Block, BlockStart, RunReader};
-use super::terms::has_ends;
+use super::terms::{Kind, has_ends};
 use super::{Progress, UNWATCHED};
 use rusqlite::Connection;
 use std::ops::Range;
@@ -103,7 +103,10 @@ impl<'c> RunWriter<'c> {
     fn end_block(&mut self) -> Result<()> {
         if !self.block.is_empty() {
             let mut insert = self.connection.prepare_cached("INSERT INTO postings VALUES (NULL, ?, ?, ?, ?)")?;
-            insert.execute((self.run, &self.first.0, self.first.1, compress(&self.block)?))?;
+            // Every query reads paths' lists, and they are a small part of the store.
+            let has_paths = [&self.first.0, &self.previous].iter().any(|term| term[0] == Kind::Path as u8);
+            let packed = if has_paths { compress_lightly(&self.block)? } else { compress(&self.block)? };
+            insert.execute((self.run, &self.first.0, self.first.1, packed))?;
             self.block.clear();
         }
         Ok(())

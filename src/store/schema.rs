@@ -5,7 +5,7 @@
 //! Paths only ever go from inlined to listed, each at some version of the marks. A document keeps
 //! the version it was cut by.
 
-use super::database::Label;
+use super::database::{Label, note_schema_change};
 use super::error::{Result, damaged};
 use crate::xml::{Name, StartTag};
 use hashbrown::HashMap;
@@ -145,6 +145,9 @@ impl Schema {
     }
 
     pub fn save(&mut self, connection: &Connection) -> Result<()> {
+        if self.has_changed() {
+            note_schema_change(connection)?;
+        }
         let mut replace = connection.prepare_cached("REPLACE INTO paths VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
         let changed = std::mem::take(&mut self.changed).into_iter().filter(|&id| (id as usize) < self.saved_paths);
         for id in changed.chain(self.saved_paths as PathId..self.paths.len() as PathId) {

@@ -38,6 +38,8 @@ pub(super) struct Archive {
     /// The first position that was written to the log after the archive began to follow it.
     first_owed: u64,
     queries: Arc<Semaphore>,
+    /// The connections that queries have left, which still know the XPFS tree. There is at most one for each turn.
+    idle: Arc<Mutex<Vec<Store>>>,
     policy: Policy,
     health: Mutex<Health>,
 }
@@ -75,7 +77,9 @@ impl Archive {
         let health = Mutex::new(Health::load(writer.store())?);
         let policy = Policy::of(settings);
         let queries = Arc::new(Semaphore::new(QUERIES_AT_ONCE));
-        Ok((Arc::new(Archive { path, log, metrics, place, counters, first_owed, queries, policy, health }), writer))
+        let idle = Arc::default();
+        let archive = Archive { path, log, metrics, place, counters, first_owed, queries, idle, policy, health };
+        Ok((Arc::new(archive), writer))
     }
 
     /// Waits until the store holds everything in the log up to `position`.
@@ -87,11 +91,13 @@ impl Archive {
 
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&Store) -> Result<T> + Send + 'static) -> Result<T> {
         let turn = self.queries.clone().acquire_owned().await;
-        let path = self.path.clone();
+        let (path, idle) = (self.path.clone(), self.idle.clone());
         blocking(move || {
             // The work goes on if its caller leaves, so it keeps the turn itself.
             let _turn = turn;
-            work(&Store::open_again(&path)?)
+            let known = lock(&idle).pop();
+            let store = known.map_or_else(|| Store::open_again(&path), Ok)?;
+            work(&store).inspect(|_| lock(&idle).push(store))
         })
         .await?
     }

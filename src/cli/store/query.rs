@@ -81,7 +81,7 @@ pub(super) fn search(args: &SearchArgs, out: &mut impl Write) -> Outcome {
 
 fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Write) -> Outcome {
     let limits = args.limits.limits();
-    let store = super::bar::open(db)?;
+    let store = super::bar::open(db)?.ready_for_queries()?;
     let start = Instant::now();
     let source = args.source.clone();
     let matched = args.matched.clone();

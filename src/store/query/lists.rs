@@ -72,7 +72,7 @@ impl<'a> Lists<'a> {
         self.reader.list(&self.term(Kind::Path, path, &[]), wants, visit)
     }
 
-    /// A listed path's subtrees in the blocks that hold these sorted labels, and in those beside them. So it has
+    /// A listed path's subtrees in the entries that hold these sorted labels, and in those beside them. So it has
     /// several hundred on each side of each label, where there are so many.
     pub fn path_around(&self, path: PathId, labels: &[Label]) -> Result<Vec<Posting>> {
         let mut postings = Vec::new();

@@ -29,7 +29,6 @@ use super::documents::{Record, Scope};
 use super::error::Result;
 use super::index::RunReader;
 use super::runs::Run;
-use super::schema::Schema;
 use crate::tree::forget_the_time;
 use crate::xpath::Expr;
 use crate::{Limits, Select};
@@ -99,7 +98,7 @@ impl Store {
     /// Visits the matching documents in the order they were stored. Without a visitor it counts.
     pub fn query(&self, query: &Query<'_>, visitor: Option<Visitor<'_>>) -> Result<Report> {
         let _snapshot = self.connection.unchecked_transaction()?;
-        let schema = Schema::load(&self.connection)?;
+        let schema = self.schema()?;
         forget_the_time();
         let rewritten = typed_arena::Arena::new();
         let (task, mut report) = match query.question {

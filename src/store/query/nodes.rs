@@ -8,7 +8,7 @@ use crate::store::documents::parser_for_stored;
 use crate::store::error::{Result, StoreError, damaged};
 use crate::store::schema::{Children, Cutting, PathId, Schema, Version, declarations};
 use crate::store::texts::{TextReader, pieces};
-use crate::tree::Tree;
+use crate::tree::{Kind, Node, Tree};
 use crate::xml::{Handler, Parser, Refusal, StartTag, push_declaration};
 use crate::{DocumentErrorKind, Limits, Select};
 use hashbrown::HashMap;
@@ -123,26 +123,17 @@ impl<'s> Nodes<'s> {
         }
         wanted.sort_by_key(|labels| labels.start);
         let mut wanted = wanted.into_iter().peekable();
-        self.project_by(document, |labels, text| {
-            while wanted.next_if(|next| next.end <= labels.start).is_some() {}
-            let is_wanted = wanted.peek().is_some_and(|next| next.start < labels.end);
-            // Joined, the text on either side could make up a "]]>".
-            text.extend((!is_wanted).then_some(' '));
-            is_wanted
-        })
-    }
-
-    /// The document with the subtrees that `includes` wants. See [`TextReader::push_part`].
-    pub fn project_by(
-        &mut self,
-        document: Item,
-        mut includes: impl FnMut(Range<Label>, &mut String) -> bool,
-    ) -> Result<Projection<'_>> {
         let mut text = String::new();
         let mut included = vec![document.begin];
         self.texts.push_part(document.begin, &mut text, |labels, text| {
-            let label = labels.start;
-            includes(labels, text).then(|| included.push(label)).is_some()
+            while wanted.next_if(|next| next.end <= labels.start).is_some() {}
+            let is_wanted = wanted.peek().is_some_and(|next| next.start < labels.end);
+            match is_wanted {
+                true => included.push(labels.start),
+                // Joined, the text on either side could make up a "]]>".
+                false => text.push(' '),
+            }
+            is_wanted
         })?;
         self.subtrees_parsed += included.len() as u64;
         self.in_tree = None;
@@ -206,6 +197,40 @@ impl<'s> Nodes<'s> {
             .ok_or_else(|| damaged("a subtree lacks a node that the index names"))
     }
 
+    /// Visits the text nodes and attribute values of a subtree's own text, each with the path of its element.
+    pub fn own_texts(&mut self, subtree: Item, mut visit: impl FnMut(PathId, &str)) -> Result<()> {
+        self.parse(subtree, 0..0)?;
+        let (tree, children) = (&self.tree, self.children.get_or_init(|| Children::of(self.schema)));
+        let mut open: Vec<(Node, PathId)> = Vec::new();
+        let root = tree.element_or_attribute(1, 0);
+        for node in tree.nodes().skip_while(|&node| Some(node) != root) {
+            while open.pop_if(|element| Some(element.0) != tree.parent(node)).is_some() {}
+            match (tree.kind(node), open.last()) {
+                (Kind::Element, None) => open.push((node, subtree.path)),
+                (Kind::Element, Some(&(_, parent))) => {
+                    let declared = declarations(tree.declarations(node));
+                    let path = children.element(parent, tree.name(node).qualified, &declared);
+                    open.push((node, path.ok_or_else(|| damaged("a subtree has a node that the schema lacks"))?));
+                }
+                (Kind::Text | Kind::Attribute, Some(&(_, path))) => visit(path, tree.string_value(node)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts the item's subtree into the tree, with the markers within `filled` filled in.
+    fn parse(&mut self, item: Item, filled: Range<usize>) -> Result<()> {
+        if self.in_tree != Some((item.begin, filled.clone())) {
+            // A comment keeps the text on either side apart, as the element did.
+            let (text, _) = self.assemble(item, filled.clone(), "<!---->")?;
+            self.in_tree = None;
+            self.parser.read_utf8(text.as_bytes(), &mut self.tree).map_err(unreadable)?;
+            self.in_tree = Some((item.begin, filled));
+        }
+        Ok(())
+    }
+
     /// A key that sorts one document's nodes in document order: the next subtree to begin; then,
     /// since subtrees close from the inside out, the deeper one; then the place in it.
     pub fn order(&mut self, item: Item) -> Result<(Label, Label, usize)> {
@@ -226,14 +251,7 @@ impl<'s> Nodes<'s> {
         } else {
             self.spot(item)?
         };
-        let filled = if spot.cuts.is_empty() { 0..0 } else { spot.cuts };
-        if self.in_tree != Some((item.begin, filled.clone())) {
-            // A comment keeps the text on either side apart, as the element did.
-            let (text, _) = self.assemble(item, filled.clone(), "<!---->")?;
-            self.in_tree = None;
-            self.parser.read_utf8(text.as_bytes(), &mut self.tree).map_err(unreadable)?;
-            self.in_tree = Some((item.begin, filled));
-        }
+        self.parse(item, if spot.cuts.is_empty() { 0..0 } else { spot.cuts })?;
         let node = self
             .tree
             .element_or_attribute(spot.elements_before, spot.attribute)

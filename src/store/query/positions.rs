@@ -145,7 +145,18 @@ impl Ranges {
 
     /// Drops the nodes that are not among the sorted `kept`.
     pub fn keep(&mut self, kept: &[Item]) {
-        self.retain(self.nodes.iter().map(|node| kept.binary_search(node).is_ok()).collect());
+        let marks = match self.nodes.is_sorted() {
+            true => {
+                let mut kept = kept.iter().peekable();
+                let is_kept = |node| {
+                    while kept.next_if(|&earlier| earlier < node).is_some() {}
+                    kept.peek() == Some(&node)
+                };
+                self.nodes.iter().map(is_kept).collect()
+            }
+            false => self.nodes.iter().map(|node| kept.binary_search(node).is_ok()).collect(),
+        };
+        self.retain(marks);
     }
 
     fn retain(&mut self, marks: Vec<bool>) {

@@ -58,7 +58,17 @@ impl Results<'_, '_> {
         };
         let documents = join.fetch_documents(seeds.as_deref())?;
         let is_cheap = goal.cost() == Cost::Indexes;
-        let mut rest = &documents[..];
+        self.in_batches(&documents, is_cheap, join, |results, join| results.evaluate(expr, goal, join))
+    }
+
+    /// Has `answer` look at the documents, a batch at a time.
+    fn in_batches(
+        &mut self,
+        mut rest: &[Item],
+        is_cheap: bool,
+        join: &mut Join<'_, '_>,
+        mut answer: impl FnMut(&mut Self, &mut Join<'_, '_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
         let mut size = if is_cheap { usize::MAX } else { FIRST_BATCH };
         while !rest.is_empty() {
             let batch;
@@ -66,7 +76,7 @@ impl Results<'_, '_> {
             size = size.saturating_mul(2);
             join.labels = batch[0].begin..batch[batch.len() - 1].end + 1;
             join.documents = if is_cheap { batch.to_vec() } else { self.in_scope(batch)? };
-            if self.evaluate(expr, goal, join)?.is_break() {
+            if answer(self, join)?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
         }
@@ -126,9 +136,12 @@ impl Results<'_, '_> {
     fn search(&mut self, words: &Words, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
         let lists = join.find_documents(words)?;
         let select = self.query.select;
-        self.each(join.documents.clone(), |document| {
-            let holders = join.smallest_holders(words, &lists, document)?;
-            rendered(&holders, select, join, true).map(Ok)
+        let documents = std::mem::take(&mut join.documents);
+        self.in_batches(&documents, false, join, |results, join| {
+            let holders = join.smallest_holders(&lists)?;
+            results.each(join.documents_of(&begins(&holders)), |document| {
+                rendered(within(&holders, document), select, join, true).map(Ok)
+            })
         })
     }
 

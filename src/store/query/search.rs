@@ -1,15 +1,16 @@
 //! Keyword search: the smallest elements that hold all the words.
 //!
-//! The rarest word picks the documents. In each, only the subtrees whose ranges hold all the words are
-//! read. For any other, the word index says which words it has.
+//! The rarest word picks the documents. Labels then lead down into the subtrees whose ranges hold all the words,
+//! and paths say in which of a subtree's elements its children stand. A subtree's own text is read only if it has
+//! a word, and several elements that could hold it.
 
-use super::items::{Item, has_between};
+use super::items::{Item, begins, has_between, paths_of, sorted};
 use super::join::Join;
 use crate::store::database::Label;
 use crate::store::error::{Result, StoreError};
+use crate::store::schema::PathId;
 use crate::store::terms::{LONGEST_WORD, fold, word_key, words};
-use crate::tree::{Kind, Node};
-use std::fmt::Write;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// A bit for each word.
@@ -25,7 +26,7 @@ impl Words {
             fold(word, &mut folded);
             folded
         };
-        let all = super::items::sorted(words(text).map(folded).collect());
+        let all = sorted(words(text).map(folded).collect());
         match all.len() {
             0 => Err(StoreError::Query("there is no word to search for; a word is a run of letters and digits".into())),
             count if count > Mask::BITS as usize => Err(StoreError::Query(format!(
@@ -48,16 +49,54 @@ impl Words {
     }
 }
 
-/// An element whose end has not been reached.
-struct Open {
-    node: Node,
+/// Each word's subtrees, by the word index.
+pub(super) struct WordLists<'w> {
+    words: &'w Words,
+    lists: Vec<Vec<Label>>,
+    all: Mask,
+    /// The key of such a word may be the start of a longer one, so only the text can tell.
+    uncertain: Mask,
+}
+
+impl WordLists<'_> {
+    fn between(&self, begin: Label, end: Label) -> Mask {
+        self.words.mask(|at, _| has_between(&self.lists[at], begin, end))
+    }
+
+    /// Whether a subtree with these words must be looked into.
+    fn opens(&self, words: Mask) -> bool {
+        words == self.all || words & self.uncertain != 0
+    }
+
+    /// The labels that have a word and are in one of these subtrees, which do not nest.
+    fn inside(&self, subtrees: &[Item]) -> Vec<Label> {
+        let mut labels = Vec::new();
+        for list in &self.lists {
+            for subtree in subtrees {
+                let from = &list[list.partition_point(|&label| label <= subtree.begin)..];
+                labels.extend(&from[..from.partition_point(|&label| label <= subtree.end)]);
+            }
+        }
+        sorted(labels)
+    }
+}
+
+/// What is inside an element.
+#[derive(Clone, Copy, Default)]
+struct Content {
     words: Mask,
-    holds_an_answer: bool,
+    has_answer: bool,
+}
+
+impl Content {
+    fn add(&mut self, more: Content) {
+        *self = Content { words: self.words | more.words, has_answer: self.has_answer || more.has_answer };
+    }
 }
 
 impl Join<'_, '_> {
     /// Sets the documents that hold all the words, and returns each word's subtrees in those.
-    pub fn find_documents(&mut self, words: &Words) -> Result<Vec<Vec<Label>>> {
+    pub fn find_documents<'w>(&mut self, words: &'w Words) -> Result<WordLists<'w>> {
         let sizes = words.0.iter().map(|word| self.lists.word_size(word_key(word))).collect::<Result<Vec<_>>>()?;
         let mut by_rarity: Vec<usize> = (0..sizes.len()).collect();
         by_rarity.sort_by_key(|&at| sizes[at]);
@@ -74,65 +113,74 @@ impl Join<'_, '_> {
             self.documents =
                 if turn == 0 { self.fetch_documents(Some(&lists[at]))? } else { self.documents_of(&lists[at]) };
         }
-        Ok(lists)
+        let uncertain = words.mask(|_, word| word.len() + char::MAX_LEN_UTF8 > LONGEST_WORD);
+        Ok(WordLists { words, lists, all: words.mask(|_, _| true), uncertain })
     }
 
-    /// The answers in one document, in document order. Their ends are not set.
-    pub fn smallest_holders(&mut self, words: &Words, lists: &[Vec<Label>], document: Item) -> Result<Vec<Item>> {
-        let all = words.mask(|_, _| true);
-        // The key of such a word may be the start of a longer one, so only the text can tell.
-        let uncertain = words.mask(|_, word| word.len() + char::MAX_LEN_UTF8 > LONGEST_WORD);
-        // A subtree that is left out leaves its words behind in an instruction, which no document can foresee.
-        let target = format!("words{:016x}", fastrand::u64(..));
-        // No word is in a subtree from the last range on and before this one.
-        let mut next_word = Label::MIN;
-        let projection = self.nodes.project_by(document, |labels, text| {
-            if next_word < labels.start {
-                let firsts =
-                    lists.iter().filter_map(|list| list.get(list.partition_point(|&label| label < labels.start)));
-                next_word = firsts.min().copied().unwrap_or(Label::MAX);
-            }
-            let mask = if next_word < labels.end {
-                words.mask(|at, _| has_between(&lists[at], labels.start, labels.end - 1))
-            } else {
-                0
+    /// The subtrees that must be looked into, and their children that have any word.
+    fn subtrees_with_words(&mut self, lists: &WordLists<'_>) -> Result<Vec<Item>> {
+        // Each path that roots subtrees, after the one that roots the subtrees around those.
+        let roots = (1..self.schema.paths.len() as PathId).filter(|&path| self.cutting.is_root(path));
+        let nestings = sorted(roots.map(|path| (self.cutting.root_of(self.schema.path(path).parent), path)).collect());
+        let mut found = Vec::new();
+        let mut opened = self.documents.clone();
+        let mut seeds = begins(&opened);
+        while !seeds.is_empty() {
+            let inner_paths = |outer: PathId| {
+                let from = nestings[nestings.partition_point(|nesting| nesting.0 < outer)..].iter();
+                from.take_while(move |nesting| nesting.0 == outer).map(|nesting| nesting.1)
             };
-            let is_read = mask == all || mask & uncertain != 0;
-            match mask {
-                _ if is_read => {}
-                0 => text.push(' '),
-                _ => _ = write!(text, "<?{target} {mask}?>"),
-            }
-            is_read
-        })?;
-        let tree = projection.tree;
+            let paths: Vec<_> = paths_of(&opened).into_iter().flat_map(inner_paths).collect();
+            opened = self.fetch(&paths, Some(&seeds), None)?;
+            found.extend(&opened);
+            opened.retain(|subtree| lists.opens(lists.between(subtree.begin, subtree.end)));
+            seeds = lists.inside(&opened);
+        }
+        Ok(sorted(found))
+    }
+
+    /// The answers in the documents, sorted.
+    pub fn smallest_holders(&mut self, lists: &WordLists<'_>) -> Result<Vec<Item>> {
+        let mut has_inner_elements = vec![false; self.schema.paths.len()];
+        for (id, path) in (0..).zip(&self.schema.paths) {
+            has_inner_elements[self.cutting.root_of(id) as usize] |= !path.is_attribute && !self.cutting.is_root(id);
+        }
         let mut answers = Vec::new();
-        let mut open = vec![Open { node: Node::ROOT, words: 0, holds_an_answer: false }];
+        // Subtrees come last first, so each finds its children at the end of this list.
+        let mut done: Vec<(Item, Content)> = Vec::new();
         let mut folded = String::new();
-        for node in tree.nodes().map(Some).chain([None]) {
-            let parent = node.and_then(|node| tree.parent(node)).unwrap_or(Node::ROOT);
-            while let Some(closed) = open.pop_if(|element| element.node != parent) {
-                answers.extend((closed.words == all && !closed.holds_an_answer).then_some(closed.node));
-                let outer = open.len() - 1;
-                open[outer].words |= closed.words;
-                open[outer].holds_an_answer |= closed.words == all;
+        for subtree in self.subtrees_with_words(lists)?.into_iter().rev() {
+            let words = lists.between(subtree.begin, subtree.end);
+            if !lists.opens(words) {
+                done.push((subtree, Content { words, has_answer: false }));
+                continue;
             }
-            let Some(node) = node else { break };
-            let innermost = open.len() - 1;
-            match tree.kind(node) {
-                Kind::Element => open.push(Open { node, words: 0, holds_an_answer: false }),
-                Kind::Text | Kind::Attribute => {
-                    open[innermost].words |= words.in_text(tree.string_value(node), &mut folded)
+            // A path has at most one element in a subtree.
+            let mut elements = BTreeMap::<PathId, Content>::new();
+            let own = lists.between(subtree.begin, subtree.begin);
+            let mut outside_answers = own;
+            while let Some((child, content)) = done.pop_if(|child| child.0.begin <= subtree.end) {
+                elements.entry(self.schema.path(child.path).parent).or_default().add(content);
+                outside_answers |= if content.has_answer { 0 } else { content.words };
+            }
+            let place_matters = own != 0 && outside_answers == lists.all && has_inner_elements[subtree.path as usize];
+            if place_matters || own & lists.uncertain != 0 {
+                self.nodes.own_texts(subtree, |path, text| {
+                    elements.entry(path).or_default().words |= lists.words.in_text(text, &mut folded);
+                })?;
+            } else {
+                elements.entry(subtree.path).or_default().words |= own;
+            }
+            while let Some((path, mut content)) = elements.pop_last() {
+                if content.words == lists.all && !std::mem::replace(&mut content.has_answer, true) {
+                    answers.push(Item { path, ..subtree });
                 }
-                Kind::Instruction if tree.name(node).local == target => {
-                    open[innermost].words |= tree.string_value(node).parse::<Mask>().unwrap_or_default()
+                match path <= subtree.path {
+                    true => done.push((subtree, content)),
+                    false => elements.entry(self.schema.path(path).parent).or_default().add(content),
                 }
-                _ => {}
             }
         }
-        let mut places: Vec<_> =
-            projection.places.into_iter().filter(|place| answers.binary_search(&place.2).is_ok()).collect();
-        places.sort_by_key(|place| place.2);
-        Ok(places.into_iter().map(|(begin, path, _)| Item { begin, path, end: begin }).collect())
+        Ok(sorted(answers))
     }
 }

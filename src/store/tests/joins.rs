@@ -215,3 +215,19 @@ fn a_recursive_document_is_joined_without_pairs() {
         assert_eq!(count("//b[count(ancestor::a) > 1000]"), each * (DEPTH - 1000));
     }
 }
+
+#[test]
+fn neighbours_are_found_across_the_entries_and_blocks_of_a_long_list() {
+    const LENGTH: usize = 12_000;
+    let (mut writer, _folder) = writer();
+    add(&mut writer, format!("<r>{}</r>", (0..LENGTH).map(|n| format!("<p n='{n}'/>")).collect::<String>()));
+    let first = |xpath: String| query(&writer.store, &xpath, Some(Select::Text)).0.pop().map(|found| found.1.concat());
+    let numbered = |n: Option<usize>| n.filter(|&n| n < LENGTH).map(|n| n.to_string());
+    for n in (0..LENGTH).filter(|n| (n + 2) % 1024 < 4).chain([LENGTH - 1]) {
+        assert_eq!(first(format!("//p[@n = {n}]/@n")), numbered(Some(n)));
+        for away in [1, 64] {
+            assert_eq!(first(format!("//p[@n = {n}]/following-sibling::p[{away}]/@n")), numbered(Some(n + away)));
+            assert_eq!(first(format!("//p[@n = {n}]/preceding-sibling::p[{away}]/@n")), numbered(n.checked_sub(away)));
+        }
+    }
+}

@@ -191,6 +191,20 @@ fn pruning_frees_the_paths_and_versions_that_no_document_has() {
 }
 
 #[test]
+fn a_reader_that_stays_open_sees_the_schema_change() {
+    let (mut writer, folder) = writer();
+    let reader = Store::open_again(&folder.path().join("store.db")).unwrap().ready_for_queries().unwrap();
+    let texts = || query(&reader, "/r/*", Some(Select::Text)).0.into_iter().flat_map(|it| it.1).collect::<String>();
+    add(&mut writer, "<r><a>1</a></r>");
+    assert_eq!(texts(), "1");
+    writer.add(&Arrival { bytes: b"<r><b>2</b><a>3</a><a>4</a></r>", time: 9, ..Arrival::default() }).unwrap();
+    writer.commit().unwrap();
+    assert_eq!(texts(), "1234");
+    writer.prune(&Retention { not_before: Some(9), most_bytes: None }).unwrap();
+    assert_eq!(texts(), "234");
+}
+
+#[test]
 fn any_document_comes_back_byte_for_byte() {
     let utf16: Vec<u8> = "\u{FEFF}<a><b>é</b><b/></a>".encode_utf16().flat_map(u16::to_le_bytes).collect();
     let documents: [&[u8]; 5] = [

@@ -79,6 +79,8 @@ fn only_subtrees_with_all_the_words_are_read() {
     let (found, report) = search(&writer.store, "Common RARE");
     assert_eq!(found, [(1, vec!["/all/item".to_owned(), item(500)])]);
     assert!(report.subtrees_parsed <= 5, "{report:?}");
+    let counted = ask(&writer.store, Question::Words(&Words::of("common words").unwrap()), None, &Scope::default()).1;
+    assert_eq!((counted.nodes, counted.subtrees_parsed), (1000, 0));
     assert!(Words::of("— !").is_err());
 }
 

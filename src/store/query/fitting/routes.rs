@@ -304,7 +304,7 @@ impl<'e> Leg<'e> {
     pub(super) fn narrow(&mut self, twig: Twig<'e>, possible: &[bool]) {
         if !self.has_doubt() && self.split_filters().1.is_empty() {
             self.paths.retain(|&id| possible[id as usize]);
-        } else if !twig.is_doubted() {
+        } else if !twig.is_doubted() && self.paths.iter().any(|&id| !possible[id as usize]) {
             // The twig was not fitted to the other paths.
             self.add(Twig::OnPaths(possible.to_vec()));
         }
