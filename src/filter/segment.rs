@@ -113,7 +113,10 @@ impl SegmentBuilder {
 
     pub fn finish(self) -> Segment {
         let count = self.roster.len();
-        let program = self.compiler.finish(count);
+        let mut program = self.compiler.finish(count);
+        if self.screen.is_some() {
+            program.values.expect_a_short_life();
+        }
         Segment {
             standing: Standing::of(&program),
             program,

@@ -25,16 +25,40 @@ pub(super) struct Version {
 #[derive(Clone)]
 pub(super) struct Layer {
     pub segment: Arc<Segment>,
-    /// By subscription, the version that removed it, or 0. All versions share it, and each
-    /// disregards what came later. Empty unless a live filter owns the layer.
-    pub removed_in: Arc<[AtomicU64]>,
+    /// All versions share it, and each disregards what came later. Empty unless a live filter owns the layer.
+    pub removals: Arc<Removals>,
     /// As of the version that holds this layer.
     pub removed_count: usize,
     /// Whether it is to be rebuilt without those, however few they are.
     pub is_stale: bool,
 }
 
+/// By subscription, the version that removed it.
+#[derive(Default)]
+pub(super) struct Removals {
+    versions: Box<[AtomicU64]>,
+    /// A bit for each that has one. It fits the processor's cache, where the versions do not.
+    bits: Box<[AtomicU64]>,
+}
+
+impl Removals {
+    pub fn none(count: usize) -> Removals {
+        let zeros = |length| (0..length).map(|_| AtomicU64::new(0)).collect();
+        Removals { versions: zeros(count), bits: zeros(count.div_ceil(64)) }
+    }
+
+    /// Readers learn of it through the lock under which that version is published.
+    pub fn note(&self, index: SubscriptionIndex, version: u64) {
+        self.versions[index.index()].store(version, Ordering::Relaxed);
+        self.bits[index.index() / 64].fetch_or(1 << (index.index() % 64), Ordering::Relaxed);
+    }
+}
+
 impl Layer {
+    pub fn of(segment: Arc<Segment>, removals: Removals) -> Layer {
+        Layer { segment, removals: Arc::new(removals), removed_count: 0, is_stale: false }
+    }
+
     pub fn live_count(&self) -> usize {
         self.segment.roster.len() - self.removed_count
     }
@@ -42,7 +66,9 @@ impl Layer {
     /// The version that removed the subscription, or 0.
     #[inline]
     pub fn removal(&self, index: SubscriptionIndex) -> u64 {
-        self.removed_in.get(index.index()).map_or(0, |version| version.load(Ordering::Relaxed))
+        let Removals { versions, bits } = &*self.removals;
+        let word = bits.get(index.index() / 64).map_or(0, |word| word.load(Ordering::Relaxed));
+        if word >> (index.index() % 64) & 1 == 1 { versions[index.index()].load(Ordering::Relaxed) } else { 0 }
     }
 
     #[inline]
@@ -62,7 +88,7 @@ impl Filter {
     }
 
     pub(super) fn of(segment: Segment, limits: Limits) -> Filter {
-        let layer = Layer { segment: Arc::new(segment), removed_in: Arc::new([]), removed_count: 0, is_stale: false };
+        let layer = Layer::of(Arc::new(segment), Removals::default());
         Filter(Arc::new(Version { layers: vec![layer], number: 0, limits }))
     }
 

@@ -9,6 +9,7 @@ use super::memo::WordMemo;
 use super::sieve::{LONGEST_SIFTED, SHORT_GRAM, Sieve};
 use crate::collections::{Id, Interner};
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use std::sync::OnceLock;
 
 /// Up to this many bytes of keywords, the automaton is small enough to take them all.
 const SMALL_SET: usize = 2048;
@@ -20,6 +21,8 @@ pub(crate) struct Keywords {
     words: Interner,
     longest: usize,
     total_length: usize,
+    /// Set where the set is replaced too soon for a memo to pay.
+    pub(super) is_short_lived: bool,
     sieve: Option<Sieve>,
     /// The words that the sieve does not take.
     unsifted: Option<Automaton>,
@@ -34,27 +37,44 @@ pub(crate) struct Hit {
 }
 
 struct Automaton {
-    automaton: AhoCorasick,
+    /// A small one is built when it is first used. Most of a live filter's newest layers never are.
+    automaton: OnceLock<AhoCorasick>,
     numbers: Vec<u32>,
 }
 
 impl Automaton {
     fn new(words: &Interner, takes: impl Fn(usize) -> bool) -> Option<Automaton> {
         let numbers: Vec<u32> = (0..words.len() as u32).filter(|&index| takes(words.text(index).len())).collect();
-        let texts = || numbers.iter().map(|&index| words.text(index));
-        let kind = (texts().map(<[u8]>::len).sum::<usize>() <= SMALL_SET).then_some(AhoCorasickKind::DFA);
-        let built = (!numbers.is_empty()).then(|| AhoCorasick::builder().kind(kind).build(texts()))?;
-        Some(Automaton { automaton: built.expect("memory runs out long before state ids do"), numbers })
+        let automaton = Automaton { automaton: OnceLock::new(), numbers };
+        if !automaton.is_small(words) {
+            automaton.built(words);
+        }
+        Some(automaton).filter(|automaton| !automaton.numbers.is_empty())
     }
 
-    fn find(&self, text: &[u8], from: usize, scanned: usize, found: &mut impl FnMut(u32, usize)) {
-        for hit in self.automaton.find_overlapping_iter(&text[from..]).filter(|hit| from + hit.end() > scanned) {
+    fn is_small(&self, words: &Interner) -> bool {
+        self.numbers.iter().map(|&index| words.text(index).len()).sum::<usize>() <= SMALL_SET
+    }
+
+    fn built(&self, words: &Interner) -> &AhoCorasick {
+        self.automaton.get_or_init(|| {
+            let kind = self.is_small(words).then_some(AhoCorasickKind::DFA);
+            let built = AhoCorasick::builder().kind(kind).build(self.numbers.iter().map(|&index| words.text(index)));
+            built.expect("memory runs out long before state ids do")
+        })
+    }
+
+    fn find(&self, words: &Interner, text: &[u8], from: usize, scanned: usize, found: &mut impl FnMut(u32, usize)) {
+        for hit in self.built(words).find_overlapping_iter(&text[from..]).filter(|hit| from + hit.end() > scanned) {
             found(self.numbers[hit.pattern().as_usize()], from + hit.start());
         }
     }
 }
 
 impl Keywords {
+    /// In bytes. Longer words take a second search.
+    pub const LONGEST_QUICK: usize = LONGEST_SIFTED - 1;
+
     pub fn intern(&mut self, word: &[u8]) -> KeywordId {
         let known = self.len();
         let index = self.words.intern(word);
@@ -65,6 +85,11 @@ impl Keywords {
 
     pub fn finish(&mut self) {
         self.build(self.total_length > SMALL_SET && self.len() < Sieve::MOST_WORDS);
+    }
+
+    /// For a set that is soon replaced, and whose words are seldom found. A sieve is then quicker at any size.
+    pub fn finish_for_rare_words(&mut self) {
+        self.build(self.len() > 0 && self.len() < Sieve::MOST_WORDS);
     }
 
     fn build(&mut self, sifts: bool) {
@@ -94,7 +119,7 @@ impl Keywords {
                 tidy_at = tidy_at.max(before + 2 * keep_last(hits, before));
             }
         };
-        match (&self.sieve, memo.filter(|_| self.len() >= WORTH_A_MEMO)) {
+        match (&self.sieve, memo.filter(|_| self.len() >= WORTH_A_MEMO && !self.is_short_lived)) {
             (Some(sieve), Some(memo)) => {
                 let from = from.max(scanned - super::memo::length_of_last_word(&text[from..scanned.max(from)]));
                 memo.find(text, from, |words, mut found| self.sift(sieve, words, 0, 0, &mut found), &mut found);
@@ -102,7 +127,7 @@ impl Keywords {
             (Some(sieve), None) => self.sift(sieve, text, from, scanned, &mut found),
             (None, _) => {}
         }
-        self.unsifted.iter().for_each(|automaton| automaton.find(text, from, scanned, &mut found));
+        self.unsifted.iter().for_each(|automaton| automaton.find(&self.words, text, from, scanned, &mut found));
     }
 
     fn sift(&self, sieve: &Sieve, text: &[u8], from: usize, scanned: usize, found: &mut impl FnMut(u32, usize)) {
@@ -111,7 +136,10 @@ impl Keywords {
                 found(word, start);
             }
         });
-        self.long.iter().filter(|_| has_long).for_each(|automaton| automaton.find(text, from, scanned, found));
+        self.long
+            .iter()
+            .filter(|_| has_long)
+            .for_each(|automaton| automaton.find(&self.words, text, from, scanned, found));
     }
 }
 

@@ -200,6 +200,11 @@ impl Values {
         (tests, literal)
     }
 
+    /// Has matchers learn nothing about the texts that they see, since the program will soon be replaced.
+    pub fn expect_a_short_life(&mut self) {
+        self.views.iter_mut().for_each(|view| view.keywords.is_short_lived = true);
+    }
+
     pub(super) fn add_to_pattern_set(&mut self, probe: ProbeId, pattern: &Pattern, fact: Fact) {
         self.set_members.push((probe, pattern.clone(), fact));
     }

@@ -9,8 +9,7 @@ pub(super) mod screen;
 use super::builder::FilterBuilder;
 use super::matcher::Matcher;
 use super::segment::{Segment, SegmentBuilder};
-use super::version::{Filter, Layer, Version};
-use crate::collections::Id;
+use super::version::{Filter, Layer, Removals, Version};
 use crate::subscription::{Subscription, SubscriptionError};
 use crate::{Limits, lock};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -74,9 +73,10 @@ struct State {
 
 /// The layer with tombstones of its own, for what was removed by `version`.
 fn owned(layer: &Layer, version: u64) -> Layer {
-    let removed_in =
-        layer.segment.roster.indexes().map(|index| AtomicU64::new(u64::from(!layer.is_live(index, version))));
-    Layer { removed_in: removed_in.collect(), ..layer.clone() }
+    let roster = &layer.segment.roster;
+    let removals = Removals::none(roster.len());
+    roster.indexes().filter(|&index| !layer.is_live(index, version)).for_each(|index| removals.note(index, 1));
+    Layer { removals: Arc::new(removals), ..layer.clone() }
 }
 
 impl LiveFilter {
@@ -194,7 +194,7 @@ impl State {
             let Some(index) = layer.segment.roster.find(id).filter(|&index| layer.removal(index) == 0) else {
                 return false;
             };
-            layer.removed_in[index.index()].store(self.number, Ordering::Relaxed);
+            layer.removals.note(index, self.number);
             layer.removed_count += 1;
             true
         })
@@ -239,8 +239,8 @@ fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> 
                 .expect("it was compiled before, with these limits");
         }
     }
-    let segment = Arc::new(builder.finish());
-    owned(&Layer { segment, removed_in: Arc::new([]), removed_count: 0, is_stale: false }, version)
+    let removals = Removals::none(builder.roster.len());
+    Layer::of(Arc::new(builder.finish()), removals)
 }
 
 impl Shared {
@@ -273,8 +273,8 @@ impl Shared {
         let mut state = lock(&self.state);
         // What was removed meanwhile is removed here too.
         let removals = sources.iter().flat_map(|source| source.live(version).map(|index| source.removal(index)));
-        for (slot, removal) in layer.removed_in.iter().zip(removals).filter(|pair| pair.1 != 0) {
-            slot.store(removal, Ordering::Relaxed);
+        for (index, removal) in layer.segment.roster.indexes().zip(removals).filter(|pair| pair.1 != 0) {
+            layer.removals.note(index, removal);
             layer.removed_count += 1;
         }
         let is_source = |segment: &Arc<Segment>| sources.iter().any(|source| Arc::ptr_eq(&source.segment, segment));

@@ -65,7 +65,7 @@ impl ScreenBuilder {
                 screen.keyword_keys.push(keys::keyword(&keyword));
             }
         }
-        screen.keywords.finish();
+        screen.keywords.finish_for_rare_words();
         screen
     }
 }

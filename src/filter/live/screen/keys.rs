@@ -24,6 +24,8 @@ pub(super) const NAME: Wants = STRING << 2;
 /// These two make no keys. The value is kept as a number for ranges, or as text to search for keywords.
 pub(super) const RANGES: Wants = STRING << 3;
 pub(super) const KEYWORDS: Wants = STRING << 4;
+/// The name is an attribute's. If no slot has this, attributes are not looked at.
+pub(super) const ON_ATTRIBUTES: Wants = STRING << 5;
 
 static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(DefaultHashBuilder::default);
 

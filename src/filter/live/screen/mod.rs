@@ -25,6 +25,8 @@ const ROOT_SLOTS: usize = 16;
 /// A moving average of how often a screen admits, out of 256. From here on, second readings cost
 /// more than sleeping saves.
 const TOO_OFTEN: u8 = 96;
+/// The screen of a layer that has run anyway is asked for one document in so many, to keep that average.
+const ASKED_EVERY: u8 = 4;
 
 /// One matcher's use of the screens.
 #[derive(Default)]
@@ -36,6 +38,8 @@ pub(in crate::filter) struct Screening {
     is_screened: Vec<bool>,
     /// By layer and root slot.
     odds: Vec<[u8; ROOT_SLOTS]>,
+    /// By root slot, a count of the documents.
+    seen: [u8; ROOT_SLOTS],
     #[cfg(test)]
     pub slept_and_woken: [usize; 2],
 }
@@ -87,13 +91,17 @@ impl Screening {
     /// Leaves awake only the engines that need a second reading, and says whether there is one.
     fn wake_the_admitted(&mut self, engines: &mut Engines, root_slot: usize) -> bool {
         self.sightings.finish(self.sightings.wants_derived_values().then(|| engines.all[0].engine.value_log()));
+        self.seen[root_slot] = (self.seen[root_slot] + 1) % ASKED_EVERY;
         for at in 0..engines.all.len() {
+            let has_slept = !std::mem::replace(&mut engines.all[at].is_awake, false);
+            if !has_slept && self.seen[root_slot] != 0 {
+                continue;
+            }
             let is_admitted = screen_at(engines, at)
                 .filter(|_| self.is_screened[at])
                 .is_some_and(|screen| self.sightings.pass(screen));
             let odds = &mut self.odds[at][root_slot];
             *odds = *odds - odds.div_ceil(8) + if is_admitted { 31 } else { 0 };
-            let has_slept = !engines.all[at].is_awake;
             engines.all[at].is_awake = has_slept && is_admitted;
             #[cfg(test)]
             {

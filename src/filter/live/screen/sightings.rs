@@ -32,6 +32,7 @@ struct Numbers {
 pub(super) struct Sightings {
     /// By name slot.
     wants: [Wants; NAME_SLOTS],
+    wants_attributes: bool,
     /// The key and the wants of each derived value of the oldest layer, up to the last that is wanted.
     derived_wants: IdVec<DerivedId, (Key, Wants)>,
     keys: Vec<Key>,
@@ -57,6 +58,7 @@ impl Default for Sightings {
     fn default() -> Sightings {
         Sightings {
             wants: [0; NAME_SLOTS],
+            wants_attributes: false,
             derived_wants: IdVec::default(),
             keys: Vec::new(),
             bitmap: Box::new([0; _]),
@@ -76,6 +78,7 @@ impl Default for Sightings {
 impl Sightings {
     pub fn look_out_for_nothing(&mut self) {
         self.wants.fill(0);
+        self.wants_attributes = false;
         self.derived_wants = IdVec::default();
     }
 
@@ -85,6 +88,7 @@ impl Sightings {
             return false;
         }
         self.wants.iter_mut().zip(&*screen.wants).for_each(|(all, wants)| *all |= wants);
+        self.wants_attributes |= screen.wants.iter().fold(0, |all, wants| all | wants) & keys::ON_ATTRIBUTES != 0;
         for (&key, wants) in &screen.derived_wants {
             let id = standing.0[&key];
             while self.derived_wants.next_id() <= id {
@@ -170,6 +174,9 @@ impl Sightings {
             self.open.push(Open { depth: self.parents.len(), name, wants, start: self.text.len() });
             self.open_for_keywords += usize::from(wants & keys::KEYWORDS != 0);
         }
+        if !self.wants_attributes {
+            return;
+        }
         for attribute in tag.attributes() {
             if let Some((name, wants)) = self.note_name(attribute.name.local) {
                 self.note_value(name, wants, attribute.value, self.serial);
@@ -192,7 +199,7 @@ impl Sightings {
         if wants & keys::NAME != 0 {
             self.note(name);
         }
-        (wants != keys::NAME).then_some((name, wants))
+        (wants & !keys::ON_ATTRIBUTES != keys::NAME).then_some((name, wants))
     }
 
     fn note_value(&mut self, name: Key, wants: Wants, value: &str, parent: u64) {

@@ -1,6 +1,7 @@
 //! What a subscription needs: terms of up to three needs, one of which a document must hold whole.
 
 use super::keys::{self, Key, LONGEST_PREFIX, LONGEST_VALUE, Wants};
+use crate::filter::compile::Keywords;
 use crate::plan::{Check, Condition, Derived, Hop, HopKind, Property, Test, written_path};
 use crate::xpath::{Comparison, push_caseless};
 
@@ -73,19 +74,25 @@ impl Term {
 struct Tested {
     key: Key,
     holder: Holder,
+    /// What any need of it wants.
+    wants: Wants,
 }
 
 impl Tested {
-    fn named(name: &str) -> Tested {
-        Tested { key: keys::name(name), holder: Holder::Slot(keys::slot(name) as u8) }
+    /// The name that the hop leads to, if it has one.
+    fn after(hop: &Hop<'_>) -> Option<Tested> {
+        let name = hop.local.filter(|_| hop.kind != HopKind::Text)?;
+        let wants = if hop.kind == HopKind::Attribute { keys::ON_ATTRIBUTES } else { 0 };
+        Some(Tested { key: keys::name(name), holder: Holder::Slot(keys::slot(name) as u8), wants })
     }
 
     fn term(self, class: Class, wants: Wants, key: Key) -> Term {
-        Term([Some(Need { class, key, holder: self.holder, wants, ends: (0.0, 0.0) }), None, None])
+        Term([Some(Need { class, key, holder: self.holder, wants: self.wants | wants, ends: (0.0, 0.0) }), None, None])
     }
 
     fn range(self, class: Class, ends: (f64, f64)) -> Term {
-        Term([Some(Need { class, key: self.key, holder: self.holder, wants: keys::RANGES, ends }), None, None])
+        let wants = self.wants | keys::RANGES;
+        Term([Some(Need { class, key: self.key, holder: self.holder, wants, ends }), None, None])
     }
 }
 
@@ -102,7 +109,7 @@ impl<'a, 'e> Subject<'a, 'e> {
     }
 
     fn name(&self) -> Option<Tested> {
-        self.way?.0.last().and_then(name_of).map(Tested::named)
+        self.way?.0.last().and_then(Tested::after)
     }
 
     fn path(&self) -> String {
@@ -112,7 +119,7 @@ impl<'a, 'e> Subject<'a, 'e> {
     /// The document node's own values come too late for a screen.
     fn derived(&self, derived: &Derived<'_>) -> Option<Tested> {
         let key = self.way.map(|_| keys::derived(&self.path(), &derived.text))?;
-        Some(Tested { key, holder: Holder::Derived(key) })
+        Some(Tested { key, holder: Holder::Derived(key), wants: 0 })
     }
 }
 
@@ -207,7 +214,9 @@ impl Terms {
         self.all.push(term);
     }
 
-    fn keyword(&mut self, tested: Tested, caseless: String) -> Term {
+    fn keyword(&mut self, tested: Tested, mut caseless: String) -> Term {
+        // A text that holds the keyword holds its start.
+        caseless.truncate(caseless.floor_char_boundary(Keywords::LONGEST_QUICK));
         let key = keys::keyword(&caseless);
         self.keywords.push(caseless);
         tested.term(Class::Keyword, keys::KEYWORDS, key)
@@ -239,7 +248,7 @@ fn band<'e>(conjuncts: &[Condition<'e>], subject: &Subject<'_, 'e>) -> Option<Te
         let ends = ends(test.check).filter(|_| test.view.is_empty())?;
         match hops.map(|hops| &hops[..]) {
             None => Some((true, ends, subject.name()?)),
-            Some([hop]) if !hop.descends => Some((false, ends, Tested::named(name_of(hop)?))),
+            Some([hop]) if !hop.descends => Some((false, ends, Tested::after(hop)?)),
             Some(_) => None,
         }
     };
@@ -253,14 +262,10 @@ fn band<'e>(conjuncts: &[Condition<'e>], subject: &Subject<'_, 'e>) -> Option<Te
     })
 }
 
-fn name_of<'e>(hop: &Hop<'e>) -> Option<&'e str> {
-    hop.local.filter(|_| hop.kind != HopKind::Text)
-}
-
 fn path_term(hops: &[Hop<'_>], start: &Subject<'_, '_>) -> Term {
     let is_root = |hop: &&Hop<'_>| start.way.is_none() && !hop.descends && hop.kind == HopKind::Element;
-    let root = hops.first().filter(is_root).and_then(name_of).map(Tested::named);
+    let root = hops.first().filter(is_root).and_then(Tested::after);
     let root = root.map(|root| root.term(Class::Root, 0, keys::root(root.key)));
-    let names = hops.iter().rev().filter_map(name_of).take(2).map(Tested::named);
+    let names = hops.iter().rev().filter_map(Tested::after).take(2);
     names.map(|name| name.term(Class::Name, keys::NAME, name.key)).fold(root.unwrap_or_default(), Term::and)
 }

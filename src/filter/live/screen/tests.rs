@@ -72,6 +72,8 @@ fn a_screen_sees_values_as_the_engine_does() {
         ("/r[starts-with(a, 'ab')]", "<r><a>a</a></r>".into(), false, false),
         ("//a[contains(., 'Gold')]", format!("<a>{long}G<b>o</b>ld</a>"), true, true),
         ("//a[contains(., 'gold')]", "<r><a>go</a><a>ld</a><b>gold</b></r>".into(), false, false),
+        ("//a[contains(., 'aéééééééééééé')]", format!("<a>a{long}</a>"), true, true),
+        ("//a[contains(., 'a very long phrase indeed')]", "<a>a very long phrase it is</a>".into(), true, false),
         ("//a[p > 1 and p < 3]", "<a><p>0</p><a><p>9</p></a><p>5</p></a>".into(), true, true),
         ("//a[p > 1 and p < 3]", "<r><a><p>0</p></a><a><p>5</p></a></r>".into(), false, false),
         ("//a[@n > 7]", "<a n='6'/>".into(), false, false),
@@ -92,5 +94,5 @@ fn a_layer_that_often_matches_stays_awake() {
     (0..100).for_each(|_| assert_eq!(matched(&mut matcher, "<a><b k='1'/></a>"), [1]));
     assert!(matcher.screening.slept_and_woken[1] < 10);
     (0..100).for_each(|_| assert!(matched(&mut matcher, "<a><b k='2'/></a>").is_empty()));
-    assert!(matcher.screening.slept_and_woken[0] > 80);
+    assert!(matcher.screening.slept_and_woken[0] > 50);
 }
