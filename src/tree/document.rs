@@ -1,9 +1,8 @@
 //! The tree's storage, and building it from events.
 
+use super::names::NameTable;
 use crate::xml::{Handler, Name, Refusal, StartTag, XML_NAMESPACE};
-use hashbrown::{HashMap, HashTable};
-use std::hash::BuildHasher;
-use std::ops::Range;
+use hashbrown::HashMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -49,22 +48,13 @@ pub(super) struct Entry {
     value_end: u32,
 }
 
-struct StoredName {
-    qualified: Range<usize>,
-    local_start: usize,
-    namespace: Range<usize>,
-}
-
 /// Reusable from document to document.
 pub(crate) struct Tree {
     pub(super) entries: Vec<Entry>,
     /// All text in order, so that an element's string value is one slice.
     text: String,
     values: String,
-    names: Vec<StoredName>,
-    name_text: String,
-    name_ids: HashTable<(u64, u32)>,
-    hasher: hashbrown::DefaultHashBuilder,
+    names: NameTable,
     pub(super) ids: HashMap<Box<str>, u32>,
     open: u32,
     limit: usize,
@@ -79,10 +69,7 @@ impl Tree {
             entries: Vec::new(),
             text: String::new(),
             values: String::new(),
-            names: Vec::new(),
-            name_text: String::new(),
-            name_ids: HashTable::new(),
-            hasher: Default::default(),
+            names: NameTable::default(),
             ids: HashMap::new(),
             open: 0,
             // Offsets are 32 bits.
@@ -96,8 +83,8 @@ impl Tree {
         self.entries.len() * size_of::<Entry>()
             + self.text.len()
             + self.values.len()
-            + self.name_text.len()
-            + (self.names.len() + self.ids.len()) * 64
+            + self.names.bytes()
+            + self.ids.len() * 64
     }
 
     pub(super) fn limit(&self) -> usize {
@@ -109,10 +96,12 @@ impl Tree {
         &self.entries[index as usize]
     }
 
+    #[inline]
     pub fn kind(&self, node: Node) -> Kind {
         if node.declaration == 0 { self.entry(node.index).kind } else { Kind::Namespace }
     }
 
+    #[inline]
     fn described_by(&self, node: Node) -> &Entry {
         self.entry(if node.declaration == 0 { node.index } else { node.declaration })
     }
@@ -120,12 +109,13 @@ impl Tree {
     /// Empty for nodes without a name.
     #[inline]
     pub fn name(&self, node: Node) -> Name<'_> {
-        let name = &self.names[self.described_by(node).name as usize];
-        Name {
-            qualified: &self.name_text[name.qualified.clone()],
-            local: &self.name_text[name.local_start..name.qualified.end],
-            namespace: &self.name_text[name.namespace.clone()],
-        }
+        self.names.get(self.described_by(node).name)
+    }
+
+    /// A small number that nodes with the same name share, until the next document begins.
+    #[inline]
+    pub fn name_number(&self, node: Node) -> usize {
+        self.described_by(node).name as usize
     }
 
     pub fn string_value(&self, node: Node) -> &str {
@@ -196,37 +186,11 @@ impl Tree {
             .take_while(|&at| matches!(self.entry(at).kind, Kind::Declaration | Kind::Attribute))
     }
 
-    fn intern(&mut self, name: Name<'_>) -> u32 {
-        let hash = match name.namespace {
-            "" => self.hasher.hash_one(name.qualified),
-            namespace => self.hasher.hash_one((name.qualified, namespace)),
-        };
-        let is_same = |&(_, id): &(u64, u32)| {
-            let known = &self.names[id as usize];
-            self.name_text[known.qualified.clone()] == *name.qualified
-                // `memcmp` can be slow on an empty string, whose address is no mapped memory.
-                && known.namespace.len() == name.namespace.len()
-                && (name.namespace.is_empty() || self.name_text[known.namespace.clone()] == *name.namespace)
-        };
-        if let Some(&(_, id)) = self.name_ids.find(hash, is_same) {
-            return id;
-        }
-        let (id, start) = (self.names.len() as u32, self.name_text.len());
-        self.name_text.extend([name.qualified, name.namespace]);
-        let end = start + name.qualified.len();
-        self.names.push(StoredName {
-            qualified: start..end,
-            local_start: end - name.local.len(),
-            namespace: end..self.name_text.len(),
-        });
-        self.name_ids.insert_unique(hash, (hash, id), |known| known.0);
-        id
-    }
-
     fn intern_plain(&mut self, name: &str) -> u32 {
-        self.intern(Name { qualified: name, local: name, namespace: "" })
+        self.names.intern(Name { qualified: name, local: name, namespace: "" })
     }
 
+    #[inline(always)]
     fn push(&mut self, kind: Kind, name: u32, value: &str) {
         let store =
             if matches!(kind, Kind::Root | Kind::Element | Kind::Text) { &mut self.text } else { &mut self.values };
@@ -249,7 +213,7 @@ impl Tree {
 impl Handler for Tree {
     fn begin(&mut self) {
         const KEPT_BETWEEN_DOCUMENTS: usize = 16 << 20;
-        if self.bytes() > KEPT_BETWEEN_DOCUMENTS || self.name_ids.len() > 4096 {
+        if self.bytes() > KEPT_BETWEEN_DOCUMENTS || self.names.len() > 4096 {
             *self = Tree::new(self.limit);
             return;
         }
@@ -266,7 +230,7 @@ impl Handler for Tree {
     }
 
     fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
-        let (element, name) = (self.entries.len() as u32, self.intern(tag.name()));
+        let (element, name) = (self.entries.len() as u32, self.names.intern(tag.name()));
         self.push(Kind::Element, name, "");
         self.open = element;
         for (prefix, uri) in tag.declarations() {
@@ -274,7 +238,7 @@ impl Handler for Tree {
             self.push(Kind::Declaration, name, uri);
         }
         for attribute in tag.attributes() {
-            let name = self.intern(attribute.name);
+            let name = self.names.intern(attribute.name);
             self.push(Kind::Attribute, name, attribute.value);
             if attribute.is_id || attribute.name.qualified == "xml:id" {
                 self.ids.entry(attribute.value.trim_matches(' ').into()).or_insert(element);

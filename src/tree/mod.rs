@@ -15,6 +15,7 @@ mod forms;
 mod functions;
 mod interrupt;
 mod library;
+mod names;
 mod paths;
 mod planned;
 mod serialize;

@@ -86,10 +86,25 @@ pub(super) fn start_tag(bytes: &[u8], start: usize, most_attributes: usize, tag:
 
 /// The first `<`, `&` or `]` from `at` on, or the end.
 #[inline(always)]
-pub(super) fn text_end(bytes: &[u8], at: usize) -> usize {
-    // A lone line end between two tags is too short to pay for a vector search.
-    if let Some(b"\n<") = bytes.get(at..at + 2) {
-        return at + 1;
+pub(super) fn text_end(bytes: &[u8], mut at: usize) -> usize {
+    // Most texts are too short to pay for the call of a vector search.
+    for _ in 0..2 {
+        let Some(word) = bytes.get(at..).and_then(<[u8]>::first_chunk).map(|word| u64::from_le_bytes(*word)) else {
+            break;
+        };
+        let ends = first_equal(word, b'<') | first_equal(word, b'&') | first_equal(word, b']');
+        if ends != 0 {
+            return at + ends.trailing_zeros() as usize / 8;
+        }
+        at += 8;
     }
     memchr::memchr3(b'<', b'&', b']', &bytes[at..]).map_or(bytes.len(), |length| at + length)
+}
+
+/// Its lowest set bit is in the first of the word's bytes that equals `byte`.
+#[inline(always)]
+fn first_equal(word: u64, byte: u8) -> u64 {
+    const ONES: u64 = u64::MAX / 0xFF;
+    let differences = word ^ (ONES * u64::from(byte));
+    differences.wrapping_sub(ONES) & !differences & (ONES << 7)
 }

@@ -90,10 +90,16 @@ impl Dfa {
     }
 
     #[inline(always)]
-    pub fn next(&mut self, program: &Program, from: StateId, symbol: Symbol, name: Name<'_>) -> StateId {
+    pub fn next<'n>(
+        &mut self,
+        program: &Program,
+        from: StateId,
+        symbol: Symbol,
+        name: impl Fn() -> Name<'n>,
+    ) -> StateId {
         match self.transitions.get(&(from, symbol)) {
             Some(&to) => to,
-            None => self.build(program, from, symbol, name),
+            None => self.build(program, from, symbol, name()),
         }
     }
 

@@ -169,7 +169,7 @@ impl Engine {
             return;
         }
         let name = tag.name();
-        if !self.enter(program, program.nfa.names.symbol(HopKind::Element, name.namespace, name.local), name) {
+        if !self.enter(program, program.nfa.names.symbol(HopKind::Element, name.namespace, name.local), || name) {
             self.ignored = 1;
             return;
         }
@@ -206,7 +206,7 @@ impl Engine {
 
     #[inline(never)]
     fn framed_attribute(&mut self, program: &Program, symbol: Symbol, attribute: Attribute<'_>) {
-        if self.enter(program, symbol, attribute.name) {
+        if self.enter(program, symbol, || attribute.name) {
             self.deliver_whole(program, attribute.value);
             self.leave(program, None);
         }
@@ -246,7 +246,7 @@ impl Engine {
     #[inline]
     pub fn text(&mut self, program: &Program, piece: &str) -> Result<(), Refusal> {
         if self.ignored == 0 && !self.in_text && self.cares_about(HopKind::Text) {
-            self.in_text = self.enter(program, Symbol::TEXT, NO_NAME);
+            self.in_text = self.enter(program, Symbol::TEXT, || NO_NAME);
             if self.in_text {
                 self.capture_if_tested(program);
             }
@@ -263,10 +263,10 @@ impl Engine {
         }
     }
 
-    /// Pushes a frame, unless nothing can match at or below the node.
+    /// Pushes a frame, unless nothing can match at or below the node. Its name is seldom asked for.
     #[inline(always)]
-    pub(super) fn enter(&mut self, program: &Program, symbol: Symbol, name: Name<'_>) -> bool {
-        let id = self.dfa.next(program, self.state, symbol, name);
+    pub(super) fn enter<'n>(&mut self, program: &Program, symbol: Symbol, name: impl Fn() -> Name<'n>) -> bool {
+        let id = self.dfa.next(program, self.state, symbol, &name);
         if id == StateId::DEAD {
             return false;
         }
@@ -302,7 +302,7 @@ impl Engine {
             }
         }
         if !early_probes.is_empty() {
-            self.run_early_probes(program, name);
+            self.run_early_probes(program, name());
         }
         true
     }

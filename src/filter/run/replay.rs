@@ -38,6 +38,28 @@ pub(super) struct Trail {
     visits: Vec<Visit>,
     /// The nodes that jumps have found and that are yet to be entered.
     targets: Vec<(Symbol, Node)>,
+    symbols: Symbols,
+}
+
+/// By the number of a name in the current tree, its symbols as an element and as an attribute.
+#[derive(Default)]
+struct Symbols(Vec<[Option<Symbol>; 2]>);
+
+impl Symbols {
+    #[inline(always)]
+    fn of(&mut self, program: &Program, tree: &Tree, node: Node, kind: HopKind) -> Symbol {
+        if kind == HopKind::Text {
+            return Symbol::TEXT;
+        }
+        let number = tree.name_number(node);
+        if number >= self.0.len() {
+            self.0.resize(number + 1, [None; 2]);
+        }
+        *self.0[number][usize::from(kind == HopKind::Attribute)].get_or_insert_with(|| {
+            let name = tree.name(node);
+            program.nfa.names.symbol(kind, name.namespace, name.local)
+        })
+    }
 }
 
 impl Trail {
@@ -85,6 +107,7 @@ impl Engine {
         let mut turns = 0;
         trail.visits.clear();
         trail.targets.clear();
+        trail.symbols.0.clear();
         trail.open(tree, Node::ROOT);
         self.open_document(program);
         while turns <= allowance
@@ -94,10 +117,8 @@ impl Engine {
             turns += 1;
             let at = trail.visits.len() - 1;
             let visit = &mut trail.visits[at];
-            let kind = visit.next_inside.map(|node| tree.kind(node));
-            if !matches!(kind, Some(Kind::Attribute | Kind::Declaration))
-                && !std::mem::replace(&mut visit.has_armed, true)
-            {
+            let inside = self.next_of_interest(tree, &mut visit.next_inside, &mut turns);
+            if !matches!(inside, Some((_, HopKind::Attribute))) && !std::mem::replace(&mut visit.has_armed, true) {
                 self.ledger.arm(program);
             }
             if let Some((jump, paid)) = &mut visit.paying {
@@ -107,26 +128,8 @@ impl Engine {
                     visit.paying = None;
                 }
             }
-            let (symbol, node) = if let Some(node) = visit.next_inside {
-                visit.next_inside = tree.next_beside(node).filter(|_| self.has_use_for_children());
-                let kind = match kind {
-                    Some(Kind::Element) => HopKind::Element,
-                    Some(Kind::Attribute) => HopKind::Attribute,
-                    Some(Kind::Text) => HopKind::Text,
-                    _ => continue,
-                };
-                if !self.cares_about(kind) {
-                    continue;
-                }
-                let name = tree.name(node);
-                (
-                    if kind == HopKind::Text {
-                        Symbol::TEXT
-                    } else {
-                        program.nfa.names.symbol(kind, name.namespace, name.local)
-                    },
-                    node,
-                )
+            let (symbol, node) = if let Some((node, kind)) = inside {
+                (trail.symbols.of(program, tree, node, kind), node)
             } else if let Some(target) =
                 (trail.targets.len() > visit.targets_start).then(|| trail.targets.pop()).flatten()
             {
@@ -158,14 +161,33 @@ impl Engine {
                 self.leave(program, Some(on_tree));
                 continue;
             };
-            if self.enter(program, symbol, tree.name(node)) {
+            if self.enter(program, symbol, || tree.name(node)) {
                 trail.open(tree, node);
             }
         }
         false
     }
 
-    fn has_use_for_children(&self) -> bool {
-        [HopKind::Element, HopKind::Attribute, HopKind::Text].into_iter().any(|kind| self.cares_about(kind))
+    /// Takes siblings from `next` until one has a kind that the current state cares about.
+    #[inline(always)]
+    fn next_of_interest(&self, tree: &Tree, next: &mut Option<Node>, turns: &mut usize) -> Option<(Node, HopKind)> {
+        let state = &self.dfa.states[self.state];
+        if ![HopKind::Element, HopKind::Attribute, HopKind::Text].into_iter().any(|kind| state.cares_about(kind)) {
+            return None;
+        }
+        loop {
+            let node = (*next)?;
+            *next = tree.next_beside(node);
+            let kind = match tree.kind(node) {
+                Kind::Element => Some(HopKind::Element),
+                Kind::Attribute => Some(HopKind::Attribute),
+                Kind::Text => Some(HopKind::Text),
+                _ => None,
+            };
+            match kind {
+                Some(kind) if state.cares_about(kind) => return Some((node, kind)),
+                _ => *turns += 1,
+            }
+        }
     }
 }
