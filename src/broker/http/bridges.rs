@@ -2,7 +2,7 @@
 
 use super::problem::{Problem, Result};
 use super::subscribers::{Choice, DeadPage};
-use super::{Api, Pairs, Path, Query, Shared, refuse_unknown};
+use super::{Api, Pairs, Path, Query, Shared};
 use crate::broker::access::Caller;
 use crate::broker::delivery::Entry;
 use crate::broker::outlets::{SetAside, Terms};
@@ -83,19 +83,14 @@ async fn list_deliveries(
     Ok(Json(json!({"deliveries": deliveries, "total": page.total, "next": page.next})))
 }
 
-/// The number that a request names, if any. Other parameters are refused, lest a typing error choose all.
-fn chosen(pairs: &Pairs, choice: &Choice) -> Result<Option<u64>> {
-    refuse_unknown(pairs, &["number"]).map(|()| choice.number)
-}
-
 async fn retry_messages(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
-    let (taken, kept) = source(&api, &caller, &name)?.take_again(chosen(&pairs, &choice)?).await?;
+    let (source, choice) = (source(&api, &caller, &name)?, Choice::of(&pairs)?);
+    let (taken, kept) = source.take_again(choice.number).await?;
     choice.found(taken + kept).map(|_| Json(json!({"taken": taken, "kept": kept})))
 }
 
@@ -103,11 +98,11 @@ async fn retry_deliveries(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let (terms, aside) = outlet(&api, &caller, &name)?;
-    let queued = choice.found(aside.queue(chosen(&pairs, &choice)?).await?)?;
+    let choice = Choice::of(&pairs)?;
+    let queued = choice.found(aside.queue(choice.number).await?)?;
     api.outlets.board.announce_queued(terms);
     Ok((StatusCode::ACCEPTED, Json(json!({"queued": queued}))))
 }
@@ -116,10 +111,10 @@ async fn delete_messages(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
-    let deleted = source(&api, &caller, &name)?.aside.remove(chosen(&pairs, &choice)?).await?;
+    let (source, choice) = (source(&api, &caller, &name)?, Choice::of(&pairs)?);
+    let deleted = source.aside.remove(choice.number).await?;
     Ok(Json(json!({"deleted": choice.found(deleted)?})))
 }
 
@@ -127,9 +122,9 @@ async fn delete_deliveries(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
-    let deleted = outlet(&api, &caller, &name)?.1.remove(chosen(&pairs, &choice)?).await?;
+    let (aside, choice) = (outlet(&api, &caller, &name)?.1, Choice::of(&pairs)?);
+    let deleted = aside.remove(choice.number).await?;
     Ok(Json(json!({"deleted": choice.found(deleted)?})))
 }

@@ -173,12 +173,21 @@ pub(super) async fn list_dead(
 }
 
 /// One of the deliveries that are set aside, or all.
-#[derive(Deserialize)]
 pub(super) struct Choice {
     pub number: Option<u64>,
 }
 
 impl Choice {
+    /// Other parameters are refused, lest a typing error choose all.
+    pub fn of(pairs: &Pairs) -> Result<Choice> {
+        refuse_unknown(pairs, &["number"])?;
+        let mut numbers = pairs.iter().filter(|pair| pair.0 == "number").map(|pair| pair.1.parse());
+        match (numbers.next().transpose(), numbers.next()) {
+            (Ok(number), None) => Ok(Choice { number }),
+            _ => Err(Problem::bad_request("number takes one whole number")),
+        }
+    }
+
     pub fn found(&self, count: usize) -> Result<usize> {
         match self.number.filter(|_| count == 0) {
             Some(number) => Err(Problem::not_found(format!("nothing is set aside under the number {number}"))),
@@ -191,11 +200,10 @@ pub(super) async fn retry_dead(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<(StatusCode, Json<Value>)> {
     caller.may_act_for(&name)?;
-    refuse_unknown(&pairs, &["number"])?;
+    let choice = Choice::of(&pairs)?;
     let queued = choice.found(api.subscribers.send_again(&name, choice.number).await?)?;
     Ok((StatusCode::ACCEPTED, Json(json!({"queued": queued}))))
 }
@@ -204,11 +212,10 @@ pub(super) async fn delete_dead(
     api: Shared,
     caller: Caller,
     Path(name): Path,
-    Query(choice): Query<Choice>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
-    refuse_unknown(&pairs, &["number"])?;
+    let choice = Choice::of(&pairs)?;
     let deleted = choice.found(api.subscribers.set_aside(&name).await?.remove(choice.number).await?)?;
     Ok(Json(json!({"deleted": deleted})))
 }
