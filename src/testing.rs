@@ -363,6 +363,12 @@ impl XPaths<'_> {
         let template = match self.rng.u8(..8) {
             0 => format!("{context}[{}[{test}]]", self.step(0)),
             1 => format!("{context}[not(*[{test}])]"),
+            2 => {
+                let (step, [first, second]) = (self.pick(&["*", "a", ".//*", "@*"]), [(); 2].map(|()| self.amount(0)));
+                let rest = self.pick(&["", " and @p", " and not(. > #)", " and position() < 3"]);
+                let (key, wrapper) = (self.pick(&["@p", "*", ".//@p"]), self.pick(&["boolean", "not"]));
+                format!("{context}[{key} = '~'][{wrapper}({step}[{first} > # and {second} <= #{rest}])]")
+            }
             _ => format!("{context}[{test}]"),
         };
         (0..size).map(|_| self.filled(&template)).collect()

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use twigcast::Limits;
 
 /// `{A..B}` stands for a number in that range, and `{word}` for a word such as the documents have.
-const TEMPLATES: [&str; 37] = [
+const TEMPLATES: [&str; 39] = [
     "/order[sum(line/price) > {900000..90000000}]",
     "/order[{900000..90000000} < sum(line/price)]",
     "/order[not(sum(line/price) <= {900000..90000000})]",
@@ -24,6 +24,8 @@ const TEMPLATES: [&str; 37] = [
     "/order[not(line[price * @quantity < {4500000..900000000}])]",
     "/order[customer/region = 'north'][line[round(price div @quantity) = {0..9000000}]]",
     "/order[customer/@id = 'C{0..1000000}'][line[price * @quantity > {0..4000000}]]",
+    "/order[customer/@id = 'C{0..1000000}'][line[price > {0..90000} and @quantity < {1..50}]]",
+    "/order[customer/@id = 'C{0..1000000}'][not(line[tax/@rate = 20 and price * @quantity > {0..4000000}])]",
     "//line[price * 1.{1..999} > {190000..90000000}]",
     "//line[price > @quantity * {90000..90000000}]",
     "/order[total > line[1]/price + {90000..9000000}]",

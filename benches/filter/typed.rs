@@ -38,6 +38,11 @@ fn untyped_date_range(random: &mut Rng) -> String {
     format!("/invoice[due >= xs:date('{from}')][due < xs:date('{to}')]")
 }
 
+fn text_range(random: &mut Rng) -> String {
+    let [from, to] = week(random);
+    format!("/invoice[due >= '{from}' and due < '{to}']")
+}
+
 fn sku_since_a_date(random: &mut Rng) -> String {
     format!("/invoice[line/@sku = 'P{}'][due > '{}']", random.u32(..999_999), week(random)[0])
 }
@@ -58,7 +63,7 @@ pub fn typed() {
     let random = &mut Rng::with_seed(1);
     let documents: Vec<_> = (0..10_000).map(|_| invoice(random)).collect();
     println!("{:>9} {:>11} {:>6} {:>8}", "µs, 1000", "µs, 100000", "ratio", "matches");
-    for kind in [date_range, untyped_date_range, sku_since_a_date, sku_and_a_large_line, decimal_sum] {
+    for kind in [date_range, untyped_date_range, text_range, sku_since_a_date, sku_and_a_large_line, decimal_sum] {
         let [few, many] = [1000, 100_000].map(|count| {
             let mut builder = Filter::builder();
             for (n, xpath) in xpaths(count, kind).into_iter().enumerate() {

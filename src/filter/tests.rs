@@ -98,6 +98,64 @@ fn families_agree_with_the_evaluator() {
 }
 
 #[test]
+fn deferred_bounds_agree_with_the_evaluator_however_many_children_there_are() {
+    const TESTS: [&str; 7] = [
+        "//o[k = K][l[x > N or y < N]]",
+        "//o[k = K][l[x > N and sum(y) < N and not(count(y) * 50 > N)]]",
+        "/o[k = K][l[x > N and y < N]]",
+        "//o[k = K][not(.//l[x >= N and x < N])]",
+        "//*[k = K][l[@on and x * y > N]]",
+        "//o[l[x > N and not(y > N) and x + y < N]][k = K]",
+        "//o[k = K][l[x > N and y > N] or l[x < N and y < N]]",
+    ];
+    fn order(rng: &mut Rng, depth: usize) -> String {
+        let line = |rng: &mut Rng| match rng.u8(..40) {
+            0 if depth > 0 => order(rng, depth - 1),
+            1 => "<l><x>none</x></l>".into(),
+            on => {
+                let x = rng.u8(..100);
+                format!("<l{}><x>{x}</x><y>{}</y></l>", if on < 9 { " on=''" } else { "" }, x + rng.u8(..3))
+            }
+        };
+        let length = [0, 3, 20, 90][rng.usize(..4)];
+        let lines: String = (0..length).map(|_| line(rng)).collect();
+        format!("<o>{lines}<k>{}</k></o>", rng.u8(..8))
+    }
+    let mut verdicts = [0; 2];
+    for_seeds(20, |rng| {
+        let test = rng.choice(TESTS).unwrap();
+        let mut filled = || {
+            let key = rng.u8(..8).to_string();
+            let parts = test.split_inclusive('N').map(|part| part.replace('N', &rng.u8(..100).to_string()));
+            parts.collect::<String>().replace('K', &key)
+        };
+        let xpaths: Vec<_> = (0..100).map(|_| filled()).collect();
+        let filter = compiled(&xpaths, Limits::default());
+        assert!(filter.listing().contains("leave a row"), "{test}");
+        let mut matcher = filter.matcher();
+        for document in (0..20).map(|_| order(rng, 2)) {
+            let (found, tree) = (matched(&mut matcher, &document), tree(&document));
+            for (index, xpath) in xpaths.iter().enumerate() {
+                let expected = holds(&tree, &parsed(xpath));
+                verdicts[usize::from(expected)] += 1;
+                assert_eq!(found.contains(&index), expected, "{xpath} on {document}");
+            }
+        }
+    });
+    assert!(verdicts[1] > 300, "{verdicts:?}");
+}
+
+#[test]
+fn a_gate_hides_nothing_from_a_deferred_clause() {
+    let mut xpaths = vec!["/o[@g = 'shut'][l[m[not(a)][not(b)]]]".to_owned()];
+    xpaths.extend((1..40).map(|n| format!("/o[k = {n}][l[x > {n} or not(m[not(a)][not(b)])]]")));
+    let filter = compiled(&xpaths, Limits::default());
+    assert!(filter.listing().contains("leave a row"));
+    assert!(matched(&mut filter.matcher(), "<o><k>5</k><l><x>1</x><m/></l></o>").is_empty());
+    assert_eq!(matched(&mut filter.matcher(), "<o><k>5</k><l><x>1</x><m><a/></m></l></o>"), [5]);
+}
+
+#[test]
 fn guards_lose_no_match() {
     assert!(agrees_with_the_evaluator(Language::General)[2] > 1000);
 }

@@ -128,3 +128,16 @@ fn items_are_selected_as_json() {
     let expected = [r#"{"id":"a\"b","total":12.5,"lines":["x"],"none":null}"#, r#""INF""#, "true", r#""x""#];
     assert_eq!(matches.iter().next().unwrap().selected().unwrap(), expected);
 }
+
+#[test]
+fn both_ends_of_a_range_of_strings_are_searched_at_once() {
+    let years: Vec<_> = (2000..2100).map(|year| format!("/a[due >= '{year}-01' and due < '{year}-07']")).collect();
+    let filter = compiled(&years);
+    let listing = filter.listing();
+    let searched = listing.lines().filter_map(|line| line.trim().strip_prefix("in search")?.split(", ").next());
+    assert_eq!(searched.filter(|bounds| bounds.contains('>') && bounds.contains('<')).count(), 100, "{listing}");
+    let mut matcher = filter.matcher();
+    for (due, expected) in [("2026-01", &["26"][..]), ("2026-06-30", &["26"]), ("2026-07", &[])] {
+        assert_eq!(matcher.match_str(&format!("<a><due>{due}</due></a>")).unwrap().ids().collect::<Vec<_>>(), expected);
+    }
+}

@@ -1,6 +1,8 @@
 //! What is done when a clause is woken, and when it holds.
 
-use super::ids::{ClauseId, ConditionalId, DerivedId, Fact, ProbeId, QuestionId, SearchId, SubscriptionIndex, TallyId};
+use super::ids::{
+    ClauseId, ConditionalId, DerivedId, Fact, ProbeId, QuestionId, SearchId, SeriesId, SubscriptionIndex, TallyId,
+};
 use super::nfa::Anchor;
 use crate::collections::{Bits, Id};
 
@@ -22,6 +24,8 @@ pub(crate) enum Output {
     Number(ProbeId),
     /// Adds the node to the tallies of its anchors.
     Feed(TallyId),
+    /// Leaves the node's readings on its anchors.
+    Row(SeriesId),
 }
 
 /// A clause that waits for a fact. It carries two more facts that the clause needs, so that most

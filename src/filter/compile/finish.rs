@@ -2,12 +2,13 @@
 
 use super::action::{Action, Output, PackedAction, WATCHERS_AT_ONCE, Watcher};
 use super::compiler::Compiler;
+use super::deferring::Choice;
 use super::derived::{Derivations, DerivedValue};
 use super::formula::Op;
 use super::ids::{CheckId, ClauseId, DerivedId, Fact, LoosePathId, NfaId, PostId, ProbeId, SubscriptionIndex};
 use super::literals::{LiteralFacts, LiteralTest};
 use super::nfa::Anchor;
-use super::probe::{Source, Tests};
+use super::probe::{Probe, Source, Tests};
 use super::program::Program;
 use super::thresholds::{Measure, Reading, Searches};
 use super::waking::{Clauses, Evidence, Waking};
@@ -59,7 +60,7 @@ impl Compiler {
 
     /// `subscription_count` is that of the whole segment, of which this program may decide only some.
     pub fn finish(mut self, subscription_count: usize) -> Program {
-        let (mut formulas, states) = std::mem::take(&mut self.clauses).finish();
+        let (mut formulas, mut states) = std::mem::take(&mut self.clauses).finish();
         self.cluster_facts(&mut formulas);
         let Compiler { nfa, mut values, mut probes, evidence, .. } = self;
         let Derivations {
@@ -81,24 +82,21 @@ impl Compiler {
             }
             _ => None,
         });
-        let outputs = Groups::new(formulas.len(), outputs);
-        let tables = Clauses {
-            formulas: &Groups::default(),
-            states: &states,
-            outputs: &outputs,
-            evidence: &evidence,
-            probes: &probes,
-            derived_count: derived.len(),
+        let mut outputs = Groups::new(formulas.len(), outputs);
+        let of_values = ValueTables { evidence: &evidence, probes: &probes, derived_count: derived.len() };
+        let awaited = match derived_probes.is_empty() {
+            true => BitSet::default(),
+            false => of_values.with(&formulas, &states, &outputs).awaited_probes(),
         };
-        let has_checks = !derived_probes.is_empty();
-        let awaited =
-            if has_checks { Clauses { formulas: &formulas, ..tables }.awaited_probes() } else { BitSet::default() };
         let is_on_demand =
             |probe: ProbeId| matches!(probes[probe].source, Source::Derived(_)) && !awaited.contains(probe);
-        let formulas =
+        let mut formulas =
             asking_on_demand(formulas, &fact_checks, |fact| evidence[fact].probe().is_some_and(is_on_demand));
+        let to_defer = Choice::of(&of_values.with(&formulas, &states, &outputs));
+        let (deferrals, deferred) = to_defer.apply(&mut formulas, &mut states, &mut outputs);
+        let is_attribute = |state| nfa.owner_of_attribute(state).is_some();
         let waking =
-            Waking::choose(&Clauses { formulas: &formulas, ..tables }, |state| nfa.owner_of_attribute(state).is_some());
+            Waking::choose(&of_values.with(&formulas, &states, &outputs), (&deferrals, &deferred), is_attribute);
         drop(formulas);
         values.finish(
             &probes
@@ -151,6 +149,8 @@ impl Compiler {
             posts: Groups::new(nfa.len(), posts.into_iter().collect()),
             watchers: Groups::new(evidence.len(), waking.watchers).followed_by(&[Watcher::default(); WATCHERS_AT_ONCE]),
             searches,
+            deferrals,
+            overflows: waking.overflows,
             users: Groups::new(derived.len(), users),
             derived,
             tallies,
@@ -160,6 +160,26 @@ impl Compiler {
             values,
             outputs,
         }
+    }
+}
+
+/// The part of [`Clauses`] that stays the same while their formulas are rewritten.
+#[derive(Clone, Copy)]
+struct ValueTables<'a> {
+    evidence: &'a IdVec<Fact, Evidence>,
+    probes: &'a IdVec<ProbeId, Probe>,
+    derived_count: usize,
+}
+
+impl<'a> ValueTables<'a> {
+    fn with(
+        self,
+        formulas: &'a Groups<ClauseId, Op>,
+        states: &'a IdVec<ClauseId, NfaId>,
+        outputs: &'a Groups<ClauseId, Output>,
+    ) -> Clauses<'a> {
+        let ValueTables { evidence, probes, derived_count } = self;
+        Clauses { formulas, states, outputs, evidence, probes, derived_count }
     }
 }
 

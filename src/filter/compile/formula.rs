@@ -1,6 +1,6 @@
 //! Boolean formulas over what is known of a frame, and a table that stores each once.
 
-use super::ids::{CheckId, DerivedId, Fact, ProbeId};
+use super::ids::{CheckId, DeferredId, DerivedId, Fact, ProbeId};
 use super::literals::Literal;
 use crate::collections::{Groups, Id, IdVec, widened_hash};
 use crate::xpath::Comparison;
@@ -18,6 +18,8 @@ pub(crate) enum Op {
     /// The derived value, as a number, compares so with the bound. The comparison is none of equality.
     Computes(DerivedId, Comparison, Bound),
     Passes(CheckId),
+    /// The deferred clause has held at some node below.
+    Among(DeferredId),
     Not,
     /// The number counts the ops that follow and belong to the operands.
     All(u32),

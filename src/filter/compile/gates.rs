@@ -30,7 +30,9 @@ pub(super) fn gates(clauses: &Clauses<'_>, chance: impl Fn(Fact) -> f32) -> IdVe
     let mut needs: IdVec<ClauseId, _> = IdVec::filled(clauses.formulas.len(), Need::NotYetKnown);
     // Outer clauses come last, so this meets each clause after all that ask about it.
     for clause in needs.ids().rev() {
-        if !clauses.outputs.get(clause).iter().all(|output| matches!(output, Output::Mark(_))) {
+        // No formula has the fact of a deferred clause.
+        let is_deferred = needs[clause] == Need::NotYetKnown;
+        if is_deferred || !clauses.outputs.get(clause).iter().all(|output| matches!(output, Output::Mark(_))) {
             needs[clause] = Need::Everywhere;
         }
         let formula = clauses.formulas.get(clause);

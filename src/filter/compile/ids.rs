@@ -31,6 +31,10 @@ define_ids! {
     pub(crate) TallyId = "t";
     /// A test of a derived value that is run without an index.
     pub(crate) CheckId = "check";
+    /// Deferred clauses that differ only in their bounds.
+    pub(crate) SeriesId = "series";
+    /// A clause that is asked only when an outer one is woken.
+    pub(crate) DeferredId = "deferred";
     /// An NFA state at which armed clauses wait.
     pub(crate) PostId = "post";
 }

@@ -1,6 +1,7 @@
 //! A program as text. `docs/engine.md` explains how to read it.
 
 use super::action::{Action, Conditional, Mark, Output, PackedAction, Watcher};
+use super::deferring::{Deferred, Series};
 use super::formula::Op;
 use super::ids::{Fact, NfaId, ProbeId, SubscriptionIndex};
 use super::literals::Literal;
@@ -170,6 +171,9 @@ impl Program {
                 bits.iter().map(|index| accept(index).replace("accept", "doubt")).collect::<Vec<_>>().join(" and ")
             }
             Output::Feed(tally) => format!("feed {tally:?}"),
+            Output::Row(series) => {
+                format!("leave a row of {series:?} on {}", anchor(self.deferrals.series[series].anchor))
+            }
             Output::Mark(order) => mark(order),
             Output::Number(probe) => format!("feed {probe:?}"),
         };
@@ -194,6 +198,16 @@ impl Program {
                 Test::plain(Check::Number(comparison, bound.get())).written(format!("{value:?}"))
             }
             Op::Passes(check) => Test::plain(self.checks[check].1.get()).written(format!("{:?}", self.checks[check].0)),
+            Op::Among(id) => {
+                let Deferred { series, keys, fact } = self.deferrals.deferred[id];
+                let Series { readings, conjuncts, .. } = &self.deferrals.series[series];
+                let choice = |bits: &u8| {
+                    let places = (0..readings.len()).filter(|at| bits >> at & 1 == 1);
+                    places.map(|at| threshold(readings[at], keys[at])).collect::<Vec<_>>().join(" or ")
+                };
+                let choices: Vec<_> = conjuncts.iter().map(choice).collect();
+                format!("({fact:?} or a row of {series:?} with [{}])", choices.join("]["))
+            }
             Op::Not => format!("not({})", self.formula(&formula[1..])),
             Op::All(0) => "true()".into(),
             Op::Any(0) => "false()".into(),

@@ -12,6 +12,7 @@
 
 mod action;
 mod compiler;
+mod deferring;
 mod derived;
 mod finish;
 mod formula;
@@ -33,10 +34,11 @@ mod waking;
 
 pub(super) use action::{Action, Output, PackedAction, WATCHERS_AT_ONCE, Watcher};
 pub(super) use compiler::Compiler;
+pub(super) use deferring::Row;
 pub(super) use derived::Tally;
 pub(super) use formula::Op;
 pub(super) use ids::{
-    DerivedId, Fact, KeywordId, NfaId, PostId, ProbeId, SearchId, SubscriptionIndex, TallyId, ViewId,
+    DerivedId, Fact, KeywordId, NfaId, PostId, ProbeId, SearchId, SeriesId, SubscriptionIndex, TallyId, ViewId,
 };
 pub(super) use keywords::{Hit, Keywords};
 pub(super) use literals::Literal;

@@ -1,10 +1,12 @@
 //! The compiled form: flat tables, indexed by small ids.
 
 use super::action::{Conditional, Mark, Output, PackedAction, Watcher};
+use super::deferring::Deferrals;
 use super::derived::{DerivedValue, KeptCheck, Tally};
 use super::formula::Op;
 use super::ids::{
-    CheckId, ClauseId, ConditionalId, DerivedId, Fact, NfaId, PostId, ProbeId, QuestionId, SubscriptionIndex, TallyId,
+    CheckId, ClauseId, ConditionalId, DerivedId, Fact, NfaId, PostId, ProbeId, QuestionId, SearchId, SeriesId,
+    SubscriptionIndex, TallyId,
 };
 use super::literals::ExactProbe;
 use super::nfa::Nfa;
@@ -48,6 +50,9 @@ pub(crate) struct Program {
     /// A state's post, if armed clauses can wait there.
     pub posts: Groups<NfaId, PostId>,
     pub searches: Searches,
+    pub deferrals: Deferrals,
+    /// The search that wakes a series' clauses at a node whose row finds no room.
+    pub overflows: IdVec<SeriesId, SearchId>,
     pub derived: IdVec<DerivedId, DerivedValue>,
     pub tallies: IdVec<TallyId, Tally>,
     pub checks: IdVec<CheckId, (DerivedId, KeptCheck)>,

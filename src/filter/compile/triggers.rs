@@ -25,6 +25,8 @@ const HAZARD: f32 = 1e-6;
 const WORTH_DERIVING: u32 = 8;
 /// The clauses of a fact with no more than this many are all looked at, without a search among them.
 const FEW_WATCHERS: u32 = 32;
+/// Above that, a literal is selective if it has one in so many of its probe's uses.
+const SELECTIVE_SHARE: u32 = 500;
 /// A second reading splits the search of the first. It must have at least this share of its uses.
 const SECOND_READING_SHARE: u32 = 16;
 /// Two choices are multiplied out only up to this many triggers.
@@ -57,6 +59,12 @@ impl Trigger {
         let mut both =
             if other.fact_chance < self.fact_chance { Trigger { thresholds: self.thresholds, ..other } } else { self };
         for new in other.thresholds.into_iter().flatten() {
+            // Of two thresholds on one reading the higher says all, which leaves room for a range's other end.
+            let mut known = both.thresholds.iter_mut().flatten();
+            if let Some(same) = known.find(|known| known.threshold.reading == new.threshold.reading) {
+                same.threshold.key = same.threshold.key.max(new.threshold.key);
+                continue;
+            }
             let [first, second] = &mut both.thresholds;
             match first {
                 Some(first) if new.chance < first.chance => *second = Some(std::mem::replace(first, new)),
@@ -147,6 +155,12 @@ impl<'a> Estimates<'a> {
             Evidence::ShortKeyword(probe) => on_probe(probe, SHORT_KEYWORDS_IN_A_TEXT),
             Evidence::Clause(clause) => self.clause_chances[clause],
         }
+    }
+
+    /// Whether the fact is that a value equals a literal which few clauses ask for.
+    pub fn is_selective(&self, fact: Fact) -> bool {
+        let Evidence::Value(probe) = self.clauses.evidence[fact] else { return false };
+        self.fact_uses[fact] <= FEW_WATCHERS.max(self.probe_uses[probe] / SELECTIVE_SHARE)
     }
 
     fn estimated(&self, threshold: Threshold) -> Estimated {

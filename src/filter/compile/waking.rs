@@ -4,13 +4,15 @@
 //! conjunction waits for its least likely operand alone, and then asks about the others.
 
 use super::action::{Action, Conditional, Output, PackedAction, Watcher};
+use super::deferring::{Deferrals, Deferred};
 use super::formula::{Formulas, Op};
 use super::gates::gates;
-use super::ids::{ClauseId, ConditionalId, Fact, NfaId, ProbeId, QuestionId};
+use super::ids::{ClauseId, ConditionalId, DeferredId, Fact, NfaId, ProbeId, QuestionId, SearchId, SeriesId};
 use super::probe::Probe;
 use super::thresholds::{Reading, SearchesBuilder};
 use super::triggers::{Estimates, Trigger, threshold, total_chance};
 use crate::collections::{BitSet, Groups, IdVec};
+use hashbrown::HashMap;
 
 /// Arming a clause costs this many times as much as waking it.
 const ARMING_COST: f32 = 2.0;
@@ -78,6 +80,8 @@ impl Clauses<'_> {
 pub(super) enum SearchStart {
     Marking(Fact),
     Closing(NfaId),
+    /// A row of the series finds no room.
+    Overflow(SeriesId),
 }
 
 #[derive(Default)]
@@ -89,19 +93,30 @@ pub(super) struct Waking {
     pub arms: Vec<(Fact, ClauseId, Watcher)>,
     pub questions: Formulas<QuestionId, ()>,
     pub conditionals: IdVec<ConditionalId, Conditional>,
+    pub overflows: IdVec<SeriesId, SearchId>,
 }
 
 impl Waking {
-    pub fn choose(clauses: &Clauses<'_>, is_attribute: impl Fn(NfaId) -> bool) -> Waking {
+    pub fn choose(
+        clauses: &Clauses<'_>,
+        (deferrals, deferred): (&Deferrals, &HashMap<ClauseId, DeferredId>),
+        is_attribute: impl Fn(NfaId) -> bool,
+    ) -> Waking {
         let estimates = Estimates::new(clauses);
         let gates = gates(clauses, |fact| estimates.fact_chance(fact));
-        let mut waking = Waking::default();
+        let overflows = IdVec::filled(deferrals.series.len(), SearchId::default());
+        let mut waking = Waking { overflows, ..Waking::default() };
         let mut triggers = Vec::new();
         let mut rest = Vec::new();
         for clause in clauses.formulas.keys() {
             let formula = clauses.formulas.get(clause);
             let state = clauses.states[clause];
             let action = PackedAction::for_outputs(clause, clauses.outputs.get(clause));
+            if let Some(&id) = deferred.get(&clause) {
+                let action = waking.after(formula, action);
+                waking.on_overflow(deferrals, id, action);
+                continue;
+            }
             let has_triggers = estimates.triggers(formula, &mut triggers);
             let is_better =
                 |gate: &Fact| !has_triggers || ARMING_COST * estimates.fact_chance(*gate) < total_chance(&triggers);
@@ -126,6 +141,15 @@ impl Waking {
             }
         }
         waking
+    }
+
+    /// Has a deferred clause woken at the nodes whose rows find no room.
+    fn on_overflow(&mut self, deferrals: &Deferrals, id: DeferredId, action: PackedAction) {
+        let Deferred { series, keys, .. } = deferrals.deferred[id];
+        let (first, second) = deferrals.series[series].necessary(&keys);
+        if let Some(search) = self.searches.add(SearchStart::Overflow(series), first, second, action) {
+            self.overflows[series] = search;
+        }
     }
 
     /// Takes `action` if the question holds. An empty question always does.
@@ -174,7 +198,7 @@ impl Waking {
 }
 
 /// The operands of a conjunction, or else the formula itself unless it is empty.
-fn conjuncts(formula: &[Op]) -> impl Iterator<Item = &[Op]> {
+pub(super) fn conjuncts(formula: &[Op]) -> impl Iterator<Item = &[Op]> {
     let is_conjunction = matches!(formula.first(), Some(Op::All(_)));
     let whole = (!is_conjunction && !formula.is_empty()).then_some(formula);
     is_conjunction.then(|| Op::operands(formula)).into_iter().flatten().chain(whole)

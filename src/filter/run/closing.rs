@@ -12,8 +12,8 @@ use super::tallies::Sample;
 use super::watchlist::Watchlist;
 use crate::collections::Bits;
 use crate::filter::compile::{
-    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, SearchId, Source,
-    TallyId, visit_passing,
+    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, Row, SearchId, SeriesId,
+    Source, TallyId, visit_passing,
 };
 use crate::plan::Check;
 
@@ -167,6 +167,12 @@ impl Closing<'_, '_> {
                 let (value, check) = &self.program.checks[check];
                 self.passes(*value, check.get())
             }
+            Op::Among(id) => {
+                let deferred = &self.program.deferrals.deferred[id];
+                let rows = self.ledger.rows.get(deferred.series, self.stamp);
+                let holds = |row: &Row| self.program.deferrals.series[deferred.series].holds(&deferred.keys, row);
+                rows.is_some_and(|rows| rows.any(holds)) || self.ledger.facts.has(deferred.fact)
+            }
             Op::Not => !self.holds(&formula[1..]),
             Op::All(_) => Op::operands(formula).all(|operand| self.holds(operand)),
             Op::Any(_) => Op::operands(formula).any(|operand| self.holds(operand)),
@@ -195,7 +201,23 @@ impl Closing<'_, '_> {
                     }
                 }
                 Output::Feed(tally) => feed(tables, self.ledger, tally),
+                Output::Row(series) => self.leave_row(series),
             }
+        }
+    }
+
+    #[inline(never)]
+    fn leave_row(&mut self, id: SeriesId) {
+        let program = self.program;
+        let series = &program.deferrals.series[id];
+        let mut row = Row::default();
+        row.iter_mut().zip(&series.readings).for_each(|(place, &reading)| *place = self.read(reading));
+        let mut has_room = true;
+        self.ledger.for_anchors(self.dfa.with(program), series.anchor, self.depth, |ledger, anchor| {
+            has_room &= ledger.rows.entry(id, anchor, &ledger.frames.stamps).0.add(row);
+        });
+        if !has_room {
+            self.search(program.overflows[id]);
         }
     }
 }

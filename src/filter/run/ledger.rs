@@ -9,11 +9,12 @@ use super::armed::Armed;
 use super::deriving::Deriving;
 use super::facts::Facts;
 use super::frames::Frames;
+use super::rows::Rows;
 use super::scoped::{Reusable, Scoped};
 use super::state::State;
 use super::tallies::Tallies;
 use crate::Limits;
-use crate::filter::compile::{Anchor, Fact, Literal, ProbeId, Program, Tests, ViewId};
+use crate::filter::compile::{Anchor, Fact, Literal, ProbeId, Program, SeriesId, Tests, ViewId};
 use crate::xpath::Comparison;
 
 /// What a frame saw on one probe. It answers any number of range and `!=` tests.
@@ -60,6 +61,7 @@ pub(super) struct Ledger {
     pub tallies: Tallies,
     pub deriving: Deriving,
     pub summaries: Scoped<ProbeId, Summary>,
+    pub rows: Scoped<SeriesId, Rows>,
     /// On the parent's frame: how many children each position probe has counted.
     counters: Scoped<ProbeId, u64>,
     /// What may happen once for a frame: finding its first node on a probe, or being given a position.
@@ -78,6 +80,7 @@ impl Ledger {
             tallies: Tallies::new(program, limits.max_value_size),
             deriving: Deriving::new(program, limits),
             summaries: Scoped::new(program.probes.len()),
+            rows: Scoped::new(program.deferrals.series.len()),
             counters: Scoped::new(program.probes.len()),
             once: Scoped::new(program.probes.len()),
             anchors: Vec::new(),
@@ -91,6 +94,7 @@ impl Ledger {
         self.accepted.clear();
         self.doubted.clear();
         self.summaries.abandon();
+        self.rows.abandon();
         self.counters.abandon();
         self.once.abandon();
         self.tallies.begin_document(program);
@@ -100,6 +104,7 @@ impl Ledger {
     #[inline]
     fn aside_count(&self) -> usize {
         self.summaries.aside_count()
+            + self.rows.aside_count()
             + self.counters.aside_count()
             + self.once.aside_count()
             + self.tallies.cells.aside_count()
@@ -205,6 +210,7 @@ impl Ledger {
     #[inline]
     pub fn restore_innermost(&mut self) {
         self.summaries.restore(&self.frames.stamps);
+        self.rows.restore(&self.frames.stamps);
         self.counters.restore(&self.frames.stamps);
         self.once.restore(&self.frames.stamps);
         self.tallies.cells.restore(&self.frames.stamps);

@@ -20,6 +20,7 @@ mod frames;
 mod ledger;
 mod lookup;
 mod replay;
+mod rows;
 mod scoped;
 mod state;
 mod tallies;
