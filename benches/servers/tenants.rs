@@ -6,8 +6,8 @@ use crate::common::workloads::{by_value, orders, xpaths};
 use crate::support::{Broker, Folder};
 use std::time::{Duration, Instant};
 
-const SPAN: Duration = Duration::from_secs(1);
-const ROUNDS: usize = 3;
+const TURN: Duration = Duration::from_millis(500);
+const ROUNDS: usize = 11;
 /// How long the broker is under load, with the subscriptions in force, before it is measured.
 const SETTLING: Duration = Duration::from_secs(4);
 const QUOTA: usize = 1000;
@@ -23,48 +23,64 @@ const ABUSES: [(&str, &str, &str); 7] = [
     ("a test on every node", "//*[not(aN)][not(bN)][not(*)][not(@*)][not(text())]", ""),
 ];
 
-/// The rate of 64 publishers, with 100,000 ordinary subscriptions that 100 tokens have made. It is measured
-/// before, while and after one more token has its whole quota of each kind of abuse.
-pub fn run() {
-    let folder = Folder::new();
-    let documents = orders(10_000);
+/// 100,000 ordinary subscriptions that 100 tokens have made.
+fn ordinary_broker(folder: &Folder) -> Broker {
     let tokens: String = (0..100).map(|n| format!("subscribe:t{n}=t{n},")).collect();
-    let broker = Broker::start(&folder, &["--token", &(tokens + "subscribe:worst=worst,publish=publish")]);
+    let broker = Broker::start(folder, &["--token", &(tokens + "subscribe:worst=worst,publish=publish")]);
     for (own, n) in xpaths(100 * QUOTA, by_value).chunks(QUOTA).zip(0..) {
         broker.with_token(&format!("t{n}")).send("POST", "/v1/subscriptions", own.join("\n")).ok();
     }
-    let worst = broker.with_token("worst");
-    let publish = |span| load(broker.address(), &documents, Instant::now(), span);
-    let rate = || median((0..ROUNDS).map(|_| publish(SPAN)).collect());
+    broker
+}
+
+/// The rate of 64 publishers while one more token has its whole quota of each kind of abuse. They take turns
+/// between that broker and one without the abuse, so that both meet the same noise.
+pub fn run() {
+    let folders = [(); 2].map(|()| Folder::new());
+    let [abused, spared] = folders.each_ref().map(ordinary_broker);
+    let documents = orders(10_000);
+    let worst = abused.with_token("worst");
+    let publish = |broker: &Broker, span| load(broker.address(), &documents, Instant::now(), span);
     let subscribe = |xpath: &str, query: &str| {
         let list: String = (0..QUOTA).map(|n| format!("w{n}: {}\n", xpath.replace('N', &n.to_string()))).collect();
         worst.send("POST", &format!("/v1/subscriptions{query}"), list).ok();
     };
-    let share = |before: f64, during: f64| 200.0 * during / (before + rate());
-    publish(SETTLING);
+    // The median share in percent, and the spared broker's rate.
+    let compare = |abused_turn: &dyn Fn() -> f64| {
+        let round = |_| {
+            let usual = publish(&spared, TURN);
+            (100.0 * abused_turn() / usual, usual)
+        };
+        let (shares, rates) = (0..ROUNDS).map(round).unzip();
+        (median(shares), median(rates))
+    };
+    for broker in [&abused, &spared] {
+        publish(broker, SETTLING);
+    }
 
     for (name, xpath, query) in ABUSES {
-        let before = rate();
         subscribe(xpath, query);
-        let (settling, during) = (publish(SETTLING), rate());
+        let settling = publish(&abused, SETTLING);
+        let (share, usual) = compare(&|| publish(&abused, TURN));
         let status = worst.get("/v1/subscribers").ok()["subscribers"][0]["status"].take();
         subscribe("/absent", "");
         println!(
-            "{name}: {:.0}% of the rate without, which was {before:.0}/s; {:.0}% in the first {SETTLING:?}; {} suspended",
-            share(before, during),
-            100.0 * settling / before,
+            "{name}: {share:.0}% of the rate without, which was {usual:.0}/s; {:.0}% in the first {SETTLING:?}; {} suspended",
+            100.0 * settling / usual,
             status["suspended"].as_array().unwrap().len(),
         );
     }
 
-    let before = rate();
     let costly = serde_json::json!({"xpath": ABUSES[1].1.replace('N', "0"), "document": format!("<all>{}</all>", documents[..100].concat())});
-    let during = std::thread::scope(|scope| {
-        let measuring = scope.spawn(rate);
-        while !measuring.is_finished() {
-            drop(worst.request("POST", "/v1/explain").body(costly.to_string()).timeout(SPAN / 4).send());
-        }
-        measuring.join().unwrap()
-    });
-    println!("abandoned dry runs: {:.0}% of the rate without, which was {before:.0}/s", share(before, during));
+    let with_dry_runs = || {
+        std::thread::scope(|scope| {
+            let measuring = scope.spawn(|| publish(&abused, TURN));
+            while !measuring.is_finished() {
+                drop(worst.request("POST", "/v1/explain").body(costly.to_string()).timeout(TURN / 2).send());
+            }
+            measuring.join().unwrap()
+        })
+    };
+    let (share, usual) = compare(&with_dry_runs);
+    println!("abandoned dry runs: {share:.0}% of the rate without, which was {usual:.0}/s");
 }

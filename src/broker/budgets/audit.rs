@@ -207,7 +207,7 @@ impl Auditor {
         }
         let budgets = &self.router.budgets;
         let is_far_over = taken > 2 * budgets.load.time_for(case.budget.steps);
-        let is_first = self.strikes.count(payer) == 0;
+        let earlier_strikes = self.strikes.count(payer);
         let is_last = self.strikes.add(payer, if is_far_over { STRIKES.div_ceil(2) } else { 1 }) == STRIKES;
         self.router.metrics.overruns.inc();
         // Finding the subscriptions takes long, so the strikes in between go untold.
@@ -217,8 +217,11 @@ impl Auditor {
             if costly.is_empty() || self.time(filter, &rest, case).saturating_sub(base) > case.allowed {
                 costly = self.costly(filter, &own, case, base);
             }
+            if earlier_strikes == STRIKES {
+                costly = with_their_like(&costly, &own, |_, _| true);
+            }
             budgets.suspend(payer, Excess::Work, costly.iter().map(|entry| entry.subscription()));
-        } else if is_first {
+        } else if earlier_strikes == 0 {
             let costly = self.costly(filter, &own, case, base);
             budgets.tell(payer, Notice::of_overrun(Excess::Work, costly.iter().map(|entry| entry.id())));
             self.blamed.insert(payer, costly.iter().map(|entry| entry.id().into()).collect());
@@ -228,19 +231,21 @@ impl Auditor {
 
     /// The costliest subscriptions, without which the rest keep within the budget, and all that cost about as much.
     ///
-    /// Many of one template that cost about the same count as one. That is quicker, and leaves none of them running.
+    /// Many of one template count as one if they cost about the same, or most parts of them are over budget by
+    /// themselves. That is quicker, and leaves none of them running.
     fn costly<'a>(&self, filter: &Filter, own: &[Entry<'a>], case: &Case, base: Duration) -> Vec<Entry<'a>> {
         let cost = |entries: &[Entry<'_>]| self.time(filter, entries, case).saturating_sub(base);
         let mut sorted = own.to_vec();
         sorted.sort_by_cached_key(|entry| template_of(entry.xpath()));
         let mut groups: Vec<(Duration, &[Entry<'a>])> = Vec::new();
         for alike in sorted.chunk_by(|a, b| template_of(a.xpath()) == template_of(b.xpath())) {
-            let are_even = alike.len() >= 2 * PARTS && {
+            let are_one = alike.len() >= 2 * PARTS && {
                 let part = |at: usize| &alike[alike.len() * at / PARTS..alike.len() * (at + 1) / PARTS];
                 let costs: Vec<_> = (0..PARTS).map(|at| cost(part(at))).collect();
                 costs.iter().min().map(|&least| 4 * least) >= costs.iter().max().copied()
+                    || 2 * costs.iter().filter(|&&cost| cost > case.allowed).count() > PARTS
             };
-            groups.extend(alike.chunks(if are_even { alike.len() } else { 1 }).map(|group| (cost(group), group)));
+            groups.extend(alike.chunks(if are_one { alike.len() } else { 1 }).map(|group| (cost(group), group)));
         }
         groups.sort_by_key(|&(cost, _)| cost);
         let joined = |groups: &[(Duration, &[Entry<'a>])]| groups.iter().flat_map(|it| it.1).copied().collect();
@@ -249,12 +254,56 @@ impl Auditor {
             cost(&cheapest) <= case.allowed
         };
         let least = groups[(1..groups.len()).collect::<Vec<_>>().partition_point(fits)].0 / 2;
-        let mut costly: Vec<_> = joined(&groups[groups.partition_point(|&(cost, _)| cost < least)..]);
-        costly.sort_by_key(|entry| entry.id());
-        costly
+        let costly: Vec<_> = joined(&groups[groups.partition_point(|&(cost, _)| cost < least)..]);
+        with_their_like(&costly, own, are_many)
     }
+}
+
+fn are_many(blamed: usize, all: usize) -> bool {
+    blamed >= 2 * PARTS && blamed * PARTS >= all
+}
+
+/// The costly subscriptions, and all others of those templates that `is_to_blame` picks by how many of them are costly
+/// and how many there are. What a pattern costs depends on the document, so the next one would only name others.
+fn with_their_like<'a>(
+    costly: &[Entry<'a>],
+    own: &[Entry<'a>],
+    is_to_blame: impl Fn(usize, usize) -> bool,
+) -> Vec<Entry<'a>> {
+    let mut counts = HashMap::<u64, [usize; 2]>::new();
+    for (entries, at) in [(costly, 0), (own, 1)] {
+        entries.iter().for_each(|entry| counts.entry(template_of(entry.xpath())).or_default()[at] += 1);
+    }
+    counts.retain(|_, &mut [blamed, all]| blamed > 0 && is_to_blame(blamed, all));
+    let alike = own.iter().filter(|entry| counts.contains_key(&template_of(entry.xpath())));
+    let mut all: Vec<_> = alike.chain(costly).copied().collect();
+    all.sort_by_key(|entry| entry.id());
+    all.dedup_by_key(|entry| entry.id());
+    all
 }
 
 fn length(entries: &[Entry<'_>]) -> usize {
     entries.iter().map(|entry| entry.xpath().len()).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_template_is_blamed_whole_or_only_for_its_costly_ones() {
+        let mut builder = Filter::builder();
+        for n in 0..100 {
+            builder.add(crate::Subscription::new(format!("a{n:02}"), format!("/a[matches(., 'x{n}')]"))).unwrap();
+            builder.add(crate::Subscription::new(format!("b{n:02}"), format!("/b[. = {n}]"))).unwrap();
+        }
+        let filter = builder.build();
+        let own: Vec<_> = filter.entries().collect();
+        let blamed = |count: usize| {
+            let patterns = own.iter().filter(|entry| entry.id().starts_with('a')).take(count);
+            let costly: Vec<_> = patterns.copied().chain(filter.entry("b07")).collect();
+            with_their_like(&costly, &own, are_many).len()
+        };
+        assert_eq!([blamed(15), blamed(16)], [16, 101]);
+    }
 }
