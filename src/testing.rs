@@ -292,7 +292,8 @@ impl XPaths<'_> {
         let operator = self.pick(&["+", "-", "*", "div", "mod"]);
         let constant = self.pick(&["1", "2", "-1", "0.1", "0", "3"]);
         match self.rng.u8(..16) {
-            0..3 => format!("count({})", self.source(depth)),
+            0 | 1 => format!("count({})", self.source(depth)),
+            2 => format!("count({} | {})", self.source(depth), self.pick(&["b", "*/a", "@p", ".//c[@p]", "../b", "*"])),
             3..6 => format!("sum({})", self.source(depth)),
             6 => format!("string-length({})", self.text(depth)),
             7 | 8 => format!("({} {operator} {})", self.amount(depth), self.amount(depth)),

@@ -6,6 +6,7 @@ use super::lower::{Context, Lowering};
 use super::upward::on_kind;
 use crate::xpath::form::{Form, Planned};
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Operator, Start, Step, Type};
+use hashbrown::HashSet;
 
 /// An expression with more inputs than this is computed on the tree.
 const MOST_INPUTS: usize = 64;
@@ -97,6 +98,7 @@ impl<'e> Gathering<'_, 'e> {
         let aggregate = match function {
             // A pattern from the document can be bad, which must fail its subscription alone.
             F::Last | F::Position | F::Lang | F::Id | F::Matches => return None,
+            F::Count if let Expr::Union(parts) = &arguments[0] => return self.count_of_union(parts),
             F::Count => Aggregate::Count,
             F::Sum => Aggregate::Sum,
             F::StringLength if matches!(arguments[0], Expr::Path(_)) => Aggregate::FirstLength,
@@ -114,6 +116,22 @@ impl<'e> Gathering<'_, 'e> {
             }
         };
         self.input(&arguments[0], aggregate)
+    }
+
+    /// Paths that end in different names share no node, so their counts add up.
+    fn count_of_union(&mut self, parts: &'e [Expr]) -> Option<Expr> {
+        let last_name = |part: &'e Expr| match part {
+            Expr::Path(path) => Hop::of(path.steps.last()?)?.local,
+            _ => None,
+        };
+        let names: HashSet<_> = parts.iter().filter_map(last_name).collect();
+        if names.len() < parts.len() {
+            return None;
+        }
+        let mut counts = parts.iter().map(|part| self.input(part, Aggregate::Count));
+        let first = counts.next()??;
+        let rest = counts.map(|count| Some((Operator::Add, count?))).collect::<Option<_>>()?;
+        Some(Expr::Chain(Box::new(first), rest))
     }
 
     pub fn input(&mut self, nodes: &'e Expr, aggregate: Aggregate) -> Option<Expr> {

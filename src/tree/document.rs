@@ -174,6 +174,12 @@ impl Tree {
         (entry.end < self.entry(entry.parent).end).then(|| Node::at(entry.end))
     }
 
+    /// The elements below `node`, in document order.
+    #[inline]
+    pub fn elements_below(&self, node: Node) -> impl Iterator<Item = Node> {
+        (node.index + 1..self.end_of(node)).filter(|&index| self.entry(index).kind == Kind::Element).map(Node::at)
+    }
+
     /// Adds a text node that stands alone, for a caller that has values but no document.
     pub fn push_value(&mut self, value: &str) -> Node {
         self.push(Kind::Text, 0, value);

@@ -77,9 +77,11 @@ pub(crate) struct NameTest {
 }
 
 impl NameTest {
+    #[inline]
     pub fn admits(&self, namespace: &str, local: &str) -> bool {
-        self.local.as_deref().is_none_or(|wanted| wanted == local)
-            && self.namespace.as_deref().is_none_or(|wanted| wanted == namespace)
+        // `memcmp` can be slow on an empty string, whose address is no mapped memory.
+        let is_namespace = |wanted: &str| if namespace.is_empty() { wanted.is_empty() } else { wanted == namespace };
+        self.local.as_deref().is_none_or(|wanted| wanted == local) && self.namespace.as_deref().is_none_or(is_namespace)
     }
 }
 

@@ -26,6 +26,8 @@ pub(crate) struct DerivedValue {
     pub recipe: Recipe,
     /// `None` if it is computed on the tree.
     pub inputs: Option<Box<[TallyId]>>,
+    /// Set if it is just the number that one tally holds, as a count is.
+    pub only_tally: Option<(TallyId, Aggregate)>,
     /// The state at whose nodes its inputs are tallied.
     pub state: NfaId,
     /// Whether it is computed at every such node, whatever else the node has.
@@ -128,7 +130,7 @@ impl Compiler {
         let key = (inputs.map(|_| state), Arc::from(text));
         let id = self.derivations.ids.get(&key).copied().unwrap_or_else(|| {
             let first_inner = self.derivations.users.len();
-            let inputs = inputs.map(|inputs| {
+            let inputs: Option<Box<[_]>> = inputs.map(|inputs| {
                 inputs
                     .iter()
                     .map(|input| self.tally(state, input.aggregate, &input.stages, &input.tail, false))
@@ -140,7 +142,14 @@ impl Compiler {
                 recipe.exprs_mut().into_iter().for_each(|expr| all.share_parts(expr));
             }
             all.inner_values.push(all.users.drain(first_inner..).map(|user| user.0).collect());
-            let id = all.values.push(DerivedValue { text: key.1.clone(), recipe, inputs, state, is_standing: false });
+            let only_tally = match (&recipe, &inputs) {
+                (Recipe::Value(Expr::Input(slot)), Some(inputs)) => Some(inputs[*slot]),
+                _ => None,
+            };
+            let only_tally = (only_tally.map(|tally| (tally, all.tallies[tally].aggregate)))
+                .filter(|only| !matches!(only.1, Aggregate::First(_) | Aggregate::Values));
+            let text = key.1.clone();
+            let id = all.values.push(DerivedValue { text, recipe, inputs, only_tally, state, is_standing: false });
             all.ids.insert(key, id);
             id
         });

@@ -145,8 +145,27 @@ impl Deriving {
     }
 
     /// The value at the frame with this stamp. A text is valid until the next call.
-    #[inline]
+    #[inline(always)]
     pub fn outcome<'t>(
+        &mut self,
+        program: &'t Program,
+        id: DerivedId,
+        inputs: (&Tallies, Stamp),
+        tree: Option<&mut OnTree<'t>>,
+    ) -> Outcome {
+        let value = &program.derived[id];
+        if let Some((tally, aggregate)) = value.only_tally.filter(|_| !(value.is_standing && self.log.is_some())) {
+            let cell = inputs.0.cells.get(tally, inputs.1).unwrap_or(Cell::EMPTY);
+            // Reading such a tally again is quicker than remembering it.
+            if cell.is_ready() {
+                return Outcome::Number(cell.number(aggregate));
+            }
+        }
+        self.remembered_outcome(program, id, inputs, tree)
+    }
+
+    #[inline(never)]
+    fn remembered_outcome<'t>(
         &mut self,
         program: &'t Program,
         id: DerivedId,

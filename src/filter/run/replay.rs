@@ -5,6 +5,7 @@
 
 use super::deriving::OnTree;
 use super::engine::Engine;
+use super::state::StateId;
 use crate::Limits;
 use crate::filter::compile::{DerivedId, Program, Symbol};
 use crate::plan::HopKind;
@@ -38,24 +39,39 @@ pub(super) struct Trail {
     visits: Vec<Visit>,
     /// The nodes that jumps have found and that are yet to be entered.
     targets: Vec<(Symbol, Node)>,
-    symbols: Symbols,
+    names: KnownNames,
+    /// The last element that was found to keep one above it from being passed over.
+    obstacle: Node,
 }
 
-/// By the number of a name in the current tree, its symbols as an element and as an attribute.
+/// What is known of the current tree's names, by their numbers.
 #[derive(Default)]
-struct Symbols(Vec<[Option<Symbol>; 2]>);
+struct KnownNames(Vec<KnownName>);
 
-impl Symbols {
+#[derive(Clone, Copy, Default)]
+struct KnownName {
+    /// As an element's name, and as an attribute's.
+    symbols: [Option<Symbol>; 2],
+    /// An idle state that such an element does not leave.
+    stays_in: Option<StateId>,
+}
+
+impl KnownNames {
     #[inline(always)]
-    fn of(&mut self, program: &Program, tree: &Tree, node: Node, kind: HopKind) -> Symbol {
+    fn of(&mut self, tree: &Tree, node: Node) -> &mut KnownName {
+        let number = tree.name_number(node);
+        if number >= self.0.len() {
+            self.0.resize(number + 1, KnownName::default());
+        }
+        &mut self.0[number]
+    }
+
+    #[inline(always)]
+    fn symbol(&mut self, program: &Program, tree: &Tree, node: Node, kind: HopKind) -> Symbol {
         if kind == HopKind::Text {
             return Symbol::TEXT;
         }
-        let number = tree.name_number(node);
-        if number >= self.0.len() {
-            self.0.resize(number + 1, [None; 2]);
-        }
-        *self.0[number][usize::from(kind == HopKind::Attribute)].get_or_insert_with(|| {
+        *self.of(tree, node).symbols[usize::from(kind == HopKind::Attribute)].get_or_insert_with(|| {
             let name = tree.name(node);
             program.nfa.names.symbol(kind, name.namespace, name.local)
         })
@@ -107,7 +123,8 @@ impl Engine {
         let mut turns = 0;
         trail.visits.clear();
         trail.targets.clear();
-        trail.symbols.0.clear();
+        trail.names.0.clear();
+        trail.obstacle = Node::ROOT;
         trail.open(tree, Node::ROOT);
         self.open_document(program);
         while turns <= allowance
@@ -129,7 +146,11 @@ impl Engine {
                 }
             }
             let (symbol, node) = if let Some((node, kind)) = inside {
-                (trail.symbols.of(program, tree, node, kind), node)
+                let symbol = trail.names.symbol(program, tree, node, kind);
+                if kind == HopKind::Element && self.passes_over(program, tree, (node, symbol), trail, &mut turns) {
+                    continue;
+                }
+                (symbol, node)
             } else if let Some(target) =
                 (trail.targets.len() > visit.targets_start).then(|| trail.targets.pop()).flatten()
             {
@@ -166,6 +187,36 @@ impl Engine {
             }
         }
         false
+    }
+
+    /// Whether the element leads to an idle state, which no element below it leaves. Most of a document does.
+    #[inline(always)]
+    fn passes_over(
+        &self,
+        program: &Program,
+        tree: &Tree,
+        (element, symbol): (Node, Symbol),
+        trail: &mut Trail,
+        turns: &mut usize,
+    ) -> bool {
+        // The elements on the way down to an obstacle would each search the same nodes again.
+        if element < trail.obstacle && tree.next_beside(element).is_none_or(|next| trail.obstacle < next) {
+            return false;
+        }
+        let Some(idle) = self.dfa.known_next(self.state, symbol).filter(|&id| self.dfa.states[id].is_idle()) else {
+            return false;
+        };
+        for inner in tree.elements_below(element) {
+            *turns += 1;
+            if trail.names.of(tree, inner).stays_in != Some(idle) {
+                if self.dfa.known_next(idle, trail.names.symbol(program, tree, inner, HopKind::Element)) != Some(idle) {
+                    trail.obstacle = inner;
+                    return false;
+                }
+                trail.names.of(tree, inner).stays_in = Some(idle);
+            }
+        }
+        true
     }
 
     /// Takes siblings from `next` until one has a kind that the current state cares about.

@@ -77,6 +77,12 @@ impl State {
         State { needs_no_frame: true, ..State::default() }
     }
 
+    /// Whether a node here does nothing but wait for some element below.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.entered.is_empty() && self.child_kinds == 1 << HopKind::Element as u8
+    }
+
     #[inline]
     pub fn cares_about(&self, kind: HopKind) -> bool {
         self.child_kinds >> kind as u8 & 1 == 1

@@ -39,7 +39,14 @@ impl Cell {
     pub const EMPTY: &'static Cell =
         &Cell { number: 0.0, source: Stamp::NONE, text: String::new(), unadded: Vec::new(), has_overflowed: false };
 
+    /// Whether its number is whole, and needs no adding up.
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        !self.has_overflowed && self.unadded.is_empty()
+    }
+
     /// The tally's value, for the aggregates that are numbers.
+    #[inline]
     pub fn number(&self, aggregate: Aggregate) -> f64 {
         match aggregate {
             Aggregate::Least | Aggregate::Greatest | Aggregate::FirstNumber if self.source == Stamp::NONE => f64::NAN,
