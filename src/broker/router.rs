@@ -191,6 +191,7 @@ impl Router {
         }
         let taken = start.elapsed();
         self.metrics.filtering.record(taken);
+        super::turns::note_filtered_document();
         if matches.has_budgets() {
             self.budgets.load.note(&document, taken, budget);
         }

@@ -5,13 +5,37 @@ use super::error::Panicked;
 use super::lock;
 use crate::tree::Interrupt;
 use hashbrown::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 /// Side threads that may run at once. A subscriber has at most two of them.
 const MOST_SIDE_THREADS: usize = 32;
+/// A side thread evaluates for this long at a time. If documents were filtered meanwhile, it then rests for `REST`.
+const SPELL: Duration = Duration::from_millis(2);
+const REST: Duration = Duration::from_millis(8);
 
 static SIDE_THREADS: Semaphore = Semaphore::const_new(MOST_SIDE_THREADS);
+static FILTERED: AtomicU64 = AtomicU64::new(0);
+
+pub(super) fn note_filtered_document() {
+    FILTERED.fetch_add(1, Relaxed);
+}
+
+/// A low priority is not enough: a publish passes through several threads, and each may find its core taken.
+fn giving_way() -> impl FnMut() {
+    let now = || (Instant::now(), FILTERED.load(Relaxed));
+    let mut began = now();
+    move || {
+        if began.0.elapsed() >= SPELL {
+            if FILTERED.load(Relaxed) != began.1 {
+                std::thread::sleep(REST);
+            }
+            began = now();
+        }
+    }
+}
 
 /// `None` for an admin, who waits for no turn.
 pub(super) type Turn = Option<OwnedSemaphorePermit>;
@@ -40,7 +64,7 @@ impl Turns {
 pub(super) async fn on_the_side<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Panicked> {
     let permit = SIDE_THREADS.acquire().await;
     let interrupt = Interrupt::default();
-    let work = interrupt.obeyed_by(work);
+    let work = interrupt.obeyed_by(work, giving_way());
     let (reply, answer) = oneshot::channel();
     let run = move || {
         let _permit = permit;

@@ -120,9 +120,12 @@ impl<'c> RunWriter<'c> {
 
 impl Run {
     pub fn all(connection: &Connection) -> Result<Vec<Run>> {
-        let mut select = connection.prepare_cached("SELECT * FROM runs ORDER BY first_label")?;
+        let mut select = connection.prepare_cached("SELECT * FROM runs")?;
         let runs = select.query_map([], |row| Ok(Run { id: row.get(0)?, labels: row.get(1)?..row.get(2)? }))?;
-        Ok(runs.collect::<rusqlite::Result<_>>()?)
+        // Setting up SQLite's sorter takes longer than a small query does.
+        let mut runs = runs.collect::<rusqlite::Result<Vec<_>>>()?;
+        runs.sort_by_key(|run| run.labels.start);
+        Ok(runs)
     }
 
     fn size(&self) -> Label {

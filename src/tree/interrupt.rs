@@ -1,11 +1,14 @@
-//! Stopping the evaluations of a thread whose answer is no longer wanted.
+//! Stopping the evaluations of a thread whose answer is no longer wanted, and letting them pause.
 
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+/// Says whether to stop, perhaps after a pause.
+type Check = Box<dyn FnMut() -> bool>;
+
 thread_local! {
-    static OBEYED: RefCell<Option<Arc<AtomicBool>>> = const { RefCell::new(None) };
+    static OBEYED: RefCell<Option<Check>> = const { RefCell::new(None) };
 }
 
 /// Dropping it makes all further evaluations fail on the thread that obeys it.
@@ -15,8 +18,12 @@ pub(crate) struct Interrupt(Arc<AtomicBool>);
 
 #[cfg_attr(not(feature = "broker"), allow(dead_code))]
 impl Interrupt {
-    /// The same work, made to obey this on whichever thread it runs.
-    pub fn obeyed_by<T, F: FnOnce() -> T>(&self, work: F) -> impl FnOnce() -> T + use<T, F> {
+    /// The same work, made to obey this on whichever thread it runs. Its evaluations call `pause` now and then.
+    pub fn obeyed_by<T, F, P>(&self, work: F, mut pause: P) -> impl FnOnce() -> T + use<T, F, P>
+    where
+        F: FnOnce() -> T,
+        P: FnMut() + 'static,
+    {
         /// A pool's thread goes on to other work, even after a panic.
         struct Obeying;
         impl Drop for Obeying {
@@ -26,7 +33,10 @@ impl Interrupt {
         }
         let flag = self.0.clone();
         move || {
-            OBEYED.set(Some(flag));
+            OBEYED.set(Some(Box::new(move || {
+                pause();
+                flag.load(Ordering::Relaxed)
+            })));
             let _obeying = Obeying;
             work()
         }
@@ -40,5 +50,5 @@ impl Drop for Interrupt {
 }
 
 pub(super) fn is_interrupted() -> bool {
-    OBEYED.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed)))
+    OBEYED.with_borrow_mut(|check| check.as_mut().is_some_and(|check| check()))
 }

@@ -157,7 +157,7 @@ fn a_purge_rebuilds_a_large_layer_for_one_removal() {
 #[test]
 fn an_evaluation_stops_once_its_interrupt_is_dropped() {
     let mut matcher = filter([Subscription::new("s", QUADRATIC.replace('N', "0"))]).matcher();
-    let abandoned = Interrupt::default().obeyed_by(|| answer(&mut matcher, Budget::default()).0);
+    let abandoned = Interrupt::default().obeyed_by(|| answer(&mut matcher, Budget::default()).0, || ());
     assert!(abandoned().is_empty());
     assert_eq!(answer(&mut matcher, Budget::default()).0, ["s"]);
 }
