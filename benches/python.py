@@ -1,6 +1,7 @@
 """twigcast from Python, beside a loop over the same XPaths in lxml. It needs both installed."""
 
 import random
+import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from lxml import etree
 import twigcast
 
 SUBSCRIPTIONS = 1000
-ROUNDS = 7
+ROUNDS = 15
 
 
 def order(lines: int) -> bytes:
@@ -41,7 +42,8 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def compare(xpaths: dict[str, str], lines: int) -> None:
-    documents = [order(lines) for _ in range(60_000 // lines)]
+    # A round must be long enough for the system to give each thread a core.
+    documents = [order(lines) for _ in range(60_000 // lines)] * 10
     alerts = twigcast.Filter(xpaths)
     compiled = {name: etree.XPath(f"boolean({text})") for name, text in xpaths.items()}
     sample = documents[: 1500 // lines]
@@ -50,19 +52,20 @@ def compare(xpaths: dict[str, str], lines: int) -> None:
         trees = map(etree.fromstring, sample)
         return [[name for name, test in compiled.items() if test(tree)] for tree in trees]
 
-    def match(documents: list[bytes] = documents) -> list[list[str]]:
-        return [alerts.match(document).ids for document in documents]
+    def match(documents: list[bytes] = documents) -> int:
+        return sum(len(alerts.match(document).ids) for document in documents)
 
-    if loop() != match(sample) or not any(match(sample)):
+    if loop() != [alerts.match(document).ids for document in sample] or not match(sample):
         raise SystemExit("the answers differ, or are all empty")
     theirs = len(sample) / min(seconds(loop) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
         rounds = [(seconds(match), seconds(lambda: list(pool.map(match, [documents] * 2)))) for _ in range(ROUNDS)]
     one = len(documents) / min(alone for alone, _ in rounds)
-    two = 2 * len(documents) / min(together for _, together in rounds)
+    # The machine's speed drifts, so each round is compared with itself.
+    gain = statistics.median(2 * alone / together for alone, together in rounds)
     print(
         f"documents of {len(documents[0])} bytes: {one:.0f} a second, lxml {theirs:.0f}: {one / theirs:.0f} times as fast;"
-        f" two threads give {two / one:.2f} times one"
+        f" two threads give {gain:.2f} times one"
     )
 
 

@@ -3,6 +3,7 @@
 use crate::arguments::{self, Document, Mapping};
 use crate::errors;
 use crate::explanation::Explanation;
+use crate::gil::briefly_detached;
 use crate::matches::Matches;
 use crate::scan::{Framing, Scan};
 use pyo3::exceptions::{PyKeyError, PyValueError};
@@ -161,7 +162,7 @@ impl Filter {
     #[pyo3(name = "match")]
     fn match_one(&self, py: Python<'_>, document: &Bound<'_, PyAny>) -> PyResult<Matches> {
         let document = Document::of(document)?;
-        let found = py.detach(|| {
+        let found = briefly_detached(py, || {
             self.with_matcher(|matcher| match &document {
                 Document::Bytes(bytes) => matcher.match_bytes(bytes).map(OwnedMatches::from),
                 Document::Text(text) => matcher.match_str(text).map(OwnedMatches::from),

@@ -4,6 +4,7 @@ mod arguments;
 mod errors;
 mod explanation;
 mod filter;
+mod gil;
 mod matches;
 mod scan;
 
