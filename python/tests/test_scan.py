@@ -1,4 +1,5 @@
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
@@ -72,7 +73,9 @@ def test_wrong_sources_and_failing_reads_are_raised_as_they_are(tmp_path):
 
 def test_ctrl_c_stops_a_scan_inside_one_endless_document():
     program = """
-import sys, twigcast
+import signal, sys, twigcast
+# A process that was started in the background inherits that SIGINT is ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 scan = twigcast.Filter({"a": "//b"}).scan(sys.stdin.buffer)
 print(flush=True)
 list(scan)
@@ -81,6 +84,11 @@ list(scan)
     with subprocess.Popen([sys.executable, "-c", program], bufsize=0, **pipes) as child:
         child.stdout.readline()
         child.stdin.write(b"<a>" + b"<c/>" * 100_000)
-        child.send_signal(signal.SIGINT)
-        child.wait(timeout=120)
+        # Python itself misses a signal that comes just before a read blocks.
+        for _ in range(24):
+            child.send_signal(signal.SIGINT)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                child.wait(timeout=5)
+                break
+        assert child.returncode is not None
         assert b"KeyboardInterrupt" in child.stderr.read()
