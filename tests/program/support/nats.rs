@@ -1,4 +1,4 @@
-use super::{Broker, Folder, Operator, PATIENCE, Process};
+use super::{Broker, Folder, Operator, PATIENCE, Process, free_port};
 use async_nats::jetstream::{self, consumer::pull::OrderedConfig};
 use futures_util::{StreamExt, TryStreamExt};
 use std::path::{Path, PathBuf};
@@ -55,10 +55,8 @@ impl NatsServer {
     }
 
     pub fn cluster_of(server: fn(&str) -> NatsServer) -> Vec<NatsServer> {
-        let ports = [(); 3]
-            .map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap())
-            .map(|port| port.local_addr().unwrap());
-        let routes = ports.map(|port| format!("\"nats://{port}\"")).join(",");
+        let ports = [(); 3].map(|()| format!("127.0.0.1:{}", free_port()));
+        let routes = ports.each_ref().map(|port| format!("\"nats://{port}\"")).join(",");
         let start = |(name, port)| {
             server(&format!(
                 "server_name: \"{name}\"\ncluster {{ name: test, listen: \"{port}\", routes: [{routes}] }}"
