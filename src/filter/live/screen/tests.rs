@@ -94,5 +94,5 @@ fn a_layer_that_often_matches_stays_awake() {
     (0..100).for_each(|_| assert_eq!(matched(&mut matcher, "<a><b k='1'/></a>"), [1]));
     assert!(matcher.screening.slept_and_woken[1] < 10);
     (0..100).for_each(|_| assert!(matched(&mut matcher, "<a><b k='2'/></a>").is_empty()));
-    assert!(matcher.screening.slept_and_woken[0] > 50);
+    assert!(matcher.screening.slept_and_woken[0] > 70);
 }
