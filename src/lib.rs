@@ -27,6 +27,8 @@
 
 mod collections;
 mod filter;
+mod input;
+mod intake;
 mod limits;
 mod plan;
 mod subscription;
@@ -37,22 +39,12 @@ mod xpath;
 #[cfg(feature = "broker")]
 #[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "only the program starts it"))]
 mod broker;
-#[cfg(feature = "compression")]
-mod compression;
-#[cfg(feature = "broker")]
-mod size;
-#[cfg(feature = "store")]
-mod sqlite;
 #[cfg(feature = "store")]
 #[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, reason = "only the program opens it"))]
 mod store;
-#[cfg(feature = "broker")]
-mod time;
-#[cfg(feature = "broker")]
-mod web;
 
 #[cfg(fuzzing)]
-pub mod fuzzing;
+pub use testing::fuzzing;
 #[cfg(any(test, fuzzing))]
 mod testing;
 
@@ -61,15 +53,20 @@ mod testing;
 #[doc(hidden)]
 pub mod cli;
 
-#[cfg(feature = "compression")]
-pub use compression::Decompressor;
+/// What the Python package shares with the program. It is not part of the library's API.
+#[doc(hidden)]
+pub use intake::{Recipe, RecipeOptions};
+
 pub use filter::{
     Explanation, Failure, Filter, FilterBuilder, LiveFilter, Match, Matcher, Matches, OwnedMatches, Trial,
 };
+#[cfg(feature = "compression")]
+pub use input::Decompressor;
+pub use input::{Input, SplitPath};
 pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;
-pub use xml::{DocumentError, DocumentErrorKind, Input, Repairs, SplitPath};
+pub use xml::{DocumentError, DocumentErrorKind, Repairs};
 pub use xpath::{Namespaces, UnknownVersion, Warning, XPathError, XPathVersion};
 
 /// Locks a mutex even if a thread panicked while it held it.

@@ -5,15 +5,15 @@ use crate::errors;
 use crate::explanation::Explanation;
 use crate::gil::briefly_detached;
 use crate::matches::Matches;
-use crate::scan::{Framing, Scan};
+use crate::scan::Scan;
 use pyo3::exceptions::{PyKeyError, PyValueError};
 use pyo3::prelude::*;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use twigcast::{
-    FilterBuilder, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, SplitPath, Subscription, SubscriptionError,
-    XPathVersion,
+    FilterBuilder, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeOptions, Subscription,
+    SubscriptionError, XPathVersion,
 };
 
 /// A matcher has caches of its own, so no more than this many are kept between calls.
@@ -191,11 +191,10 @@ impl Filter {
         if concat && lines {
             return Err(PyValueError::new_err("concat and lines cannot be used together"));
         }
-        let split = split.map(|path| SplitPath::parse(path, &self.settings.namespaces)).transpose();
-        let split = split.map_err(|error| errors::of_split_path(source.py(), &error))?;
-        let mut matcher = self.live.snapshot().matcher();
-        matcher.set_lenient(lenient.unwrap_or(self.settings.lenient));
-        Scan::start(source, matcher, Framing { split, concat, lines }, on_error)
+        let options = RecipeOptions { concat, lines, split: split.map(Into::into), lenient };
+        let recipe = options.recipe(&self.settings.namespaces, self.settings.lenient);
+        let recipe = recipe.map_err(|error| errors::of_split_path(source.py(), &error))?;
+        Scan::start(source, self.live.snapshot().matcher(), recipe, on_error)
     }
 
     /// Says how the subscription with this id runs and, given a document, where it stops matching.

@@ -15,19 +15,13 @@ use std::io::{self, Cursor, Read};
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
-use twigcast::{Decompressor, DocumentError, Input, Matcher, SplitPath};
+use twigcast::{DocumentError, Matcher, Recipe};
 
 const PIECE_BYTES: usize = 256 << 10;
 /// Answers are handed over before each read, and whenever there are this many or their documents are a piece long.
 const LONGEST_BATCH: usize = 256;
 const BETWEEN_SIGNAL_CHECKS: Duration = Duration::from_millis(50);
 const STACK_BYTES: usize = 8 << 20;
-
-pub struct Framing {
-    pub split: Option<SplitPath>,
-    pub concat: bool,
-    pub lines: bool,
-}
 
 type Answer = Result<Matches, DocumentError>;
 
@@ -80,20 +74,13 @@ impl Read for Pieces<'_> {
 
 fn match_all(
     mut matcher: Matcher,
-    framing: Framing,
+    recipe: Recipe,
     messages: SyncSender<Message>,
     coming: Receiver<Vec<u8>>,
 ) -> Option<()> {
     let outbox = RefCell::new(Outbox { messages, batch: VecDeque::new(), bytes: 0 });
-    let mut input = Input::from_reader(Decompressor::new(Pieces { outbox: &outbox, coming, piece: Cursor::default() }));
-    if framing.concat {
-        input = input.concatenated().keeping_documents();
-    } else if framing.lines {
-        input = input.lines().keeping_documents();
-    }
-    if let Some(path) = framing.split {
-        input = input.split(path).keeping_documents();
-    }
+    let input = recipe.open(Pieces { outbox: &outbox, coming, piece: Cursor::default() });
+    let mut input = if recipe.gives_many() { input.keeping_documents() } else { input };
     while let Some(answer) = matcher.match_next(&mut input) {
         outbox.borrow_mut().push(answer.map(|matches| Matches {
             document: matches.document().filter(|_| !matches.is_empty()).map(<[u8]>::to_vec),
@@ -169,7 +156,7 @@ impl Scan {
     pub fn start(
         source: &Bound<'_, PyAny>,
         matcher: Matcher,
-        framing: Framing,
+        recipe: Recipe,
         on_error: Option<Py<PyAny>>,
     ) -> PyResult<Scan> {
         let owns_file = !source.hasattr("read")?;
@@ -183,7 +170,7 @@ impl Scan {
         let running =
             Running { file: file.unbind(), owns_file, messages: Mutex::new(messages), pieces, owes_piece: false };
         let thread = std::thread::Builder::new().name("twigcast-scan".into()).stack_size(STACK_BYTES);
-        thread.spawn(move || match_all(matcher, framing, sender, coming)).map_err(errors::of_thread)?;
+        thread.spawn(move || match_all(matcher, recipe, sender, coming)).map_err(errors::of_thread)?;
         Ok(Scan { answers: VecDeque::new(), on_error, running: Some(running) })
     }
 }

@@ -1,6 +1,5 @@
 //! Who may do what: bearer tokens, and without them, the checks that keep web pages out.
 
-use super::error::{Error, Result};
 use super::settings::Settings;
 use crate::subscription::check_name;
 use axum::http::{HeaderMap, HeaderValue};
@@ -23,6 +22,8 @@ pub(super) enum Denied {
     Scope(&'static str),
     #[error("this token is only for the subscriber {0}")]
     OtherSubscriber(String),
+    #[error("{0}")]
+    MalformedName(String),
     #[error("the id {0} is taken")]
     TakenId(String),
     #[error("this token has a quota of {0} subscriptions")]
@@ -102,10 +103,10 @@ impl Caller {
         }
     }
 
-    pub fn may_act_for(&self, subscriber: &str) -> Result<()> {
+    pub fn may_act_for(&self, subscriber: &str) -> Result<(), Denied> {
         match self.confinement()? {
-            Some(own) if own != subscriber => Err(Denied::OtherSubscriber(own.into()).into()),
-            _ => check_name("subscriber", subscriber).map_err(|why| Error::Invalid(why.to_string())),
+            Some(own) if own != subscriber => Err(Denied::OtherSubscriber(own.into())),
+            _ => check_name("subscriber", subscriber).map_err(|why| Denied::MalformedName(why.to_string())),
         }
     }
 }

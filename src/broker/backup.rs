@@ -1,9 +1,9 @@
 //! Copying a data folder's databases as they are at one moment, while a broker may be writing to them.
 
 use super::backend::sqlite;
-use super::error::{Fatal, FileError};
-use crate::sqlite::{Format, create_private_folder};
+use super::support::{Fatal, FileError};
 use crate::store;
+use crate::store::sqlite::{Format, create_private_folder};
 use rusqlite::Connection;
 use rusqlite::backup::{Backup, StepResult};
 use std::path::Path;
@@ -58,6 +58,6 @@ pub(crate) fn back_up(data: &Path, destination: &Path) -> Result<(), Fatal> {
     for (name, _) in &snapshots {
         std::fs::rename(draft(name), destination.join(name)).map_err(failed)?;
     }
-    crate::sqlite::sync_folder(destination);
+    crate::store::sqlite::sync_folder(destination);
     Ok(())
 }

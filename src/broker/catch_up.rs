@@ -3,9 +3,11 @@
 
 use super::archive::Archive;
 use super::backend::{Change, Log, Records, SubscriptionStore, encode};
-use super::delivery::{Delivery, Document, Entry};
-use super::error::{Panicked, Result};
-use super::restrictions::Restrictions;
+use super::delivery::{Delivery, Entry};
+use super::error::Result;
+use super::router::Restrictions;
+use super::support::Panicked;
+use crate::input::Message;
 use crate::store::{Found, Query, Question, Scope, Store};
 use crate::{Limits, Subscription, xpath};
 use std::sync::Arc;
@@ -131,12 +133,12 @@ fn replay_page(
             return Ok(true);
         }
         let source = Some(record.source.clone()).filter(|source| !source.is_empty());
-        let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source };
+        let document =
+            Message { bytes: store.bytes(&record)?.into(), charset: record.charset, source, ..Message::default() };
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
         let selected =
             subscription.select().map(|select| (id.clone(), select.as_json(&selected))).into_iter().collect();
-        let deliveries =
-            vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, ..Delivery::default() }];
+        let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
         entries.push(Entry {
             position: 0,
             id: record.id as u64,

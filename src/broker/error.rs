@@ -2,10 +2,11 @@
 
 use super::access::Denied;
 use super::backend::{PublishError, StorageError};
-use super::router::QueueError;
+use super::router::QueueFull;
+use super::support::Panicked;
+use crate::intake::Unreadable;
 use crate::store::StoreError;
-use crate::{DocumentError, DocumentErrorKind, SubscriptionError, XPathError};
-use std::path::{Path, PathBuf};
+use crate::{DocumentError, SubscriptionError, XPathError};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -23,9 +24,9 @@ pub(super) enum Error {
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error(transparent)]
-    Queue(#[from] QueueError),
+    Queue(#[from] QueueFull),
     #[error(transparent)]
-    Document(#[from] DocumentError),
+    Unreadable(Unreadable),
     #[error(transparent)]
     Subscription(#[from] SubscriptionError),
     #[error(transparent)]
@@ -46,19 +47,15 @@ impl Error {
     /// One of a fixed few words. It labels the metrics, and clients may rely on it.
     pub fn cause(&self) -> &'static str {
         match self {
-            Error::Invalid(_) => "request",
+            Error::Invalid(_) | Error::Denied(Denied::MalformedName(_)) => "request",
             Error::NotFound(_) => "not-found",
             Error::Conflict(_) | Error::Exists(_) | Error::KeyReused => "conflict",
             Error::Denied(Denied::NoToken | Denied::UnknownToken) => "unauthorized",
             Error::Denied(Denied::Quota(_) | Denied::Memory(_)) => "quota",
             Error::Denied(_) => "forbidden",
-            Error::Queue(QueueError::Full) => "overload",
-            Error::Queue(QueueError::NeverFits { .. }) | Error::Storage(StorageError::TooLarge(_)) => "limit",
-            Error::Document(error) => match error.kind() {
-                DocumentErrorKind::Limit => "limit",
-                DocumentErrorKind::Encoding => "encoding",
-                _ => "malformed",
-            },
+            Error::Queue(QueueFull) => "overload",
+            Error::Storage(StorageError::TooLarge(_)) => "limit",
+            Error::Unreadable(why) => why.cause(),
             Error::Subscription(_) => "subscription",
             Error::XPath(_) => "xpath",
             Error::Archive(_) => "store",
@@ -72,31 +69,21 @@ impl Error {
 impl From<PublishError> for Error {
     fn from(error: PublishError) -> Error {
         match error {
-            PublishError::Document(error) => Error::Document(error),
+            PublishError::Document(error) => error.into(),
             PublishError::KeyReused => Error::KeyReused,
             PublishError::Storage(error) => Error::Storage(error),
         }
     }
 }
 
-/// The thread or task that had the work ended without an answer.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("the broker failed at this request; its log says more")]
-pub(super) struct Panicked;
-
-/// An error that keeps the broker from starting. It is printed, and nothing tells its kinds apart.
-pub(super) type Fatal = Box<dyn std::error::Error + Send + Sync>;
-
-/// A file or folder that the settings name cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", path.display())]
-pub(super) struct FileError {
-    path: PathBuf,
-    cause: Fatal,
+impl From<Unreadable> for Error {
+    fn from(why: Unreadable) -> Error {
+        if let Unreadable::NoRoom = why { QueueFull.into() } else { Error::Unreadable(why) }
+    }
 }
 
-impl FileError {
-    pub fn new(path: &Path, cause: impl Into<Fatal>) -> FileError {
-        FileError { path: path.into(), cause: cause.into() }
+impl From<DocumentError> for Error {
+    fn from(error: DocumentError) -> Error {
+        Error::Unreadable(error.into())
     }
 }

@@ -5,21 +5,21 @@ use super::archive::Archive;
 use super::backend::Backend;
 use super::backend::nats::Nats;
 use super::backend::sqlite::Embedded;
-use super::bridges::{Bridges, Plans};
+use super::bridges::Plans;
+use super::bridging::Bridges;
 use super::budgets::{self, Notices};
-use super::error::Fatal;
 use super::http::{self, Api, Listener, Tls};
-use super::nats_api;
 use super::outbound::{Outbound, is_private};
-use super::outlets::{self, webhooks};
 use super::reload::{Loaded, Reloader, Reread};
 use super::router::Router;
 use super::settings::Config;
 use super::sources::feeds::{self, Feed};
 use super::sources::{Intake, Sources};
-use super::subscribers::Subscribers;
+use super::subscribers::{Subscribers, webhooks};
 use super::subscriptions::Subscriptions;
+use super::support::Fatal;
 use super::turns::Turns;
+use super::{nats_api, outlets};
 use crate::Filter;
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ pub(crate) fn serve(reread: Reread) -> Result<(), Fatal> {
         .with_target(false)
         .log_internal_errors(false);
     log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).try_init()?;
-    crate::web::prepare_tls();
+    crate::broker::support::web::prepare_tls();
     allow_many_files();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
@@ -165,9 +165,11 @@ impl Prepared {
             tokio::spawn(archive.keep_archiving(writer));
         }
         tokio::spawn(budgets::keep_order(router.clone(), store, log.clone(), notices.clone()));
-        tokio::spawn(budgets::keep_auditing(router.clone(), settings.lenient));
+        tokio::spawn(budgets::keep_auditing(router.clone()));
         if let Some(nats) = nats {
-            tasks.spawn(nats_api::serve(nats.start().await?, subscriptions.clone(), metrics.clone(), stopping.clone()));
+            let requests = nats.clone().start().await?;
+            tasks.spawn(nats_api::serve(requests, subscriptions.clone(), metrics.clone(), stopping.clone()));
+            sources.start(vec![Arc::new(nats)]);
         }
         tasks.spawn(webhooks::keep_running(outlets.clone(), subscribers.clone(), outbound));
         sources.start(pollers);

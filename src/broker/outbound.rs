@@ -1,6 +1,6 @@
 //! Requests to other servers, and the guard that keeps untrusted URLs off private addresses.
 
-use crate::web::{self, RequestError};
+use super::support::web::{self, RequestError};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{HeaderMap, RETRY_AFTER};
 use reqwest::{Client, Method, RequestBuilder, Url};

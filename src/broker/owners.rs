@@ -3,7 +3,7 @@
 //! One that lasts only as long as a connection is its own subscriber. Its id shows the subscriber whose
 //! token made it and the worker that holds the connection, so that every worker can tell both.
 
-use super::{short_hash, stable_hash};
+use super::support::{short_hash, stable_hash};
 
 /// The start of such an id.
 pub(super) const CONNECTION_PREFIX: &str = "_connection-";

@@ -1,13 +1,13 @@
 //! SIGHUP: reading the config and the files that it names again, and putting them in force.
 
 use super::access::Rules;
-use super::error::Fatal;
 use super::http::{Api, Certificate, Tls};
 use super::outbound::Outbound;
-use super::restrictions::RestrictionTable;
+use super::router::RestrictionTable;
 use super::settings::{Config, Settings};
 use super::sources::feeds::{self, Feed};
-use super::{blocking, stable_hash, subscriptions};
+use super::subscriptions;
+use super::support::{Fatal, blocking, stable_hash};
 use crate::Filter;
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -1,8 +1,8 @@
 //! Bounds on what one subscriber's requests can hold at once, and the threads that their costly work runs on.
 
 use super::access::Caller;
-use super::error::Panicked;
-use super::lock;
+use super::support::Panicked;
+use crate::lock;
 use crate::tree::Interrupt;
 use hashbrown::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -2,11 +2,11 @@
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
-use super::options::{FramingArgs, XPathArgs};
+use super::options::{self, XPathArgs};
 use super::{Error, Outcome, Status, say};
-use crate::web::{self, RequestError};
-use crate::xml::Parser;
-use crate::{DocumentError, Limits, Select};
+use crate::broker::support::web::RequestError;
+use crate::input::Reader;
+use crate::{DocumentError, Limits, RecipeOptions, Select};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
@@ -31,7 +31,7 @@ struct Connection {
 
 impl Connection {
     fn client(&self) -> Result<Client, Error> {
-        let builder = web::blocking_client(Some(Duration::from_secs(60)));
+        let builder = super::web::client(Duration::from_secs(60));
         let builder = match &self.tls_ca {
             Some(path) => builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(
                 &std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?,
@@ -95,7 +95,7 @@ pub(super) struct PubArgs {
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
-    framing: FramingArgs,
+    recipe: RecipeOptions,
     #[command(flatten)]
     language: XPathArgs,
     #[command(flatten)]
@@ -103,10 +103,10 @@ pub(super) struct PubArgs {
 }
 
 pub(super) fn publish(args: &PubArgs) -> Outcome {
-    let framing = args.framing.framing(&args.language.namespaces())?;
+    let recipe = options::recipe(&args.recipe, &args.language)?;
     let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()? };
-    let parser = Parser::new(&Limits::default(), args.framing.lenient);
-    let mut reader = DocumentReader { framing: &framing, parser, progress: &Progress::hidden() };
+    let mut reader =
+        DocumentReader { recipe: &recipe, reader: Reader::new(&Limits::default()), progress: &Progress::hidden() };
     let refused = reader.read_all(&sources(&args.inputs), &mut publisher)?;
     Ok(Status::of(true, refused > 0))
 }

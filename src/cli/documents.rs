@@ -1,10 +1,11 @@
 //! Reading the inputs as whole documents, for the commands that keep or send them.
 
-use super::inputs::{Progress, Source};
-use super::options::Framing;
+use super::inputs::{NamedInput, Progress};
+use super::options::warning_of_no_record;
 use super::{Error, say};
-use crate::xml::{Charset, Parser, Unheeded};
-use crate::{DocumentError, Input, Repairs};
+use crate::input::Reader;
+use crate::xml::{Charset, Unheeded};
+use crate::{DocumentError, Input, Recipe, Repairs};
 use std::cell::RefCell;
 use std::io::{self, Read};
 
@@ -33,21 +34,21 @@ pub(super) trait Receiver {
 }
 
 pub(super) struct DocumentReader<'a> {
-    pub framing: &'a Framing,
-    pub parser: Parser,
+    pub recipe: &'a Recipe,
+    pub reader: Reader,
     pub progress: &'a Progress,
 }
 
 impl DocumentReader<'_> {
     /// Reads the inputs in order. Returns how many inputs and documents were refused.
-    pub fn read_all(&mut self, sources: &[Source], receiver: &mut impl Receiver) -> Result<usize, Error> {
+    pub fn read_all(&mut self, sources: &[NamedInput], receiver: &mut impl Receiver) -> Result<usize, Error> {
         sources.iter().map(|source| self.read(source, receiver)).sum()
     }
 
-    fn read<R: Receiver>(&mut self, source: &Source, receiver: &mut R) -> Result<usize, Error> {
+    fn read<R: Receiver>(&mut self, source: &NamedInput, receiver: &mut R) -> Result<usize, Error> {
         let progress = self.progress;
         let complain = |message: String| progress.aside(|| say(message));
-        let shared = RefCell::new(Shared { receiver, failure: None });
+        let shared = RefCell::new(Receiving { receiver, failure: None });
         let reader = match source.open(progress) {
             Ok(reader) => Announcing { reader, shared: &shared, may_wait: !source.is_regular },
             Err(error) => {
@@ -55,19 +56,18 @@ impl DocumentReader<'_> {
                 return Ok(1);
             }
         };
-        let mut input = self.framing.apply(Input::from_reader(reader)).keeping_documents();
-        self.parser.charset = source.charset();
+        let mut input = self.recipe.frame(Input::from_reader(reader), source.charset()).keeping_documents();
         let mut number = 0;
         let mut refused = 0;
-        while let Some(read) = input.next(&mut self.parser, true, &mut Unheeded) {
+        while let Some(read) = self.reader.next(&mut input, usize::MAX, &mut Unheeded) {
             shared.borrow_mut().failure.take().map_or(Ok(()), Err)?;
             number += 1;
-            let name = self.framing.name(&source.name, number);
+            let name = if self.recipe.gives_many() { format!("{}#{number}", source.name) } else { source.name.clone() };
             let is_taken = match read {
                 Ok(()) => shared.borrow_mut().receiver.receive(&Document {
                     name: &name,
                     bytes: input.document().unwrap_or_default(),
-                    charset: self.parser.overruling.or(self.parser.charset).filter(|_| !input.is_split()),
+                    charset: input.settled_charset(),
                     repairs: input.repairs(),
                 })?,
                 Err(error) => {
@@ -78,13 +78,13 @@ impl DocumentReader<'_> {
             };
             refused += usize::from(!is_taken);
         }
-        self.framing.warning(&source.name, number).into_iter().for_each(complain);
+        warning_of_no_record(self.recipe, &source.name, number).into_iter().for_each(complain);
         Ok(refused)
     }
 }
 
 /// The receiver is called both by the loop over documents and from within the input's reads.
-struct Shared<'a, R> {
+struct Receiving<'a, R> {
     receiver: &'a mut R,
     /// An error from [`Receiver::before_waiting`], which a read can only pass on as text.
     failure: Option<Error>,
@@ -93,7 +93,7 @@ struct Shared<'a, R> {
 /// Tells the receiver before each read that may wait.
 struct Announcing<'a, 'r, R> {
     reader: Box<dyn Read + 'a>,
-    shared: &'a RefCell<Shared<'r, R>>,
+    shared: &'a RefCell<Receiving<'r, R>>,
     may_wait: bool,
 }
 

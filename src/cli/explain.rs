@@ -4,8 +4,8 @@ use super::inputs::{Progress, sources};
 use super::options::{LimitArgs, XPathArgs};
 use super::{Outcome, Status, say};
 use crate::filter::explain::{PlanSummary, Trial};
+use crate::input::{ReadOptions, Reader};
 use crate::tree::Tree;
-use crate::xml::Parser;
 use crate::{FilterBuilder, Input, Subscription, xpath};
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -58,10 +58,9 @@ pub(super) fn run(args: &Args) -> Outcome {
 
     let mut tree = Tree::new(limits.max_tree_memory);
     let progress = Progress::hidden();
-    let mut input = Input::from_reader(source.open(&progress).map_err(|error| format!("{}: {error}", source.name))?);
-    let mut parser = Parser::new(&limits, args.lenient);
-    parser.charset = source.charset();
-    let read = input.next(&mut parser, false, &mut tree).transpose();
+    let content = source.open(&progress).map_err(|error| format!("{}: {error}", source.name))?;
+    let mut input = Input::from_reader(content).with(ReadOptions::new(source.charset(), args.lenient));
+    let read = Reader::new(&limits).only(&mut input, 0, &mut tree);
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
     let trial = Trial::of(&args.xpath, &parsed, &tree, &limits)?;
     write!(out, "\n{}", trial.described(&source.name))?;

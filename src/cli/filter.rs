@@ -1,14 +1,14 @@
 //! `twigcast filter`.
 
-use super::inputs::{Progress, Source, sources};
-use super::options::{Framing, FramingArgs, LimitArgs, SubscriptionArgs};
+use super::inputs::{NamedInput, Progress, sources};
+use super::options::{self, LimitArgs, SubscriptionArgs};
 use super::pool::{Budget, Pool};
 use super::report::{Answers, Format, Printer};
 use super::stats::Totals;
 use super::{Outcome, Status, say};
 use crate::filter::every_core;
 use crate::store::Writer;
-use crate::{Input, Matcher, Select};
+use crate::{Input, Matcher, Recipe, RecipeOptions, Select};
 use std::cell::{Cell, RefCell};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ pub(super) struct Args {
     #[command(flatten)]
     subscriptions: SubscriptionArgs,
     #[command(flatten)]
-    framing: FramingArgs,
+    recipe: RecipeOptions,
     /// Print NAME<tab>N for every document
     #[arg(long, conflicts_with_all = ["json", "print", "select"])]
     count: bool,
@@ -54,21 +54,16 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let loading = Instant::now();
-    let framing = args.framing.framing(&args.subscriptions.language.namespaces())?;
+    let recipe = options::recipe(&args.recipe, &args.subscriptions.language)?;
     let filter = args.subscriptions.load(matches, args.limits.limits(), &mut Err)?;
     let archive = args
         .store
         .as_ref()
-        .map(|path| {
-            super::store::with_bar(|progress| {
-                Writer::open_or_create(path, filter.limits(), args.framing.lenient, progress)
-            })
-        })
+        .map(|path| super::store::with_bar(|progress| Writer::open_or_create(path, filter.limits(), progress)))
         .transpose()?;
     let threads = args.threads.map_or_else(every_core, usize::from);
     let new_matcher = |_| {
         let mut matcher = filter.matcher();
-        matcher.set_lenient(args.framing.lenient);
         matcher.set_select(args.select);
         matcher
     };
@@ -78,7 +73,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
 
     let sources = sources(&args.inputs);
     let progress = Progress::new(&sources);
-    let printer = RefCell::new(Printer::new(Totals::new(), &progress, framing.is_numbered(), archive));
+    let printer = RefCell::new(Printer::new(Totals::new(), &progress, recipe.gives_many(), archive));
     let format = match args {
         Args { count: true, .. } => Format::Count,
         Args { print: true, .. } => Format::Documents,
@@ -86,7 +81,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
         _ => Format::Json,
     };
     let job =
-        Job { framing, format, selects: args.select.is_some(), archives: args.store.is_some(), progress: &progress };
+        Job { recipe, format, selects: args.select.is_some(), archives: args.store.is_some(), progress: &progress };
     let done = job.filter_all(&sources, &mut pool, &printer);
     let finished = printer.borrow_mut().commit();
     progress.finish();
@@ -106,7 +101,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
 }
 
 struct Job<'a> {
-    framing: Framing,
+    recipe: Recipe,
     format: Format,
     selects: bool,
     archives: bool,
@@ -118,14 +113,19 @@ impl Job<'_> {
         Answers::new(self.format, self.selects, self.archives)
     }
 
-    fn input<'r>(&self, reader: impl Read + 'r) -> Input<'r> {
-        let input = self.framing.apply(Input::from_reader(reader));
+    fn input<'r>(&self, source: &NamedInput, reader: impl Read + 'r) -> Input<'r> {
+        let input = self.recipe.frame(Input::from_reader(reader), source.charset());
         if self.format == Format::Documents || self.archives { input.keeping_documents() } else { input }
     }
 
-    fn filter_all(&self, mut sources: &[Source], pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<()> {
+    fn filter_all(
+        &self,
+        mut sources: &[NamedInput],
+        pool: &mut Pool,
+        printer: &RefCell<Printer<'_>>,
+    ) -> io::Result<()> {
         let is_task =
-            |source: &&Source| source.is_regular && (!self.framing.is_numbered() || source.size() < Some(LARGE_FILE));
+            |source: &&NamedInput| source.is_regular && (!self.recipe.gives_many() || source.size() < Some(LARGE_FILE));
         while !sources.is_empty() {
             let count = if pool.matchers.len() > 1 {
                 sources.iter().take(FILES_IN_A_ROUND).take_while(is_task).count()
@@ -133,7 +133,7 @@ impl Job<'_> {
                 0
             };
             let mut turns = sources.iter();
-            let mut print_next = |filter: &mut dyn FnMut(&Source) -> io::Result<u64>| {
+            let mut print_next = |filter: &mut dyn FnMut(&NamedInput) -> io::Result<u64>| {
                 turns.next().map_or(Ok(()), |source| self.in_turn(source, printer, filter))
             };
             let print = |(answers, bytes): &mut (Answers, u64)| printer.borrow_mut().print(answers).map(|()| *bytes);
@@ -158,25 +158,26 @@ impl Job<'_> {
     /// `filter` prints the source's answers, and returns its size.
     fn in_turn(
         &self,
-        source: &Source,
+        source: &NamedInput,
         printer: &RefCell<Printer<'_>>,
-        filter: impl FnOnce(&Source) -> io::Result<u64>,
+        filter: impl FnOnce(&NamedInput) -> io::Result<u64>,
     ) -> io::Result<()> {
         printer.borrow_mut().begin_source(&source.name, self.format);
         let bytes = filter(source)?;
         let mut printer = printer.borrow_mut();
         printer.totals.bytes += bytes;
-        self.framing.warning(&source.name, printer.number()).map_or(Ok(()), |warning| printer.say(warning))
+        options::warning_of_no_record(&self.recipe, &source.name, printer.number())
+            .map_or(Ok(()), |warning| printer.say(warning))
     }
 
     /// A file's answers and size, unless it cannot be opened or they are too many to hold.
-    fn filter_whole(&self, source: &Source, matcher: &mut Matcher, budget: &Budget) -> Option<(Answers, u64)> {
-        let (mut input, mut answers) = (self.input(source.open(self.progress).ok()?), self.answers());
+    fn filter_whole(&self, source: &NamedInput, matcher: &mut Matcher, budget: &Budget) -> Option<(Answers, u64)> {
+        let (mut input, mut answers) = (self.input(source, source.open(self.progress).ok()?), self.answers());
         budget.fill(matcher, &mut input, &mut answers, false).1.then(|| (answers, input.offset()))
     }
 
-    fn filter_stream(&self, source: &Source, pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<u64> {
-        let is_shared = pool.matchers.len() > 1 && self.framing.is_numbered();
+    fn filter_stream(&self, source: &NamedInput, pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<u64> {
+        let is_shared = pool.matchers.len() > 1 && self.recipe.gives_many();
         let file = is_shared.then(|| source.open_shared(self.progress)).flatten();
         let reader = match file.as_ref().map_or_else(|| source.open(self.progress), |file| Ok(Box::new(file))) {
             Ok(reader) => reader,
@@ -187,9 +188,7 @@ impl Job<'_> {
             }
         };
         let waited = Cell::new(Duration::ZERO);
-        pool.matchers.iter_mut().for_each(|matcher| matcher.set_charset(source.charset()));
-        printer.borrow_mut().charset = source.charset().filter(|_| !self.framing.is_split());
-        let mut input = self.input(Flushing { reader, printer, waited: &waited, is_live: !source.is_regular });
+        let mut input = self.input(source, Flushing { reader, printer, waited: &waited, is_live: !source.is_regular });
         pool.run(
             &mut input,
             file.as_ref(),
@@ -197,7 +196,6 @@ impl Job<'_> {
             || waited.take(),
             |answers| printer.borrow_mut().print(answers),
         )?;
-        pool.matchers.iter_mut().for_each(|matcher| matcher.set_charset(None));
         Ok(input.offset())
     }
 }

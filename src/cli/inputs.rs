@@ -1,7 +1,7 @@
 //! The files, folders and streams that the command line names.
 
 use super::pool::SharedFile;
-use crate::compression::{Decompressor, is_compressed};
+use crate::input::{is_compressed, unpacked};
 use crate::xml::Charset;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::fs::File;
@@ -13,7 +13,7 @@ use std::time::Duration;
 const EXTENSIONS: [&str; 6] = ["xml", "rss", "atom", "rdf", "cap", "nitf"];
 const PACKED_EXTENSIONS: [&str; 5] = [".gz", ".bz2", ".xz", ".zst", ".zstd"];
 
-pub(super) struct Source {
+pub(super) struct NamedInput {
     pub name: String,
     kind: Kind,
     /// A regular file never keeps its reader waiting, and can be read again.
@@ -30,24 +30,24 @@ enum Kind {
 }
 
 /// Folders are replaced by their XML files, at any depth and in order of name.
-pub(super) fn sources(paths: &[PathBuf]) -> Vec<Source> {
+pub(super) fn sources(paths: &[PathBuf]) -> Vec<NamedInput> {
     let mut found = Vec::new();
     let stdin = [PathBuf::from("-")];
     for path in if paths.is_empty() { &stdin } else { paths } {
         let before = found.len();
         if *path == stdin[0] {
-            found.push(Source { name: "-".into(), kind: Kind::Stdin, is_regular: false });
+            found.push(NamedInput { name: "-".into(), kind: Kind::Stdin, is_regular: false });
         } else if let Some(url) =
             path.to_str().filter(|text| ["http://", "https://"].iter().any(|scheme| text.starts_with(scheme)))
         {
-            found.push(Source { name: url.into(), kind: Kind::Url(OnceLock::new()), is_regular: false });
+            found.push(NamedInput { name: url.into(), kind: Kind::Url(OnceLock::new()), is_regular: false });
         } else if path.is_dir() {
             add_folder(path, &mut found);
         } else {
-            found.push(Source::file(path.clone(), path.is_file()));
+            found.push(NamedInput::file(path.clone(), path.is_file()));
         }
         if found.len() == before {
-            found.push(Source::broken(
+            found.push(NamedInput::broken(
                 path,
                 format!("this folder has no file that ends in .{}", EXTENSIONS.join(", .")),
             ));
@@ -56,10 +56,10 @@ pub(super) fn sources(paths: &[PathBuf]) -> Vec<Source> {
     found
 }
 
-fn add_folder(folder: &Path, found: &mut Vec<Source>) {
+fn add_folder(folder: &Path, found: &mut Vec<NamedInput>) {
     let mut entries = match std::fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
         Ok(entries) => entries,
-        Err(error) => return found.push(Source::broken(folder, error.to_string())),
+        Err(error) => return found.push(NamedInput::broken(folder, error.to_string())),
     };
     entries.sort_by_cached_key(std::fs::DirEntry::file_name);
     for entry in entries {
@@ -72,16 +72,16 @@ fn add_folder(folder: &Path, found: &mut Vec<Source>) {
             true => add_folder(&entry.path(), found),
             false if extension.is_some_and(|extension| EXTENSIONS.contains(&extension)) => {
                 let is_regular = entry.file_type().is_ok_and(|kind| kind.is_file()) || entry.path().is_file();
-                found.push(Source::file(entry.path(), is_regular))
+                found.push(NamedInput::file(entry.path(), is_regular))
             }
             false => {}
         }
     }
 }
 
-impl Source {
-    fn file(path: PathBuf, is_regular: bool) -> Source {
-        Source { name: path.display().to_string(), kind: Kind::File(path), is_regular }
+impl NamedInput {
+    fn file(path: PathBuf, is_regular: bool) -> NamedInput {
+        NamedInput { name: path.display().to_string(), kind: Kind::File(path), is_regular }
     }
 
     fn regular_path(&self) -> Option<&Path> {
@@ -94,8 +94,8 @@ impl Source {
         self.regular_path()?.metadata().ok().map(|metadata| metadata.len())
     }
 
-    fn broken(path: &Path, why: String) -> Source {
-        Source { name: path.display().to_string(), kind: Kind::Broken(why), is_regular: false }
+    fn broken(path: &Path, why: String) -> NamedInput {
+        NamedInput { name: path.display().to_string(), kind: Kind::Broken(why), is_regular: false }
     }
 
     /// The encoding that its transport names, once it is open.
@@ -122,14 +122,14 @@ impl Source {
             }
             Kind::File(path) => Box::new(File::open(path)?),
             Kind::Url(charset) => {
-                let response = crate::web::get(&self.name).map_err(io::Error::other)?;
-                let named = crate::web::charset_of(response.headers()).map_err(io::Error::other)?;
+                let response = super::web::get(&self.name).map_err(io::Error::other)?;
+                let named = crate::broker::support::web::charset_of(response.headers()).map_err(io::Error::other)?;
                 charset.get_or_init(|| named);
-                crate::web::content(response)
+                Box::new(response)
             }
             Kind::Broken(why) => return Err(io::Error::other(why.clone())),
         };
-        Ok(Box::new(Decompressor::new(Counted { raw, progress })))
+        Ok(unpacked(Counted { raw, progress }))
     }
 }
 
@@ -150,11 +150,11 @@ pub(super) struct Progress(Option<ProgressBar>);
 impl Progress {
     const DELAY: Duration = Duration::from_secs(1);
 
-    pub fn new(sources: &[Source]) -> Progress {
+    pub fn new(sources: &[NamedInput]) -> Progress {
         if !io::stderr().is_terminal() {
             return Progress::hidden();
         }
-        let total: Option<u64> = sources.iter().map(Source::size).sum();
+        let total: Option<u64> = sources.iter().map(NamedInput::size).sum();
         let template = match total {
             Some(_) => "{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {eta}",
             None => "{spinner} {binary_bytes} {binary_bytes_per_sec}",

@@ -13,6 +13,7 @@ mod report;
 mod serve;
 mod stats;
 mod store;
+mod web;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::fmt::Display;

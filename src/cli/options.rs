@@ -2,9 +2,10 @@
 
 use super::{Error, say};
 use crate::broker::values;
-use crate::size::{format as shown_size, parse as size};
+use crate::limits::size::{format as shown_size, parse as size};
 use crate::{
-    Filter, FilterBuilder, Input, Limits, Namespaces, Select, SplitPath, Subscription, SubscriptionError, XPathVersion,
+    Filter, FilterBuilder, Limits, Namespaces, Recipe, RecipeOptions, Select, Subscription, SubscriptionError,
+    XPathVersion,
 };
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 use serde::{Deserialize, Deserializer};
@@ -91,67 +92,14 @@ impl SubscriptionArgs {
     }
 }
 
-#[derive(clap::Args)]
-pub(super) struct FramingArgs {
-    /// Each input is many documents, one after another
-    #[arg(long)]
-    concat: bool,
-    /// Each line that is not blank is a document; --lenient skips what stands before its element
-    #[arg(long, conflicts_with = "concat")]
-    lines: bool,
-    /// Each outermost element on this linear path is a document
-    #[arg(long, value_name = "PATH")]
-    split: Option<String>,
-    /// Repair common faults, such as HTML entities, a bare & or <, junk and wrong encodings, and say so
-    #[arg(long)]
-    pub lenient: bool,
+pub(super) fn recipe(options: &RecipeOptions, language: &XPathArgs) -> Result<Recipe, Error> {
+    options.recipe(&language.namespaces(), false).map_err(|error| format!("--split, {error}").into())
 }
 
-pub(super) struct Framing {
-    is_concatenated: bool,
-    is_in_lines: bool,
-    split: Option<SplitPath>,
-}
-
-impl FramingArgs {
-    pub fn framing(&self, namespaces: &Namespaces) -> Result<Framing, Error> {
-        let split = self.split.as_ref().map(|path| SplitPath::parse(path, namespaces)).transpose();
-        Ok(Framing {
-            is_concatenated: self.concat,
-            is_in_lines: self.lines,
-            split: split.map_err(|error| format!("--split, {error}"))?,
-        })
-    }
-}
-
-impl Framing {
-    pub fn is_numbered(&self) -> bool {
-        self.is_concatenated || self.is_in_lines || self.split.is_some()
-    }
-
-    /// The name of an input's document with this number.
-    pub fn name(&self, input: &str, number: u64) -> String {
-        if self.is_numbered() { format!("{input}#{number}") } else { input.into() }
-    }
-
-    pub fn is_split(&self) -> bool {
-        self.split.is_some()
-    }
-
-    /// What to say of an input that had so many documents.
-    pub fn warning(&self, name: &str, documents: u64) -> Option<String> {
-        (documents == 0 && self.split.is_some())
-            .then(|| format!("{name}: --split found no element; the path starts at the root unless it begins with //, and names in a namespace need --ns or --default-ns '*'"))
-    }
-
-    pub fn apply<'a>(&self, input: Input<'a>) -> Input<'a> {
-        let input = if self.is_concatenated { input.concatenated() } else { input };
-        let input = if self.is_in_lines { input.lines() } else { input };
-        match &self.split {
-            Some(path) => input.split(path.clone()),
-            None => input,
-        }
-    }
+/// What to say of an input that had so many documents.
+pub(super) fn warning_of_no_record(recipe: &Recipe, name: &str, documents: u64) -> Option<String> {
+    (documents == 0 && recipe.split.is_some())
+        .then(|| format!("{name}: --split found no element; the path starts at the root unless it begins with //, and names in a namespace need --ns or --default-ns '*'"))
 }
 
 /// Parses `--select`. Deriving clap's `ValueEnum` on `Select` would make clap part of the library's API.

@@ -5,8 +5,9 @@ use super::inputs::Progress;
 use super::pool::Report;
 use super::say;
 use super::stats::Totals;
+use crate::input::{ReadOptions, Skipped};
 use crate::store::{Arrival, StoreError, Writer};
-use crate::xml::{Charset, Skipped};
+use crate::xml::Charset;
 use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
@@ -39,6 +40,7 @@ enum Remark {
 
 struct Matched {
     document: Vec<u8>,
+    charset: Option<Charset>,
     /// Subscribers and their ids.
     matches: Vec<(String, String)>,
 }
@@ -151,7 +153,11 @@ impl Report for Answers {
             let ids = |own: &[Match<'_>]| {
                 (own[0].subscriber().to_owned(), own.iter().map(Match::id).collect::<Vec<_>>().join(" "))
             };
-            Box::new(Matched { document: document.to_vec(), matches: matches.by_subscriber(ids) })
+            Box::new(Matched {
+                document: document.to_vec(),
+                charset: matches.settled_charset(),
+                matches: matches.by_subscriber(ids),
+            })
         });
         self.records.push(Record {
             end: self.text.len(),
@@ -192,8 +198,6 @@ pub(super) fn in_one_field(name: &str) -> String {
 /// Gives answers their names, writes them out and keeps the totals.
 pub(super) struct Printer<'a> {
     pub totals: Totals,
-    /// The current source's, if its transport names one.
-    pub charset: Option<Charset>,
     archive: Option<Writer>,
     /// Why archiving failed. It is repeated, so that it ends the run wherever it first happened.
     archive_failure: Option<String>,
@@ -212,7 +216,6 @@ impl<'a> Printer<'a> {
     pub fn new(totals: Totals, progress: &'a Progress, is_numbered: bool, archive: Option<Writer>) -> Printer<'a> {
         Printer {
             totals,
-            charset: None,
             archive,
             archive_failure: None,
             progress,
@@ -228,7 +231,6 @@ impl<'a> Printer<'a> {
     pub fn begin_source(&mut self, name: &str, format: Format) {
         name.clone_into(&mut self.name);
         self.number = 0;
-        self.charset = None;
         self.written_name.clear();
         match format {
             Format::Json => {
@@ -283,8 +285,8 @@ impl<'a> Printer<'a> {
         let matches = matched.matches.iter().map(|(name, ids)| (&**name, ids.clone())).collect();
         let arrival = Arrival {
             bytes: &matched.document,
-            charset: self.charset,
-            time: crate::time::now(),
+            options: ReadOptions::accepted(matched.charset),
+            time: crate::broker::support::time::now(),
             source,
             origin: None,
             matches,

@@ -72,6 +72,7 @@ enum KeyError {
 fn with_config(path: &Path, matches: &ArgMatches) -> Result<(Args, Tables), Error> {
     let file = SourceFile::read(path)?.into_config();
     let keys: Table = file.parse_toml()?;
+    Tables::misplaced_key(&keys).map_or(Ok(()), Err)?;
     let mut tables: Tables = file.parse_toml()?;
     tables.feed_text = keys.get("feed").map(Value::to_string).unwrap_or_default();
     let command = Args::augment_args(clap::Command::new("serve"));

@@ -1,8 +1,8 @@
 //! The library's face of `explain`.
 
 use super::explain::{PlanSummary, Trial};
+use crate::input::ReadOptions;
 use crate::tree::Tree;
-use crate::xml::Parser;
 use crate::xpath::{Parsed, Warning, parse_as};
 use crate::{DocumentError, Limits, Subscription, SubscriptionError};
 use std::fmt;
@@ -61,8 +61,7 @@ impl Explanation {
 
     /// Follows the XPath through a document step by step.
     pub fn try_on(&self, document: &[u8]) -> Result<Trial, DocumentError> {
-        let mut tree = Tree::new(self.limits.max_tree_memory);
-        Parser::new(&self.limits, false).read(document, &mut tree)?;
+        let tree = Tree::of(document, ReadOptions::default(), &self.limits)?;
         let trial = Trial::of(&self.xpath, &self.parsed, &tree, &self.limits);
         Ok(trial.unwrap_or_else(|limit| Trial {
             is_match: false,

@@ -10,8 +10,9 @@ use super::live::screen::Screening;
 use super::matches::{Matches, Outcome};
 use super::tree_on_demand::{Document, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
+use crate::input::{Input, ReadOptions, Reader};
 use crate::tree::{Select, forget_the_time};
-use crate::xml::{Charset, DocumentError, Input, Parser, charset_named};
+use crate::xml::DocumentError;
 use std::io::Read;
 use std::sync::Arc;
 
@@ -22,7 +23,9 @@ use std::sync::Arc;
 pub struct Matcher {
     engines: Engines,
     pub(super) screening: Box<Screening>,
-    parser: Parser,
+    reader: Reader,
+    /// For the documents that come without options of their own.
+    options: ReadOptions,
     tree: TreeOnDemand,
     select_all: Option<Select>,
     outcome: Outcome,
@@ -33,7 +36,8 @@ impl Matcher {
     pub(super) fn new(filter: Filter, follows: Option<Arc<Published>>) -> Matcher {
         let limits = filter.limits();
         Matcher {
-            parser: Parser::new(limits, false),
+            reader: Reader::new(limits),
+            options: ReadOptions::default(),
             tree: TreeOnDemand::new(limits.max_tree_memory),
             engines: Engines::new(filter, follows),
             screening: Box::default(),
@@ -46,7 +50,7 @@ impl Matcher {
     /// Whether to repair the faults that have one sensible reading, such as a bare `&` or a wrong encoding label.
     /// [`Matches::repairs`] says what was done.
     pub fn set_lenient(&mut self, lenient: bool) {
-        self.parser.set_lenient(lenient);
+        self.options = ReadOptions::new(None, lenient);
     }
 
     /// Makes every match report what it selects in this form, whatever its subscription says.
@@ -54,25 +58,7 @@ impl Matcher {
         self.select_all = select;
     }
 
-    /// The encoding that the transport names for the documents to come.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub(crate) fn set_charset(&mut self, charset: Option<Charset>) {
-        self.parser.charset = charset;
-    }
-
-    /// The encoding that lenient reading found the last document to be in, if its labels give another.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub(crate) fn overruling_charset(&self) -> Option<Charset> {
-        self.parser.overruling
-    }
-
-    /// What each payer may spend on each of the documents to come.
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
-    pub(crate) fn set_budget(&mut self, budget: Budget) {
-        self.engines.budget = budget;
-    }
-
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn cache_stats(&self) -> CacheStats {
         let all =
             self.engines.all.iter().flat_map(|layer| layer.tree_engine.as_deref().into_iter().chain([&layer.engine]));
@@ -85,13 +71,13 @@ impl Matcher {
     }
 
     /// How many times a subscription has been evaluated by itself on a tree, but for its selection.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn evaluated_alone(&self) -> u64 {
         self.outcome.evaluated_alone
     }
 
     /// Advice, if an XPath asked for an element in no namespace where a document had it in one.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn namespace_hint(&self) -> Option<String> {
         let (local, namespace) = self.engines.all.iter().find_map(|layer| layer.engine.missed_name())?;
         Some(crate::tree::namespace_hint(local, namespace))
@@ -99,42 +85,44 @@ impl Matcher {
 
     /// Matches one document in memory.
     pub fn match_bytes<'a>(&'a mut self, document: &'a [u8]) -> Result<Matches<'a>, DocumentError> {
-        self.read_bytes(document)?;
-        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
+        self.match_within(Budget::default(), document, self.options)
     }
 
     /// Matches one document that is already text, whatever encoding it declares.
     pub fn match_str<'a>(&'a mut self, document: &'a str) -> Result<Matches<'a>, DocumentError> {
-        let outer = std::mem::replace(&mut self.parser.charset, charset_named("utf-8"));
-        let read = self.read_bytes(document.as_bytes());
-        self.parser.charset = outer;
-        read.map(|()| Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document.as_bytes()) })
+        let options = ReadOptions { charset: Some(encoding_rs::UTF_8), ..self.options };
+        self.match_within(Budget::default(), document.as_bytes(), options)
     }
 
-    fn read_bytes(&mut self, document: &[u8]) -> Result<(), DocumentError> {
-        let mut input = Input::from_bytes(document);
+    /// Matches one document in memory, on which each payer may spend `budget`.
+    pub(crate) fn match_within<'a>(
+        &'a mut self,
+        budget: Budget,
+        document: &'a [u8],
+        options: ReadOptions,
+    ) -> Result<Matches<'a>, DocumentError> {
+        let mut input = Input::from_bytes(document).with(options);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
-            forget_the_time();
-            self.tree.forget();
-            self.screening.read(&mut self.engines, &mut self.parser, &mut input, document)?;
+            self.begin_document(budget);
+            self.screening.read(&mut self.engines, &mut self.reader, &mut input, document)?;
             self.conclude(&input);
         } else {
-            self.read_only(input)?;
+            self.read_only(input, budget)?;
         }
-        Ok(())
+        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
     }
 
     /// Matches one document as it is read.
     pub fn match_reader(&mut self, reader: impl Read) -> Result<Matches<'_>, DocumentError> {
-        self.read_only(Input::from_reader(reader))?;
+        self.read_only(Input::from_reader(reader), Budget::default())?;
         Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: None })
     }
 
     /// Matches the input's next document. After an error it goes on with the one after, if that
     /// can be found.
     pub fn match_next<'a>(&'a mut self, input: &'a mut Input<'_>) -> Option<Result<Matches<'a>, DocumentError>> {
-        let read = self.read_next(input)?;
+        let read = self.read_next(input, Budget::default())?;
         Some(read.map(|()| Matches {
             engines: &self.engines,
             outcome: &self.outcome,
@@ -142,16 +130,23 @@ impl Matcher {
         }))
     }
 
-    fn read_only(&mut self, mut input: Input<'_>) -> Result<(), DocumentError> {
-        self.read_next(&mut input).expect("an input that is one document yields it or an error")
+    fn read_only(&mut self, mut input: Input<'_>, budget: Budget) -> Result<(), DocumentError> {
+        self.read_next(&mut input, budget).expect("an input that is one document yields it or an error")
     }
 
-    fn read_next(&mut self, input: &mut Input<'_>) -> Option<Result<(), DocumentError>> {
+    fn begin_document(&mut self, budget: Budget) {
         forget_the_time();
+        self.tree.forget();
+        self.engines.budget = budget;
+    }
+
+    fn read_next(&mut self, input: &mut Input<'_>, budget: Budget) -> Option<Result<(), DocumentError>> {
+        self.begin_document(budget);
+        input.fall_back_on(self.options);
         let kept = self.bytes_to_keep();
         let read = match self.tree.beside(&mut self.engines) {
-            Ok(mut both) => input.next_keeping(&mut self.parser, kept, &mut both),
-            Err(engines) => input.next_keeping(&mut self.parser, kept, engines),
+            Ok(mut both) => self.reader.next(input, kept, &mut both),
+            Err(engines) => self.reader.next(input, kept, engines),
         };
         Some(read?.map(|()| self.conclude(input)))
     }
@@ -172,13 +167,13 @@ impl Matcher {
 
     fn conclude(&mut self, input: &Input<'_>) {
         self.outcome.clear();
-        self.outcome.repairs = input.repairs();
+        (self.outcome.repairs, self.outcome.charset) = (input.repairs(), input.settled_charset());
         let is_kept_only_for_doubts = input.document().is_none()
             && self.bytes_to_keep() == KEPT_FOR_DOUBTS
             && self.engines.filter.limits().max_document_size > KEPT_FOR_DOUBTS;
         let mut conclusion = Conclusion {
             version: &self.engines.filter.0,
-            document: Document { is_kept_only_for_doubts, tree: &mut self.tree, parser: &mut self.parser, input },
+            document: Document { is_kept_only_for_doubts, tree: &mut self.tree, reader: &mut self.reader, input },
             select_all: self.select_all,
             outcome: &mut self.outcome,
             selected_bytes: 0,

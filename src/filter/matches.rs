@@ -5,7 +5,7 @@ use super::engines::{Engines, LayerEngine};
 use super::version::Entry;
 use crate::subscription::Excess;
 use crate::tree::{EvaluationError, Select};
-use crate::xml::Repairs;
+use crate::xml::{Charset, Repairs};
 use std::borrow::Cow;
 use std::fmt;
 
@@ -57,6 +57,7 @@ pub(super) struct Outcome {
     /// Each with its payer, and the subscriptions that caused it.
     pub overruns: Vec<(u64, Excess, Vec<MatchKey>)>,
     pub repairs: Repairs,
+    pub charset: Option<Charset>,
     /// Over all documents so far.
     pub evaluated_alone: u64,
 }
@@ -127,7 +128,7 @@ impl<'a> Matches<'a> {
     }
 
     /// The payers that have passed their budgets.
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    #[cfg(feature = "broker")]
     pub(crate) fn overruns(&self) -> impl Iterator<Item = Overrun<'a>> + use<'a> {
         let engines = self.engines;
         self.outcome.overruns.iter().map(move |(payer, excess, keys)| Overrun {
@@ -139,16 +140,22 @@ impl<'a> Matches<'a> {
     }
 
     /// What `each` makes of each subscriber's matches, which are in order and at least one.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn by_subscriber<T>(&self, each: impl FnMut(&[Match<'a>]) -> T) -> Vec<T> {
         let mut all: Vec<_> = self.iter().collect();
         all.sort_by_key(Match::subscriber);
         all.chunk_by(|a, b| a.subscriber() == b.subscriber()).map(each).collect()
     }
 
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn has_selections(&self) -> bool {
         !self.outcome.selected.is_empty()
+    }
+
+    /// The charset to keep with the document, so that any later reading agrees with this one.
+    #[cfg(feature = "broker")]
+    pub(crate) fn settled_charset(&self) -> Option<Charset> {
+        self.outcome.charset
     }
 
     /// What lenient reading changed.
@@ -164,7 +171,7 @@ impl<'a> Matches<'a> {
 }
 
 /// One payer's budget was not enough for a document.
-#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+#[cfg(feature = "broker")]
 pub(crate) struct Overrun<'a> {
     pub payer: u64,
     pub excess: Excess,
@@ -172,7 +179,7 @@ pub(crate) struct Overrun<'a> {
     engines: &'a Engines,
 }
 
-#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+#[cfg(feature = "broker")]
 impl<'a> Overrun<'a> {
     /// The subscriptions that took more than their share. There is at least one.
     pub fn costly(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
@@ -207,13 +214,13 @@ impl<'a> Match<'a> {
     }
 
     /// The same as a JSON array.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn selected_as_json(&self) -> Option<serde_json::Value> {
         self.selected.map(|(select, items)| select.as_json(items))
     }
 
     /// The text of that array, in which a decimal keeps all its digits.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn selected_as_json_text(&self) -> Option<String> {
         self.selected.map(|(select, items)| {
             if select == Select::Json { format!("[{}]", items.join(",")) } else { select.as_json(items).to_string() }
@@ -249,12 +256,12 @@ impl<'a> Failure<'a> {
         self.cause.kind == Kind::DynamicError
     }
 
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    #[cfg(feature = "broker")]
     pub(crate) fn is_over_budget(&self) -> bool {
         self.cause.kind == Kind::OverBudget
     }
 
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    #[cfg(feature = "broker")]
     pub(crate) fn payer(&self) -> Option<u64> {
         self.entry.budgeted().map(|budgeted| budgeted.payer)
     }

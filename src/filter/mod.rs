@@ -35,7 +35,7 @@ mod tests;
 #[cfg(test)]
 mod typed_tests;
 
-#[cfg_attr(not(feature = "broker"), allow(unused_imports))]
+#[cfg(feature = "broker")]
 pub(crate) use budget::{Budget, template_of};
 pub use builder::FilterBuilder;
 pub use explain::Trial;

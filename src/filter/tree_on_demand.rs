@@ -3,8 +3,9 @@
 //! That takes a second reading of the document. So while most documents turn out to need their
 //! trees, each is built in the first reading instead.
 
+use crate::input::{Input, Reader};
 use crate::tree::{EvaluationError, Tree};
-use crate::xml::{Handler, Input, Parser, Refusal, StartTag};
+use crate::xml::{Handler, Refusal, StartTag};
 
 /// A moving average of how often the tree is needed, out of 256. From here on, it is built ahead.
 const USUALLY: u8 = 160;
@@ -25,14 +26,13 @@ impl TreeOnDemand {
         TreeOnDemand { tree: Tree::new(limit), built: None, was_needed: false, odds: 0 }
     }
 
-    /// Another document comes, whose tree is not built ahead.
+    /// Another document comes.
     pub fn forget(&mut self) {
         self.built = None;
     }
 
-    /// Another document comes. Returns a handler that also builds its tree, if that is likely to pay.
+    /// Returns a handler that also builds the next document's tree, if that is likely to pay.
     pub fn beside<'a, H>(&'a mut self, handler: &'a mut H) -> Result<WithTree<'a, H>, &'a mut H> {
-        self.forget();
         if self.odds < USUALLY { Err(handler) } else { Ok(WithTree { handler, tree: self }) }
     }
 
@@ -44,7 +44,7 @@ impl TreeOnDemand {
 /// The document that has just been read.
 pub(super) struct Document<'a, 'i> {
     pub tree: &'a mut TreeOnDemand,
-    pub parser: &'a mut Parser,
+    pub reader: &'a mut Reader,
     pub input: &'a Input<'i>,
     pub is_kept_only_for_doubts: bool,
 }
@@ -66,13 +66,12 @@ impl Document<'_, '_> {
                      is not kept for that. It is kept if some subscription selects",
                     KEPT_FOR_DOUBTS >> 20
                 ),
-                false => self.parser.too_large_to_keep(),
+                false => self.reader.too_large_to_keep(),
             })
         })?;
         let built = built.get_or_insert_with(|| {
-            let read =
-                if self.input.is_split() { self.parser.read_utf8(bytes, tree) } else { self.parser.read(bytes, tree) };
-            read.map_err(|error| EvaluationError::Limit(error.message))
+            let read = self.reader.read(bytes, self.input.document_options(), tree);
+            read.map(drop).map_err(|error| EvaluationError::Limit(error.message))
         });
         built.clone().map(|()| &*tree)
     }

@@ -163,7 +163,7 @@ impl Filter {
     }
 
     /// The compiled tables, for people to read.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn listing(&self) -> String {
         let listed = |segment: &Segment| match &segment.tree_program {
             Some(on_tree) => format!("{:?}\non the tree:\n{on_tree:?}", segment.program),
@@ -177,13 +177,13 @@ impl Filter {
     }
 
     /// How many general subscriptions share no work on the tree. Removed ones may still count.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn alone_count(&self) -> usize {
         self.0.layers.iter().map(|layer| layer.segment.alone_count).sum()
     }
 
     /// How many distinct values are derived in the pass or on the tree.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn derived_count(&self) -> usize {
         let programs =
             self.0.layers.iter().flat_map(|layer| layer.segment.tree_program.iter().chain([&layer.segment.program]));
@@ -191,7 +191,7 @@ impl Filter {
     }
 
     /// How many subscriptions run as paths, as twigs and on the tree. Removed ones may still count.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn plan_counts(&self) -> [usize; 3] {
         [0, 1, 2].map(|kind| self.0.layers.iter().map(|layer| layer.segment.plan_counts[kind]).sum())
     }
@@ -220,23 +220,23 @@ impl<'a> Entry<'a> {
         self.segment.roster.subscriber(self.index)
     }
 
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub fn xpath(self) -> &'a str {
         self.segment.roster.xpath(self.index)
     }
 
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub fn is_from_file(self) -> bool {
         self.segment.roster.is_from_file(self.index)
     }
 
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    #[cfg(feature = "broker")]
     pub fn budgeted(self) -> Option<Budgeted> {
         self.segment.roster.budgeted(self.index)
     }
 
     /// The bytes that count toward its payer's budget of memory.
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
+    #[cfg(feature = "broker")]
     pub fn charged_memory(self) -> usize {
         self.segment.roster.charged_memory_of(self.index)
     }

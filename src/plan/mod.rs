@@ -90,7 +90,7 @@ impl<'e> Plan<'e> {
 }
 
 impl PlanKind {
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub fn name(self) -> &'static str {
         match self {
             PlanKind::Path => "path",

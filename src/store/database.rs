@@ -2,8 +2,8 @@
 
 use super::error::{Result, StoreError};
 use super::schema::Schema;
+use super::sqlite::{Format, OpenError};
 use super::{Progress, UNWATCHED};
-use crate::sqlite::{Format, OpenError};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OptionalExtension};
 use std::cell::RefCell;

@@ -5,7 +5,8 @@ use super::database::{Label, Store};
 use super::error::{Result, StoreError};
 use super::texts::TextReader;
 use crate::Limits;
-use crate::xml::{Charset, Parser, charset_named};
+use crate::input::Reader;
+use crate::xml::{Charset, charset_named};
 use rusqlite::OptionalExtension;
 use std::ops::Range;
 
@@ -47,10 +48,9 @@ impl Scope {
     }
 }
 
-/// Reads whatever was once accepted, whichever limits and repairs that took. Where the bytes
-/// overruled the labels, the record's charset says so.
-pub(super) fn parser_for_stored() -> Parser {
-    Parser::new(&Limits::for_accepted(), true).trusting_labels()
+/// Reads whatever was once accepted, whichever limits that took.
+pub(super) fn reader_for_stored() -> Reader {
+    Reader::new(&Limits::for_accepted())
 }
 
 impl Store {

@@ -19,6 +19,7 @@ mod query;
 mod runs;
 mod schema;
 mod shred;
+pub(crate) mod sqlite;
 mod terms;
 mod texts;
 mod verify;

@@ -7,7 +7,8 @@ use super::schema::{After, MOST_PATHS, Occurrences, PathId, PathNumber, Schema, 
 use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, word_key, words, write_term};
 use super::texts::push_marker;
 use crate::collections::{Groups, Interner};
-use crate::xml::{Handler, Parser, Refusal, StartTag};
+use crate::input::{ReadOptions, Reader};
+use crate::xml::{Charset, Handler, Refusal, StartTag};
 use hashbrown::{HashMap, HashSet};
 
 /// The postings of some consecutive documents. Subtrees are counted from the first of them.
@@ -90,6 +91,8 @@ struct Element {
 /// A document that has been read, and not yet cut.
 #[derive(Default)]
 pub(super) struct Shredded {
+    /// The one that reading it settled on.
+    pub charset: Option<Charset>,
     /// The root element, as it reads without a DTD. Verbatim for most documents.
     pub text: String,
     pub seen: HashMap<PathId, Occurrences>,
@@ -216,7 +219,8 @@ impl Shredded {
     /// Adds the document's new paths and its postings. If it is refused, nothing is added.
     pub fn read(
         document: &[u8],
-        parser: &mut Parser,
+        options: ReadOptions,
+        reader: &mut Reader,
         schema: &mut Schema,
         postings: &mut Postings,
     ) -> Result<Shredded> {
@@ -233,7 +237,8 @@ impl Shredded {
             ends_in_word: false,
             open_since_text: 0,
         };
-        let read = parser.read(document, &mut shredder).map(|()| shredder.document);
+        let read =
+            reader.read(document, options, &mut shredder).map(|charset| Shredded { charset, ..shredder.document });
         read.map_err(|error| {
             schema.truncate(known);
             postings.pairs.truncate(first_pair);

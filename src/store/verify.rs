@@ -2,27 +2,27 @@
 
 use super::Progress;
 use super::database::{Label, Store};
-use super::documents::{Record, parser_for_stored};
+use super::documents::{Record, reader_for_stored};
 use super::error::{Result, StoreError, damaged};
 use super::runs::{self, Posting, Run};
 use super::schema::Schema;
 use super::shred::{Postings, Shredded};
 use super::texts::TextReader;
-use crate::xml::{Parser, charset_named};
+use crate::input::{Leniency, ReadOptions, Reader};
 use std::hash::BuildHasher;
 
 /// Cuts stored documents anew.
 pub(super) struct Recutter<'s> {
     store: &'s Store,
     pub schema: Schema,
-    parser: Parser,
+    reader: Reader,
     texts: TextReader<'s>,
 }
 
 impl<'s> Recutter<'s> {
     pub fn new(store: &'s Store) -> Result<Recutter<'s>> {
         let schema = Schema::load(&store.connection)?;
-        Ok(Recutter { store, schema, parser: parser_for_stored(), texts: TextReader::new(&store.connection) })
+        Ok(Recutter { store, schema, reader: reader_for_stored(), texts: TextReader::new(&store.connection) })
     }
 
     /// Adds the postings of the document's subtrees, and checks that they are cut as the schema says. Returns
@@ -31,9 +31,9 @@ impl<'s> Recutter<'s> {
         let differs = || differs(record);
         let mut text = String::new();
         self.texts.push_whole(record.labels.start, &mut text)?;
-        self.parser.charset = charset_named("utf-8");
-        let document =
-            Shredded::read(text.as_bytes(), &mut self.parser, &mut self.schema, postings).map_err(|_| differs())?;
+        let options = ReadOptions::accepted(Some(encoding_rs::UTF_8));
+        let document = Shredded::read(text.as_bytes(), options, &mut self.reader, &mut self.schema, postings)
+            .map_err(|_| differs())?;
         let version = self.schema.version_at(record.labels.start).0;
         let subtrees = document.cut(&mut self.schema, version, postings);
         if subtrees.is_empty() || subtrees.len() as Label != record.labels.end - record.labels.start {
@@ -53,14 +53,14 @@ impl<'s> Recutter<'s> {
     /// Checks that the document's own bytes read as the text of its subtrees.
     fn check_bytes(&mut self, record: &Record, text: &str) -> Result<()> {
         let bytes = self.store.bytes_through(record, &mut self.texts)?;
-        let reads_so = |mut parser: Parser| {
-            parser.charset = record.charset;
-            let read = Shredded::read(&bytes, &mut parser, &mut self.schema, &mut Postings::default());
+        let reads_so = |leniency| {
+            let options = ReadOptions { charset: record.charset, leniency };
+            let read = Shredded::read(&bytes, options, &mut self.reader, &mut self.schema, &mut Postings::default());
             read.is_ok_and(|document| document.text == text)
         };
         // The first release dropped the surrogate pairs of a document that it added with repairs.
-        let parsers = || [parser_for_stored(), parser_for_stored().like_first_release()].into_iter();
-        let is_alike = memchr::memmem::find(&bytes, text.as_bytes()).is_some() || parsers().any(reads_so);
+        let mut leniencies = [Leniency::TrustingLabels, Leniency::FirstRelease].into_iter();
+        let is_alike = memchr::memmem::find(&bytes, text.as_bytes()).is_some() || leniencies.any(reads_so);
         if is_alike { Ok(()) } else { Err(differs(record)) }
     }
 }

@@ -10,7 +10,7 @@ use super::shred::{Postings, Shredded};
 use super::texts::TextWriter;
 use super::{Progress, UNWATCHED};
 use crate::Limits;
-use crate::xml::{Charset, Parser};
+use crate::input::{ReadOptions, Reader};
 use rusqlite::{Connection, OptionalExtension};
 use std::path::Path;
 
@@ -21,7 +21,7 @@ pub(super) const BATCH_BYTES: usize = 8 << 20;
 #[derive(Default)]
 pub(crate) struct Arrival<'a> {
     pub bytes: &'a [u8],
-    pub charset: Option<Charset>,
+    pub options: ReadOptions,
     /// Milliseconds since 1970.
     pub time: i64,
     pub source: &'a str,
@@ -43,17 +43,17 @@ struct Batch {
 /// Nothing that it adds is seen or kept until [`commit`](Writer::commit).
 pub(crate) struct Writer {
     pub(super) store: Store,
-    parser: Parser,
+    reader: Reader,
     /// With SQLite's data version when it was loaded, which tells whether another process wrote since.
     schema: Option<(Schema, i64)>,
     batch: Option<Batch>,
 }
 
 impl Writer {
-    pub fn open_or_create(path: &Path, limits: &Limits, lenient: bool, progress: Progress<'_>) -> Result<Writer> {
+    pub fn open_or_create(path: &Path, limits: &Limits, progress: Progress<'_>) -> Result<Writer> {
         Ok(Writer {
             store: Store::open_or_create(path, progress)?,
-            parser: Parser::new(limits, lenient),
+            reader: Reader::new(limits),
             schema: None,
             batch: None,
         })
@@ -78,7 +78,7 @@ impl Writer {
         })
     }
 
-    fn begin(&mut self) -> Result<(&Store, &mut Parser, &mut Schema, &mut Batch)> {
+    fn begin(&mut self) -> Result<(&Store, &mut Reader, &mut Schema, &mut Batch)> {
         let connection = &self.store.connection;
         let batch = match self.batch.take() {
             Some(batch) => batch,
@@ -99,16 +99,16 @@ impl Writer {
             }
         };
         let (schema, _) = self.schema.as_mut().expect("it is loaded when a batch begins");
-        Ok((&self.store, &mut self.parser, schema, self.batch.insert(batch)))
+        Ok((&self.store, &mut self.reader, schema, self.batch.insert(batch)))
     }
 
     /// Returns the document's id.
     pub fn add(&mut self, arrival: &Arrival<'_>) -> Result<i64> {
         self.guarded(|writer| {
-            let (store, parser, schema, batch) = writer.begin()?;
+            let (store, reader, schema, batch) = writer.begin()?;
             let mut select = store.connection.prepare_cached("SELECT label, id FROM documents WHERE origin = ?")?;
             let known = arrival.origin.map(|origin| select.query_row([origin.0], |row| row.try_into()).optional()).transpose()?;
-            let (label, id) = known.flatten().map_or_else(|| batch.add(arrival, store, parser, schema), Ok)?;
+            let (label, id) = known.flatten().map_or_else(|| batch.add(arrival, store, reader, schema), Ok)?;
             let mut insert = store.connection.prepare_cached(
                 "INSERT INTO matches VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET ids = ids || ' ' || excluded.ids WHERE ids != excluded.ids",
             )?;
@@ -123,7 +123,6 @@ impl Writer {
     }
 
     /// Commits what was added, and then deletes the oldest documents. Returns how many.
-    #[cfg_attr(not(feature = "broker"), allow(dead_code))]
     pub fn prune(&mut self, retention: &Retention) -> Result<usize> {
         self.commit()?;
         // Pruning frees paths, and the data version shows only the changes of other connections.
@@ -161,13 +160,12 @@ impl Batch {
         &mut self,
         arrival: &Arrival<'_>,
         store: &Store,
-        parser: &mut Parser,
+        reader: &mut Reader,
         schema: &mut Schema,
     ) -> Result<(Label, i64)> {
         let (bytes, known, label) =
             (arrival.bytes, schema.paths.len(), self.first_label + self.postings.subtree_count());
-        parser.charset = arrival.charset;
-        let document = Shredded::read(bytes, parser, schema, &mut self.postings)?;
+        let document = Shredded::read(bytes, arrival.options, reader, schema, &mut self.postings)?;
         let version = schema.learn(&document.seen, known, label);
         let subtrees = document.cut(schema, version, &mut self.postings);
         for at in 0..subtrees.len() {
@@ -186,7 +184,7 @@ impl Batch {
             _ => self.last_id + 1,
         };
         let origin = arrival.origin.map(|origin| origin.0);
-        let charset = parser.overruling.or(arrival.charset).map(|charset| charset.name());
+        let charset = document.charset.map(|charset| charset.name());
         let mut insert =
             store.connection.prepare_cached("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
         let (count, size) = (subtrees.len() as i64, bytes.len() as i64);

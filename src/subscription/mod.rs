@@ -9,7 +9,7 @@ mod table;
 
 pub use file::SubscriptionError;
 pub(crate) use file::{Origin, SourceFile, files_in};
-#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
+#[cfg(feature = "cli")]
 pub(crate) use table::Fields;
 
 use crate::tree::Select;

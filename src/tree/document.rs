@@ -1,7 +1,9 @@
 //! The tree's storage, and building it from events.
 
 use super::names::NameTable;
+use crate::input::{ReadOptions, Reader};
 use crate::xml::{Handler, Name, Refusal, StartTag, XML_NAMESPACE};
+use crate::{DocumentError, Limits};
 use hashbrown::HashMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +66,12 @@ pub(crate) struct Tree {
 const XML_DECLARATION: u32 = 1;
 
 impl Tree {
+    /// The tree of a document in memory.
+    pub fn of(document: &[u8], options: ReadOptions, limits: &Limits) -> Result<Tree, DocumentError> {
+        let mut tree = Tree::new(limits.max_tree_memory);
+        Reader::new(limits).read(document, options, &mut tree).map(|_| tree)
+    }
+
     pub fn new(limit: usize) -> Tree {
         let mut tree = Tree {
             entries: Vec::new(),

@@ -13,10 +13,10 @@ thread_local! {
 
 /// Dropping it makes all further evaluations fail on the thread that obeys it.
 #[derive(Default)]
-#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+#[cfg(feature = "broker")]
 pub(crate) struct Interrupt(Arc<AtomicBool>);
 
-#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+#[cfg(feature = "broker")]
 impl Interrupt {
     /// The same work, made to obey this on whichever thread it runs. Its evaluations call `pause` now and then.
     pub fn obeyed_by<T, F, P>(&self, work: F, mut pause: P) -> impl FnOnce() -> T + use<T, F, P>

@@ -25,7 +25,7 @@ pub enum Select {
 
 impl Select {
     /// The items that were selected in this form, as a JSON array.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "cli")]
     pub(crate) fn as_json(self, items: &[String]) -> serde_json::Value {
         let parsed = |item: &String| (self == Select::Json).then(|| serde_json::from_str(item).ok()).flatten();
         items.iter().map(|item| parsed(item).unwrap_or_else(|| serde_json::Value::from(&**item))).collect()

@@ -21,7 +21,7 @@ pub(crate) struct Trace {
 }
 
 /// Traces each path that the expression is made of.
-#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+#[cfg(feature = "cli")]
 pub(crate) fn trace(tree: &Tree, expr: &Expr, limits: &Limits) -> Evaluated<Trace> {
     let mut trace = Trace::default();
     match trace.follow(&mut Evaluator::new(tree, limits), expr, &[Node::ROOT], true) {

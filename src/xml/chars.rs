@@ -26,11 +26,11 @@ pub(super) fn name_token_length(text: &str) -> usize {
 }
 
 /// The length of the name that `text` starts with, or 0.
-pub(super) fn name_length(text: &str) -> usize {
+pub(crate) fn name_length(text: &str) -> usize {
     if text.starts_with(|c| is_name_start(c) || c == ':') { name_token_length(text) } else { 0 }
 }
 
-pub(super) fn space_length(text: &str) -> usize {
+pub(crate) fn space_length(text: &str) -> usize {
     text.bytes().take_while(|&byte| is_space(byte)).count()
 }
 

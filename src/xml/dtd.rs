@@ -28,12 +28,12 @@ pub(super) struct AttributeList {
 }
 
 #[derive(Default)]
-pub(super) struct Dtd {
+pub(crate) struct Dtd {
     /// False only for the empty one.
     pub was_declared: bool,
     entities: HashMap<Box<str>, Entity>,
     parameters: HashMap<Box<str>, Entity>,
-    pub attribute_lists: HashMap<Box<str>, AttributeList>,
+    pub(super) attribute_lists: HashMap<Box<str>, AttributeList>,
     /// There is an external subset or parameter entity, which may declare more.
     pub has_unread_part: bool,
     /// After an unread parameter entity, declarations are checked but not used (XML 1.0, 5.1).
@@ -79,7 +79,7 @@ impl Dtd {
         Ok(dtd)
     }
 
-    pub fn entity(&self, name: &str) -> Option<&Entity> {
+    pub(super) fn entity(&self, name: &str) -> Option<&Entity> {
         self.entities.get(name)
     }
 

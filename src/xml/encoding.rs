@@ -44,7 +44,7 @@ pub(crate) fn names_utf32(label: &str) -> bool {
 
 /// An encoding that is read: one of the web's, or UTF-32.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Coding {
+pub(crate) enum Coding {
     Web(Charset),
     Utf32Le,
     Utf32Be,

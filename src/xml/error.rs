@@ -1,6 +1,6 @@
 //! What can be wrong with a document.
 
-use super::place::Place;
+use super::place::LineColumn;
 use std::fmt;
 
 /// Why a document got no answer, and where.
@@ -66,7 +66,7 @@ impl Refusal {
     }
 
     /// A limit that no option raises.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    #[cfg(feature = "store")]
     pub(crate) fn fixed(message: String) -> Refusal {
         Refusal(Fault::new(DocumentErrorKind::Limit, 0, message).0)
     }
@@ -76,7 +76,7 @@ impl Refusal {
     }
 }
 
-pub(super) struct Cause {
+pub(crate) struct Cause {
     pub kind: DocumentErrorKind,
     pub message: String,
     /// A byte offset into the text being read.
@@ -84,7 +84,7 @@ pub(super) struct Cause {
 }
 
 /// An error that does not know its line yet.
-pub(super) struct Fault(pub Box<Cause>);
+pub(crate) struct Fault(pub Box<Cause>);
 
 impl Fault {
     #[cold]
@@ -107,7 +107,7 @@ impl Fault {
         self
     }
 
-    pub fn at_place(self, place: Place) -> DocumentError {
+    pub fn at_place(self, place: LineColumn) -> DocumentError {
         DocumentError { kind: self.0.kind, message: self.0.message, line: place.line, column: place.column }
     }
 
@@ -123,7 +123,7 @@ impl Fault {
 }
 
 /// Keeps a document's own text from flooding a message.
-pub(super) fn excerpt(text: &str) -> String {
+pub(crate) fn excerpt(text: &str) -> String {
     const MOST: usize = 60;
     let mut shown: String = text.chars().take(MOST).map(|c| if c.is_control() { ' ' } else { c }).collect();
     if text.chars().nth(MOST).is_some() {
@@ -166,7 +166,7 @@ impl Repairs {
         *self == Repairs::default()
     }
 
-    pub(super) fn add(&mut self, other: Repairs) {
+    pub(crate) fn add(&mut self, other: Repairs) {
         self.html_entities += other.html_entities;
         self.bare_ampersands += other.bare_ampersands;
         self.control_characters += other.control_characters;

@@ -48,9 +48,10 @@ pub(crate) trait Handler {
 }
 
 /// For reading that only checks and frames documents.
-#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+#[cfg(any(feature = "broker", test, fuzzing))]
 pub(crate) struct Unheeded;
 
+#[cfg(any(feature = "broker", test, fuzzing))]
 impl Handler for Unheeded {
     fn start(&mut self, _tag: &StartTag<'_>) -> Result<(), Refusal> {
         Ok(())

@@ -2,7 +2,6 @@
 
 use super::attributes::Tag;
 use super::dtd::Dtd;
-use super::encoding::Charset;
 use super::error::{DocumentErrorKind, Fault, excerpt};
 use super::event::{Handler, StartTag};
 use super::namespaces::Scope;
@@ -14,7 +13,7 @@ use crate::Limits;
 pub(crate) const DEEPEST: usize = 1_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Phase {
+pub(crate) enum Phase {
     Start,
     /// Comments or instructions were read, and nothing that must belong to this document.
     Loose,
@@ -26,7 +25,7 @@ pub(super) enum Phase {
 
 /// Why [`Parser::scan`] returned.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stop {
+pub(crate) enum Stop {
     /// The text ended, perhaps inside a token, which is then not consumed.
     Exhausted,
     RootClosed,
@@ -36,7 +35,7 @@ pub(super) enum Stop {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct NeverClosed {
+pub(crate) struct NeverClosed {
     pub comment: bool,
     pub instruction: bool,
 }
@@ -48,35 +47,28 @@ struct OpenElement {
 
 /// Reusable from document to document.
 pub(crate) struct Parser {
-    pub(super) limits: Limits,
-    /// The encoding that the transport names, which only a byte-order mark overrules.
-    pub(crate) charset: Option<Charset>,
-    /// Whether lenient reading lets the bytes overrule the labels.
-    pub(super) doubts_labels: bool,
-    /// The encoding that the last document was read in against its labels. As the transport's
-    /// charset, it makes any later reading agree.
-    pub(crate) overruling: Option<Charset>,
-    pub(super) phase: Phase,
+    pub(crate) limits: Limits,
+    pub(crate) phase: Phase,
     pub(super) is_concatenated: bool,
-    pub(super) has_declaration: bool,
+    pub(crate) has_declaration: bool,
     pub(super) is_standalone: bool,
-    pub(super) in_cdata: bool,
+    pub(crate) in_cdata: bool,
     /// Openings that are known to have no closing in the rest of the input. Without this, each
     /// document or record that holds one would search all that follow.
-    pub(super) never_closed: NeverClosed,
+    pub(crate) never_closed: NeverClosed,
     /// In lenient reading, the name of the root once it has closed, and whether junk has followed.
     pub(super) root_name: Vec<u8>,
     pub(super) is_in_junk: bool,
     /// Whether the text being read may hold line ends to normalise.
-    pub(super) has_returns: bool,
+    pub(crate) has_returns: bool,
     /// Off only to test the shortcuts against their plain twin.
     pub(crate) takes_shortcuts: bool,
     /// The document's bytes before the current window.
-    pub(super) consumed: u64,
+    pub(crate) consumed: u64,
     /// The depth below which the entity being expanded may not close elements.
     pub(super) entity_floor: usize,
-    pub(super) dtd: Dtd,
-    pub(super) resolver: Resolver,
+    pub(crate) dtd: Dtd,
+    pub(crate) resolver: Resolver,
     pub(super) tag: Tag,
     pub(super) rewritten: String,
     pub(super) scope: Scope,
@@ -85,14 +77,11 @@ pub(crate) struct Parser {
 }
 
 impl Parser {
-    pub(crate) fn new(limits: &Limits, lenient: bool) -> Parser {
+    pub(crate) fn new(limits: &Limits) -> Parser {
         let mut resolver = Resolver::default();
-        (resolver.lenient, resolver.growth_limit) = (lenient, limits.max_entity_growth);
+        resolver.growth_limit = limits.max_entity_growth;
         Parser {
             limits: Limits { max_depth: limits.max_depth.min(DEEPEST), ..limits.clone() },
-            charset: None,
-            doubts_labels: true,
-            overruling: None,
             phase: Phase::Start,
             is_concatenated: false,
             has_declaration: false,
@@ -115,24 +104,7 @@ impl Parser {
         }
     }
 
-    pub(crate) fn set_lenient(&mut self, lenient: bool) {
-        self.resolver.lenient = lenient;
-    }
-
-    /// Makes lenient reading take the labels at their word, for documents whose encoding is already settled.
-    #[cfg_attr(not(feature = "store"), allow(dead_code))]
-    pub(crate) fn trusting_labels(self) -> Parser {
-        Parser { doubts_labels: false, ..self }
-    }
-
-    /// Makes lenient reading give the text that the first release gave, to recognise what that stored.
-    #[cfg_attr(not(feature = "store"), allow(dead_code))]
-    pub(crate) fn like_first_release(mut self) -> Parser {
-        self.resolver.drops_surrogates = true;
-        self.trusting_labels()
-    }
-
-    pub(super) fn reset(&mut self, is_concatenated: bool) {
+    pub(crate) fn reset(&mut self, is_concatenated: bool) {
         self.phase = Phase::Start;
         self.is_concatenated = is_concatenated;
         (self.has_declaration, self.is_standalone, self.in_cdata) = (false, false, false);
@@ -147,12 +119,12 @@ impl Parser {
         self.open.clear();
     }
 
-    pub(super) fn depth(&self) -> usize {
+    pub(crate) fn depth(&self) -> usize {
         self.open.len()
     }
 
     /// Forgets, without events, whatever is open inside the outermost `depth` elements.
-    pub(super) fn unwind(&mut self, depth: usize) {
+    pub(crate) fn unwind(&mut self, depth: usize) {
         if let Some(element) = self.open.get(depth) {
             self.names.truncate(element.name_start);
             self.scope.truncate(element.outer_bindings);
@@ -164,7 +136,7 @@ impl Parser {
     }
 
     /// The fault when `what` holds the document ends here, before the root does.
-    pub(super) fn unfinished(&self, what: &str) -> Fault {
+    pub(crate) fn unfinished(&self, what: &str) -> Fault {
         let message = match self.phase {
             Phase::InRoot if self.in_cdata => {
                 format!("the {what} ends in a CDATA section inside <{}>", self.innermost_name())
@@ -176,7 +148,7 @@ impl Parser {
     }
 
     /// The open elements' names, outermost first.
-    pub(super) fn open_names(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
+    pub(crate) fn open_names(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
         (0..self.open.len()).map(|depth| {
             &self.names[self.open[depth].name_start
                 ..self.open.get(depth + 1).map_or(self.names.len(), |inner| inner.name_start)]
@@ -188,7 +160,7 @@ impl Parser {
     }
 
     /// Reads tokens from `text[*at..]`. On return, and on a fault, `*at` is the first unread token.
-    pub(super) fn scan<H: Handler>(
+    pub(crate) fn scan<H: Handler>(
         &mut self,
         text: &str,
         at: &mut usize,

@@ -1,16 +1,16 @@
 //! Counting lines and columns.
 
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct LineColumn {
     pub(super) line: u64,
     pub(super) column: u64,
     after_return: bool,
 }
 
-impl Place {
-    pub const START: Place = Place { line: 1, column: 1, after_return: false };
+impl LineColumn {
+    pub const START: LineColumn = LineColumn { line: 1, column: 1, after_return: false };
 
-    pub(super) fn advance(&mut self, text: &[u8]) {
+    pub(crate) fn advance(&mut self, text: &[u8]) {
         let Some(&last) = text.last() else { return };
         let mut breaks = memchr::memchr_iter(b'\n', text).count();
         breaks += memchr::memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n')).count();
@@ -25,8 +25,8 @@ impl Place {
     }
 
     /// Advances over a text that leads from the start to `end`. This place is not within a line end.
-    pub fn advance_by(&mut self, end: Place) {
+    pub fn advance_by(&mut self, end: LineColumn) {
         let column = if end.line == 1 { self.column + end.column - 1 } else { end.column };
-        *self = Place { line: self.line + end.line - 1, column, ..end };
+        *self = LineColumn { line: self.line + end.line - 1, column, ..end };
     }
 }

@@ -70,7 +70,7 @@ fn html_entity(name: &str) -> Option<&'static str> {
 
 /// Resolves references, and keeps the account of what they add to one document.
 #[derive(Clone, Default)]
-pub(super) struct Resolver {
+pub(crate) struct Resolver {
     pub lenient: bool,
     /// Whether both halves of a surrogate pair are dropped, as the first release did.
     pub drops_surrogates: bool,
@@ -95,7 +95,7 @@ impl Resolver {
     }
 
     /// Reads the reference that `text` starts with. Faults are at offset 0.
-    pub fn resolve(&mut self, text: &str, dtd: &Dtd) -> Result<Reference, Fault> {
+    pub(super) fn resolve(&mut self, text: &str, dtd: &Dtd) -> Result<Reference, Fault> {
         let found = |length, replacement, is_standard| Ok(Reference { length, replacement, is_standard });
         if let Some((length, number)) = numeric(text) {
             return match char::from_u32(number).filter(|&c| is_xml_char(c)) {

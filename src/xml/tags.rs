@@ -54,12 +54,12 @@ impl<'a> Tags<'a> {
     }
 
     /// Takes a section for unclosed if another of its kind opens inside it.
-    pub(super) fn doubting_sections(self) -> Tags<'a> {
+    pub(crate) fn doubting_sections(self) -> Tags<'a> {
         Tags { doubts_sections: true, ..self }
     }
 
     /// How far the bytes have been searched.
-    pub(super) fn reach(&self) -> usize {
+    pub(crate) fn reach(&self) -> usize {
         if self.has_no_closing.contains(&true) { self.bytes.len() } else { self.at }
     }
 
@@ -114,7 +114,7 @@ impl<'a> Iterator for Tags<'a> {
 }
 
 /// The bytes that stand where a tag has its name. Empty if no name can begin so.
-pub(super) fn rough_name(bytes: &[u8]) -> &[u8] {
+pub(crate) fn rough_name(bytes: &[u8]) -> &[u8] {
     if !bytes.first().is_some_and(|&byte| byte.is_ascii_alphabetic() || matches!(byte, b'_' | b':' | 0x80..)) {
         return &[];
     }
@@ -137,7 +137,7 @@ fn tag_length(rest: &[u8]) -> usize {
 
 pub(super) const DOCTYPE: &str = "<!DOCTYPE";
 
-pub(super) fn starts_with_doctype(bytes: &[u8]) -> bool {
+pub(crate) fn starts_with_doctype(bytes: &[u8]) -> bool {
     bytes.get(..DOCTYPE.len()).is_some_and(|start| start.eq_ignore_ascii_case(DOCTYPE.as_bytes()))
 }
 

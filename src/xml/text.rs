@@ -2,9 +2,9 @@
 
 use super::chars::{first_forbidden, is_xml_char};
 use super::declaration::{self, starts_with_declaration};
+use super::decoder::{Decoder, Opening};
 use super::encoding::{Charset, Coding, is_wide, label_in_any_declaration};
 use super::labels::Labels;
-use super::source::{Opening, Source};
 use super::tags::{TagKind, Tags, is_page_element, junk_length};
 use encoding_rs::{ISO_2022_JP, UTF_8, WINDOWS_1252};
 use std::borrow::Cow;
@@ -12,9 +12,9 @@ use std::borrow::Cow;
 /// A whole document as text whose declaration, if it names an encoding, names UTF-8.
 pub(crate) fn to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str> {
     let opening = Opening { charset, is_lenient: true, doubts_labels: false, skips_junk: true };
-    let mut source = Source::from_bytes(document);
-    let coding = source.open_document(opening).ok().flatten().unwrap_or(Coding::UTF_8);
-    let junk = if source.repairs.is_empty() { 0 } else { source.offset() as usize };
+    let mut decoder = Decoder::from_bytes(document);
+    let coding = decoder.open_document(opening).ok().flatten().unwrap_or(Coding::UTF_8);
+    let junk = if decoder.repairs.is_empty() { 0 } else { decoder.offset() as usize };
     let text = decode(&document[junk..], coding, WINDOWS_1252);
     let start = text.len() - text.trim_start_matches([' ', '\t', '\r', '\n']).len();
     let declared = starts_with_declaration(text[start..].as_bytes()).then(|| declaration::parse(&text[start..]).ok());
@@ -68,9 +68,9 @@ impl Decoded<'_> {
 /// Decodes as lenient reading does, but with all the bytes as evidence.
 pub(crate) fn decode_leniently(bytes: &[u8], transport: Option<Charset>) -> Decoded<'_> {
     let opening = Opening { charset: Some(UTF_8), is_lenient: true, doubts_labels: false, skips_junk: false };
-    let mut source = Source::from_bytes(bytes);
-    let (mut text, overrules_label) = match source.open_document(opening).ok().flatten() {
-        Some(wide) if wide.width() > 1 => (decode(&bytes[source.offset() as usize..], wide, WINDOWS_1252), false),
+    let mut decoder = Decoder::from_bytes(bytes);
+    let (mut text, overrules_label) = match decoder.open_document(opening).ok().flatten() {
+        Some(wide) if wide.width() > 1 => (decode(&bytes[decoder.offset() as usize..], wide, WINDOWS_1252), false),
         _ => decode_narrow(bytes, transport.filter(|&charset| !is_wide(charset))),
     };
     if first_forbidden(&text).is_some() {

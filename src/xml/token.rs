@@ -22,7 +22,7 @@ pub(super) const UNFINISHED: Outcome = Ok((0, Some(Stop::Exhausted)));
 impl Parser {
     /// Reads the token at `*at`.
     #[inline(never)]
-    pub(super) fn token<H: Handler>(
+    pub(crate) fn token<H: Handler>(
         &mut self,
         text: &str,
         at: &mut usize,

@@ -17,7 +17,6 @@ mod namespaces;
 mod parser;
 mod pattern;
 mod raised;
-mod split_path;
 pub(crate) mod strings;
 mod syntax;
 mod value;
@@ -32,7 +31,7 @@ pub use error::XPathError;
 pub(crate) use error::caret_excerpt;
 pub(crate) use function::Function;
 pub use namespaces::Namespaces;
-#[cfg_attr(not(feature = "cli"), allow(unused_imports))]
+#[cfg(feature = "cli")]
 pub(crate) use parser::DEEPEST;
 pub(crate) use parser::{Parsed, parse, parse_as};
 #[cfg(feature = "store")]

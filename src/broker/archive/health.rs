@@ -40,7 +40,10 @@ impl Health {
     pub fn describe(&self, not_before: Option<i64>) -> Value {
         let gap = self.gap.filter(|gap| Some(gap.time) >= not_before);
         let lost = gap.map(|Gap { position, time }| {
-            format!("entries up to {position} had left the log unarchived, as found at {}", crate::time::format(time))
+            format!(
+                "entries up to {position} had left the log unarchived, as found at {}",
+                crate::broker::support::time::format(time)
+            )
         });
         let (state, error) = match (self.archiving.clone().or(self.pruning.clone()), lost.or(self.refusal.clone())) {
             (failure @ Some(_), _) => ("failing", failure),

@@ -7,14 +7,15 @@
 mod health;
 mod retention;
 
-use super::backend::{Batch, Log, Place, StorageError};
-use super::delivery::Document;
-use super::error::{Error, Fatal, FileError, Result};
+use super::backend::{Batch, Log, StorageError};
+use super::delivery::Place;
+use super::error::{Error, Result};
 use super::metrics::Metrics;
 use super::settings::Settings;
-use super::{blocking, lock};
-use crate::Limits;
+use super::support::{Fatal, FileError, blocking};
+use crate::input::{Message, ReadOptions};
 use crate::store::{Arrival, Store, StoreError, Writer};
+use crate::{Limits, lock};
 use health::{Gap, Health};
 use retention::Policy;
 use std::path::PathBuf;
@@ -57,11 +58,11 @@ impl Archive {
         metrics: Arc<Metrics>,
     ) -> Result<(Arc<Archive>, Writer), Fatal> {
         let folder = &settings.data;
-        crate::sqlite::create_private_folder(folder).map_err(|error| FileError::new(folder, error))?;
+        crate::store::sqlite::create_private_folder(folder).map_err(|error| FileError::new(folder, error))?;
         let path = folder.join(FILE);
         let announced = std::sync::Once::new();
         let announce = |stage: &str, _, _| announced.call_once(|| tracing::info!("{stage} {}", path.display()));
-        let mut writer = Writer::open_or_create(&path, &Limits::for_accepted(), true, &announce)?;
+        let mut writer = Writer::open_or_create(&path, &Limits::for_accepted(), &announce)?;
         let identity = log.identity();
         let counters = ["position", "time"].map(|part| format!("{part} in {identity}"));
         let [position, time] = counters.each_ref().map(|name| writer.store().counter(name));
@@ -151,19 +152,26 @@ impl Archive {
                 "the log may have dropped entries before they were archived; the archive goes on after {position}"
             );
             self.metrics.count_error("archive-gap");
-            let gap = Gap { position, time: crate::time::now() };
+            let gap = Gap { position, time: crate::broker::support::time::now() };
             gap.save(writer)?;
             lock(&self.health).gap = Some(gap);
         }
         for entry in &batch.entries {
             // An entry without an origin was replayed from the store itself.
             let Some(origin) = &entry.origin else { continue };
-            let Document { bytes, charset, source } = &entry.document;
+            let Message { bytes, charset, source, .. } = &entry.document;
             let matches =
                 entry.deliveries.iter().map(|delivery| (&*delivery.subscriber, delivery.matches.join(" "))).collect();
             let source = source.as_deref().unwrap_or_default();
             let origin = Some((&**origin, entry.id as i64));
-            match writer.add(&Arrival { bytes, charset: *charset, time: entry.time, source, origin, matches }) {
+            match writer.add(&Arrival {
+                bytes,
+                options: ReadOptions::accepted(*charset),
+                time: entry.time,
+                source,
+                origin,
+                matches,
+            }) {
                 Ok(_) => self.metrics.archived.inc(),
                 Err(StoreError::Document(error)) => {
                     tracing::error!(document = entry.id, "not archived: {error}");

@@ -2,10 +2,12 @@
 
 use super::Archive;
 use crate::broker::settings::Settings;
-use crate::broker::{blocking, lock};
+use crate::broker::support::blocking;
+use crate::lock;
 use crate::store::{Retention, StoreError, Writer};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Pruning rewrites a part of the indexes, and archiving waits meanwhile. So it rests this many times as long as it took.
@@ -23,7 +25,7 @@ impl Policy {
     }
 
     pub fn not_before(self) -> Option<i64> {
-        self.age.map(|age| crate::time::now().saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX)))
+        self.age.map(crate::broker::support::time::before)
     }
 
     /// An archive that is too large loses a tenth more, so that it is not pruned again at once.

@@ -1,7 +1,7 @@
 //! What can go wrong in a back end, sorted by what its caller can do about it.
 
 use crate::DocumentError;
-use crate::broker::error::Panicked;
+use crate::broker::support::Panicked;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(in crate::broker) enum StorageError {

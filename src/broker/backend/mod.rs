@@ -4,14 +4,17 @@
 
 mod error;
 mod format;
+#[cfg(test)]
+pub(super) mod memory;
 pub(super) mod nats;
 pub(super) mod sqlite;
 
 pub(super) use error::{PublishError, StorageError};
 pub(super) use format::{StoredSubscription, encode};
 
-use super::delivery::{Carried, Document, Entry};
+use super::delivery::{Entry, Place};
 use super::router::Room;
+use crate::input::Message;
 use crate::{Filter, Subscription};
 use bytes::Bytes;
 use format::{decode, is_stored_as};
@@ -40,16 +43,8 @@ impl Backend {
 /// Documents that are published together and in order. If one is malformed, none is.
 pub(super) struct Publication {
     /// Each with its idempotency key, if it has one.
-    pub documents: Vec<(Document, Option<String>)>,
-    /// The publisher's own headers for each document. The last also hold for all further documents.
-    pub headers: Vec<Carried>,
+    pub documents: Vec<(Message, Option<String>)>,
     pub room: Room,
-}
-
-/// See [`Publication::headers`].
-pub(super) fn for_each_document(headers: Vec<Carried>) -> impl Iterator<Item = Carried> + Send {
-    let last = headers.last().cloned().unwrap_or_default();
-    headers.into_iter().chain(std::iter::repeat(last))
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -75,21 +70,6 @@ pub(super) struct Change {
     pub put: Option<Filter>,
     pub delete: Vec<String>,
     pub lifetime: Lifetime,
-}
-
-/// How far a reader has got.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Place {
-    pub position: u64,
-    /// No entry up to the position is newer than this, in milliseconds since 1970. A log that can be replaced
-    /// under its readers tells by it that it gave the position out again. 0 if unknown.
-    pub time: i64,
-}
-
-impl Place {
-    pub fn at(position: u64) -> Place {
-        Place { position, time: 0 }
-    }
 }
 
 /// See [`Log::name_of`]. The entries that version 0.1.0 wrote are named without their time, as they were then.

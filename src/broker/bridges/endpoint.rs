@@ -2,10 +2,10 @@
 //!
 //! Passwords and certificates are read for each connection, so a renewed file needs no restart.
 
+use super::PROTOCOLS;
 use super::link::{Broken, Protocol, Result};
-use super::{BridgeSettings, PROTOCOLS};
-use crate::broker::blocking;
-use crate::broker::error::{Fatal, FileError};
+use crate::broker::settings::ServerSettings;
+use crate::broker::support::{Fatal, FileError, blocking};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 use rustls_platform_verifier::BuilderVerifierExt;
@@ -74,7 +74,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> 
 
 impl TlsFiles {
     fn connector(&self) -> Result<TlsConnector, Fatal> {
-        let builder = ClientConfig::builder_with_provider(crate::web::cryptography().into())
+        let builder = ClientConfig::builder_with_provider(crate::broker::support::web::cryptography().into())
             .with_safe_default_protocol_versions()?;
         let builder = match &self.authority {
             None => builder.with_platform_verifier()?,
@@ -98,7 +98,7 @@ impl TlsFiles {
 
 impl Endpoint {
     /// No error quotes the URL, which may hold a password.
-    pub(super) fn new(table: &BridgeSettings) -> Result<Endpoint, Fatal> {
+    pub(super) fn new(table: &ServerSettings) -> Result<Endpoint, Fatal> {
         const ESCAPING: &str = "in a password, write / ? # and @ as %2F %3F %23 and %40";
         let url = Url::parse(&table.url).map_err(|error| format!("url: {error}; {ESCAPING}"))?;
         let is_tls = url.scheme().ends_with('s');

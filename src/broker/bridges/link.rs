@@ -3,7 +3,7 @@
 //! A connection is never mended. When it breaks it is dropped, and its owner makes another.
 
 use super::{OutletPlan, SourcePlan};
-use crate::broker::delivery::Carried;
+use crate::input::{Headers, Message};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
@@ -18,10 +18,10 @@ pub(in crate::broker) trait Protocol: Send + Sync {
     fn own_keys(&self) -> &'static [&'static str];
 
     /// Says why this cannot be a source's `from`.
-    fn check_from(&self, from: &str) -> Result<(), String>;
+    fn check_from(&self, from: &str) -> Result<(), Rejection>;
 
     /// Says why no message can be sent to this destination.
-    fn check_to(&self, to: &str) -> Result<(), String>;
+    fn check_to(&self, to: &str) -> Result<(), Rejection>;
 
     /// Whether a source with this `from` is known to get what is sent to `to` on the same server.
     fn receives(&self, from: &str, to: &str) -> bool;
@@ -64,7 +64,7 @@ pub(in crate::broker) trait Producer: Send {
     }
 
     /// Queues a message, which the next call of `answers` sends. An error says why it can never be sent.
-    fn send(&mut self, number: u64, message: Message) -> Result<(), String>;
+    fn send(&mut self, number: u64, message: Outgoing) -> Result<(), Rejection>;
 
     /// Waits for answers, each with its message's number, and keeps the connection alive. It may be cancelled.
     fn answers(&mut self) -> BoxFuture<'_, Result<Vec<(u64, Answer)>>>;
@@ -73,16 +73,20 @@ pub(in crate::broker) trait Producer: Send {
 /// A message from the other broker.
 #[derive(Clone)]
 pub(in crate::broker) struct Arrival {
-    pub body: Bytes,
-    /// Its topic, queue or destination.
-    pub source: String,
+    /// Its source is its topic, queue or destination.
+    pub message: Message,
     /// An id that stays the same if it comes again.
     pub id: Option<String>,
-    pub headers: Carried,
+}
+
+impl Arrival {
+    pub(super) fn new(bytes: Bytes, source: String, id: Option<String>, headers: Headers) -> Arrival {
+        Arrival { message: Message { bytes, charset: None, source: Some(source), headers }, id }
+    }
 }
 
 /// A message for the other broker. Its texts have no control characters.
-pub(in crate::broker) struct Message {
+pub(in crate::broker) struct Outgoing {
     pub to: String,
     /// It is among the headers too.
     pub id: String,
@@ -93,12 +97,31 @@ pub(in crate::broker) struct Message {
     pub may_be_utf8: bool,
 }
 
-pub(in crate::broker) enum Answer {
-    Confirmed,
+/// Whether the other broker has confirmed a message.
+pub(in crate::broker) type Answer = Result<(), Rejection>;
+
+/// Why a message or a name is not taken, though the connection is sound.
+#[derive(Debug, thiserror::Error)]
+pub(in crate::broker) enum Rejection {
     /// The other broker may take it later.
+    #[error("{0}")]
     Busy(String),
     /// The other broker will not take it as things stand.
+    #[error("{0}")]
     Refused(String),
+    /// The protocol has no way to write it.
+    #[error("{0}")]
+    Unwritable(&'static str),
+    #[error("it takes {size} bytes, and the server's limit for a packet is {largest}")]
+    TooLarge { size: usize, largest: usize },
+    #[error("{to} would feed the source {name}, which takes from {from}: that is a loop")]
+    Loop { to: String, name: String, from: String },
+}
+
+impl Rejection {
+    pub fn is_worth_retrying(&self) -> bool {
+        matches!(self, Rejection::Busy(_))
+    }
 }
 
 /// Why a connection ended, or could not be made. It holds no credentials.

@@ -4,6 +4,7 @@
 //! A loop through the other broker's own routing shows only in a message's `Via` header, which the source checks.
 
 use super::endpoint::Endpoint;
+use super::link::Rejection;
 use super::{OutletPlan, SourcePlan};
 use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
 
@@ -27,16 +28,14 @@ pub(super) fn neighbours(outlet: &Endpoint, sources: &[SourcePlan]) -> Vec<(Stri
     near.map(|source| (source.name.clone(), source.from.clone())).collect()
 }
 
-pub(super) fn check(outlet: &OutletPlan, to: &str) -> Result<(), String> {
+pub(super) fn check(outlet: &OutletPlan, to: &str) -> Result<(), Rejection> {
     match outlet.neighbours.iter().find(|(_, from)| outlet.endpoint.protocol.receives(from, to)) {
-        Some((name, from)) => {
-            Err(format!("{to} would feed the source {name}, which takes from {from}: that is a loop"))
-        }
+        Some((name, from)) => Err(Rejection::Loop { to: to.into(), name: name.clone(), from: from.clone() }),
         None => Ok(()),
     }
 }
 
-pub(super) fn refuse_certain(outlet: &OutletPlan) -> Result<(), String> {
+pub(super) fn refuse_certain(outlet: &OutletPlan) -> Result<(), Rejection> {
     outlet.certain_destinations().iter().try_for_each(|to| check(outlet, to))
 }
 

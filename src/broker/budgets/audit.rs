@@ -5,17 +5,18 @@
 //! on it in a filter of their own. While the filter's threads are saturated, a smaller budget holds.
 
 use super::clock::{picoseconds_for_a_step, time};
-use super::{Notice, STRIKES, Strikes};
-use crate::broker::delivery::Document;
-use crate::broker::router::Router;
-use crate::broker::{blocking, lock};
+use crate::broker::delivery::Notice;
+use crate::broker::router::{Router, SMALLEST_WHILE_BUSY, STRIKES, Strikes};
+use crate::broker::support::blocking;
 use crate::filter::{Budget, Entry, template_of};
+use crate::input::Message;
 use crate::subscription::Excess;
-use crate::{Filter, FilterBuilder};
+use crate::{Filter, FilterBuilder, lock};
 use hashbrown::{HashMap, HashSet};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use tokio::time::Instant;
 
 /// The wait between two turns of the audit.
 const PAUSE: Duration = Duration::from_millis(200);
@@ -25,50 +26,15 @@ const TURN: Duration = Duration::from_millis(50);
 const REST: u32 = 30;
 /// The threads are saturated once they have been this busy for this long.
 const SATURATED: (f64, Duration) = (0.75, Duration::from_secs(1));
-/// For the budget that then holds, a smaller document counts as one of this size.
-const SMALLEST_WHILE_BUSY: usize = 2 << 10;
-/// That budget applies only to a payer that takes at least this part of the threads' time.
+/// The budget that then holds applies only to a payer that takes at least this part of the threads' time.
 const LEAST_SHARE: f64 = 0.125;
-/// The document that is being filtered is sampled after each so many nanoseconds of the threads' time.
-const SAMPLED_EVERY: u64 = 20_000_000;
 /// The subscriptions of one template are timed in this many parts, to see whether they all cost about the same.
 const PARTS: usize = 8;
 /// A layer can be large, so one is rebuilt on a mere suspicion at most this often.
 const PURGED_EVERY: Duration = Duration::from_secs(30);
 
-/// What the filter's threads have done since the audit last looked.
-#[derive(Default)]
-pub(in crate::broker) struct Load {
-    nanoseconds: AtomicU64,
-    bytes: AtomicU64,
-    sample: Mutex<Option<Document>>,
-    /// The latest that took longer than one payer may.
-    slow: Mutex<Option<Document>>,
-    /// 0 until it has been measured.
-    picoseconds_for_a_step: AtomicU64,
-}
-
-impl Load {
-    pub fn note(&self, document: &Document, taken: Duration, budget: Budget) {
-        let nanoseconds = taken.as_nanos() as u64;
-        let before = self.nanoseconds.fetch_add(nanoseconds, Relaxed);
-        self.bytes.fetch_add(document.bytes.len().max(SMALLEST_WHILE_BUSY) as u64, Relaxed);
-        if before / SAMPLED_EVERY != (before + nanoseconds) / SAMPLED_EVERY {
-            *lock(&self.sample) = Some(document.clone());
-        }
-        if taken > self.time_for(budget.steps) {
-            *lock(&self.slow) = Some(document.clone());
-        }
-    }
-
-    fn time_for(&self, steps: u64) -> Duration {
-        Duration::from_nanos(steps.saturating_mul(self.picoseconds_for_a_step.load(Relaxed)) / 1000)
-    }
-}
-
 struct Auditor {
     router: Arc<Router>,
-    is_lenient: bool,
     strikes: Strikes,
     looked: Instant,
     saturated_for: Duration,
@@ -81,7 +47,7 @@ struct Auditor {
 
 /// A document, and how long one payer's subscriptions may take on it.
 struct Case {
-    document: Document,
+    document: Message,
     budget: Budget,
     allowed: Duration,
     /// Whether that is the smaller budget of saturated threads.
@@ -89,10 +55,9 @@ struct Case {
 }
 
 /// Runs until it is dropped.
-pub(in crate::broker) async fn keep_auditing(router: Arc<Router>, is_lenient: bool) {
+pub(in crate::broker) async fn keep_auditing(router: Arc<Router>) {
     let new = || Auditor {
         router: router.clone(),
-        is_lenient,
         strikes: Strikes::default(),
         looked: Instant::now(),
         saturated_for: Duration::ZERO,
@@ -155,7 +120,7 @@ impl Auditor {
         }
         let is_saturated = busy > span.mul_f64(SATURATED.0 * self.router.threads as f64);
         self.saturated_for = if is_saturated { self.saturated_for + span } else { Duration::ZERO };
-        let busy_time = |bytes: u64| load.time_for(budgets.busy_steps.load(Relaxed).saturating_mul(bytes));
+        let busy_time = |bytes: u64| load.time_for(budgets.busy_steps(bytes));
         let sample = sample.filter(|_| self.saturated_for >= SATURATED.1 && busy > busy_time(bytes));
         let is_sampled = sample.is_some();
         let document = sample.or(slow)?;
@@ -190,10 +155,8 @@ impl Auditor {
         let mut builder = FilterBuilder::with_limits(filter.limits().clone());
         entries.iter().for_each(|entry| builder.add(entry.subscription()).expect("it was compiled before"));
         let mut matcher = builder.build().matcher();
-        matcher.set_lenient(self.is_lenient);
-        matcher.set_charset(case.document.charset);
-        matcher.set_budget(case.budget);
-        let mut run = || time(|| drop(matcher.match_bytes(&case.document.bytes)));
+        let options = case.document.options(self.router.is_lenient);
+        let mut run = || time(|| drop(matcher.match_within(case.budget, &case.document.bytes, options)));
         let best = run().min(run());
         // Noise only adds time, and a short run is cheap to repeat.
         if best > case.allowed && best < TURN / 5 { best.min(run()).min(run()) } else { best }

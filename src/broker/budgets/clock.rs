@@ -1,7 +1,6 @@
 //! Timing subscriptions in the evaluator's steps, so that a budget means the same on every machine.
 
 use crate::tree::{Evaluator, Tree};
-use crate::xml::Parser;
 use crate::{Limits, Namespaces, xpath};
 use std::time::Duration;
 
@@ -31,10 +30,8 @@ pub(super) fn picoseconds_for_a_step() -> u64 {
     let limits = Limits::default();
     let lines: String =
         (0..40).map(|n| format!("<line sku='S{n}'><name>Item</name><amount>{n}.5</amount></line>")).collect();
-    let mut tree = Tree::new(limits.max_tree_memory);
-    Parser::new(&limits, false)
-        .read(format!("<order>{lines}</order>").as_bytes(), &mut tree)
-        .expect("it is well-formed");
+    let tree =
+        Tree::of(format!("<order>{lines}</order>").as_bytes(), Default::default(), &limits).expect("it is well-formed");
     let expr = xpath::parse(XPATH, &Namespaces::new(), &limits).expect("it is an XPath");
     let run = |_| {
         let mut evaluator = Evaluator::new(&tree, &limits);

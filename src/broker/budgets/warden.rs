@@ -1,12 +1,13 @@
 //! Carrying out suspensions and storing notices, which the filter's threads must not wait for.
 
-use super::{Due, Notice, Notices};
-use crate::Subscription;
+use super::Notices;
 use crate::broker::backend::{Change, Lifetime, Log, StorageError, SubscriptionStore};
+use crate::broker::delivery::Notice;
 use crate::broker::owners::CONNECTION_PREFIX;
-use crate::broker::router::Router;
-use crate::broker::{blocking, lock};
+use crate::broker::router::{Due, Router};
+use crate::broker::support::blocking;
 use crate::subscription::{Budgeted, Excess};
+use crate::{Subscription, lock};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};

@@ -2,12 +2,13 @@
 //! what its restriction admits.
 
 use super::problem::{Problem, Result};
-use super::{Api, Pairs, Path, Query, Shared, namespaces_in, refuse_unknown};
+use super::{Api, ApiState, Pairs, Path, Query, namespaces_in, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::archive::{self, Archive};
-use crate::broker::delivery::Document;
+use crate::broker::support::time;
+use crate::input::Message;
 use crate::store::{self, Found, Question, Scope, Store, Words};
-use crate::{Select, time, xpath};
+use crate::{Select, xpath};
 use axum::Json;
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -59,7 +60,7 @@ pub(super) struct Page {
 }
 
 pub(super) async fn query(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(by): Query<ByXPath>,
     Query(page): Query<Page>,
@@ -77,7 +78,7 @@ pub(super) async fn query(
 }
 
 pub(super) async fn search(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(by): Query<ByWords>,
     Query(page): Query<Page>,
@@ -124,7 +125,8 @@ async fn answer(
         let mut next = None;
         let mut visit = |store: &Store, Found { record, selected, paths }: Found| {
             if let Some(subscriber) = scope.subscriber.as_deref().filter(|name| restrictions.apply_to(name)) {
-                let document = Document { bytes: store.bytes(&record)?.into(), charset: record.charset, source: None };
+                let document =
+                    Message { bytes: store.bytes(&record)?.into(), charset: record.charset, ..Message::default() };
                 if !restrictions.judge(&document).admits(subscriber) {
                     return Ok(true);
                 }
@@ -149,7 +151,7 @@ async fn answer(
     Ok(current(api).await?.read(read).await?)
 }
 
-pub(super) async fn document(api: Shared, caller: Caller, Path(id): Path) -> Result<impl IntoResponse> {
+pub(super) async fn document(api: ApiState, caller: Caller, Path(id): Path) -> Result<impl IntoResponse> {
     let scope = Scope { subscriber: caller.confinement()?.map(str::to_owned), ..Scope::default() };
     let missing = || Problem::not_found("the archive has no such document");
     let id = id.parse().map_err(|_| missing())?;
@@ -157,15 +159,15 @@ pub(super) async fn document(api: Shared, caller: Caller, Path(id): Path) -> Res
     let read = move |store: &Store| {
         let found = store.get(id, &scope)?;
         let found =
-            found.map(|(record, bytes)| Document { bytes: bytes.into(), charset: record.charset, source: None });
+            found.map(|(record, bytes)| Message { bytes: bytes.into(), charset: record.charset, ..Message::default() });
         Ok(found.filter(|found| scope.subscriber.iter().all(|subscriber| restrictions.judge(found).admits(subscriber))))
     };
-    let Document { bytes, charset, .. } = current(&api).await?.read(read).await?.ok_or_else(missing)?;
+    let Message { bytes, charset, .. } = current(&api).await?.read(read).await?.ok_or_else(missing)?;
     let charset = charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
     Ok(([(header::CONTENT_TYPE, format!("application/xml{charset}"))], bytes))
 }
 
-pub(super) async fn schema(api: Shared, caller: Caller) -> Result<Json<Value>> {
+pub(super) async fn schema(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     Ok(current(&api).await?.read(|store| Ok(Json(json!(store.describe()?)))).await?)
 }

@@ -1,14 +1,17 @@
 //! A subscriber's recent matches as an Atom feed.
 
 use super::problem::Result;
-use super::{Api, Path, Shared};
+use super::{Api, ApiState, Path};
 use crate::broker::access::Caller;
-use crate::broker::backend::{Log, Place};
-use crate::broker::delivery::Entry;
+use crate::broker::backend::Log;
+use crate::broker::delivery::{Entry, Place};
+use crate::broker::guarded::guarded;
+use crate::broker::support::time;
 use crate::broker::turns::on_the_side;
+use crate::input::ReadOptions;
 use crate::tree::{Evaluator, Tree};
-use crate::xml::{Parser, is_xml_char, push_attribute, push_text, to_utf8};
-use crate::{Limits, Namespaces, time, xpath};
+use crate::xml::{is_xml_char, push_attribute, push_text, to_utf8};
+use crate::{Limits, Namespaces, xpath};
 use axum::http::header;
 use axum::response::IntoResponse;
 use std::collections::VecDeque;
@@ -23,7 +26,7 @@ async fn recent(api: &Api, subscriber: &str) -> Result<VecDeque<Entry>> {
     let mut stretch = 256u64;
     loop {
         let mut reader = api.log.read(Some(subscriber), Some(Place::at(head.saturating_sub(stretch)))).await?;
-        reader = api.router.restrictions.guard(reader);
+        reader = guarded(reader, &api.router.restrictions);
         let mut entries = VecDeque::<Entry>::new();
         let mut is_enough = stretch >= head;
         loop {
@@ -57,13 +60,11 @@ fn push_element(out: &mut String, name: &str, text: &str) {
 fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     let limits = Limits::default();
     let text = to_utf8(&entry.document.bytes, entry.document.charset);
-    let mut tree = Tree::new(limits.max_tree_memory);
-    let is_read = Parser::new(&limits, true).read(text.as_bytes(), &mut tree).is_ok();
+    let tree = Tree::of(text.as_bytes(), ReadOptions::accepted(Some(encoding_rs::UTF_8)), &limits).ok();
     let field = |path: &str| {
-        let expr = xpath::parse(&format!("normalize-space({path})"), &Namespaces::new().with_default("*"), &limits)
-            .ok()
-            .filter(|_| is_read)?;
-        Evaluator::new(&tree, &limits).string_at_root_element(&expr).ok().filter(|text| !text.is_empty())
+        let expr =
+            xpath::parse(&format!("normalize-space({path})"), &Namespaces::new().with_default("*"), &limits).ok()?;
+        Evaluator::new(tree.as_ref()?, &limits).string_at_root_element(&expr).ok().filter(|text| !text.is_empty())
     };
     out.push_str("\n<entry>");
     push_element(out, "id", &format!("urn:twigcast:{}", log.name_of(entry).replace('_', ":")));
@@ -84,10 +85,10 @@ fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     out.push_str("</entry>");
 }
 
-pub(super) async fn feed(api: Shared, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
+pub(super) async fn feed(api: ApiState, caller: Caller, Path(name): Path) -> Result<impl IntoResponse> {
     caller.may_act_for(&name)?;
     let turn = api.searches.take(&caller).await;
-    let room = api.router.wait_for_room(MOST_BYTES).await;
+    let room = api.router.queue.wait_for_room(MOST_BYTES).await;
     let log = api.log.clone();
     let entries = recent(&api, &name).await?;
     let write = move || {

@@ -3,13 +3,14 @@
 use super::Api;
 use super::problem::{Problem, Result, from_json};
 use crate::broker::access::Caller;
-use crate::broker::blocking;
 use crate::broker::router::Room;
+use crate::broker::support::blocking;
+use crate::input::Message;
+use crate::intake::{Allowance, Trailing, unpack};
 use crate::limits::exceeded;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, header};
 use futures_util::StreamExt;
-use std::io::Read;
 use tokio::time::{Instant, timeout_at};
 
 /// A whole upload may take this many times as long as one stall.
@@ -54,12 +55,12 @@ impl Limit {
     }
 }
 
-pub(super) async fn read(api: &Api, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
+pub(super) async fn read_packed(api: &Api, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
     let stall = api.config.settings.upload_timeout.min(std::time::Duration::from_secs(24 * 3600));
     let deadline = Instant::now() + stall * STALLS;
     let mut chunks = body.into_data_stream();
     let mut length = 0;
-    let mut read = is_gzip(headers).and_then(|_| Ok((Vec::new(), api.router.room()?)));
+    let mut read = is_encoded(headers).and_then(|_| Ok((Vec::new(), api.router.queue.room()?)));
     let announced = headers
         .get(header::CONTENT_LENGTH)
         .and_then(|value| value.to_str().ok()?.parse::<usize>().ok())
@@ -87,28 +88,31 @@ pub(super) async fn read(api: &Api, headers: &HeaderMap, body: Body, limit: Limi
             Ok((bytes, room))
         });
     }
-    let (bytes, room) = read?;
-    if is_gzip(headers)? { blocking(move || unpack(&bytes, room, limit)).await? } else { Ok((bytes, room)) }
+    read
 }
 
-fn is_gzip(headers: &HeaderMap) -> Result<bool> {
+/// A body that is no document. It is unpacked only if its `Content-Encoding` says so.
+pub(super) async fn read(api: &Api, headers: &HeaderMap, body: Body, limit: Limit) -> Result<(Vec<u8>, Room)> {
+    let (bytes, mut room) = read_packed(api, headers, body, limit).await?;
+    if !is_encoded(headers)? {
+        return Ok((bytes, room));
+    }
+    let most = api.config.settings.max_queue_size;
+    blocking(move || {
+        let mut allowance = Allowance::new(limit.0, most, bytes.len()).taking_room(|bytes| room.grow(bytes).is_ok());
+        let body = unpack(Message { bytes: bytes.into(), ..Message::default() }, Trailing::Refused, &mut allowance)?;
+        drop(allowance);
+        Ok((body.bytes.into(), room))
+    })
+    .await?
+}
+
+fn is_encoded(headers: &HeaderMap) -> Result<bool> {
     match headers.get(header::CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase()).as_deref() {
         None | Some(b"identity") => Ok(false),
-        Some(b"gzip" | b"x-gzip") => Ok(true),
+        Some(b"gzip" | b"x-gzip" | b"zstd") => Ok(true),
         Some(_) => {
-            Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "request", "the only Content-Encoding is gzip"))
-        }
-    }
-}
-
-fn unpack(packed: &[u8], mut room: Room, limit: Limit) -> Result<(Vec<u8>, Room)> {
-    let mut decoder = flate2::read::MultiGzDecoder::new(packed);
-    let mut bytes = Vec::new();
-    loop {
-        match decoder.by_ref().take(64 << 10).read_to_end(&mut bytes) {
-            Ok(0) => return Ok((bytes, room)),
-            Ok(count) => limit.take(&mut room, bytes.len(), count)?,
-            Err(error) => return Err(Problem::bad_request(format!("the body is not valid gzip: {error}"))),
+            Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "request", "a Content-Encoding is gzip or zstd"))
         }
     }
 }

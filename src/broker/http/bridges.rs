@@ -2,7 +2,7 @@
 
 use super::problem::{Problem, Result};
 use super::subscribers::{Choice, DeadPage};
-use super::{Api, Pairs, Path, Query, Shared};
+use super::{Api, ApiState, Pairs, Path, Query};
 use crate::broker::access::Caller;
 use crate::broker::delivery::Entry;
 use crate::broker::outlets::{SetAside, Terms};
@@ -46,7 +46,7 @@ fn message((item, entry): (Value, Entry)) -> Value {
         "set_aside_at": item["set_aside_at"],
         "source": entry.document.source,
         "message_id": entry.origin,
-        "headers": entry.deliveries.first().map(|delivery| &delivery.headers),
+        "headers": entry.document.headers,
     });
     match str::from_utf8(&entry.document.bytes) {
         Ok(text) => message["body"] = text.into(),
@@ -56,7 +56,7 @@ fn message((item, entry): (Value, Entry)) -> Value {
 }
 
 async fn list_messages(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(wanted): Query<DeadPage>,
@@ -68,7 +68,7 @@ async fn list_messages(
 }
 
 async fn list_deliveries(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(wanted): Query<DeadPage>,
@@ -84,7 +84,7 @@ async fn list_deliveries(
 }
 
 async fn retry_messages(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,
@@ -95,7 +95,7 @@ async fn retry_messages(
 }
 
 async fn retry_deliveries(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,
@@ -108,7 +108,7 @@ async fn retry_deliveries(
 }
 
 async fn delete_messages(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,
@@ -119,7 +119,7 @@ async fn delete_messages(
 }
 
 async fn delete_deliveries(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,

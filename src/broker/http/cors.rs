@@ -1,6 +1,6 @@
 //! CORS, for the origins that `--allow-origin` names.
 
-use super::Shared;
+use super::ApiState;
 use axum::extract::Request;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
@@ -13,7 +13,7 @@ const HEADERS: &str = "Authorization, Cache-Control, Content-Encoding, Content-L
 const MAX_AGE: &str = "600";
 
 /// Answers an allowed origin's preflights, which carry no token, and lets its pages read all other answers.
-pub(super) async fn allow_origins(api: Shared, request: Request, next: Next) -> Response {
+pub(super) async fn allow_origins(api: ApiState, request: Request, next: Next) -> Response {
     let rules = api.access.rules();
     if !rules.allow_other_origins() {
         return next.run(request).await;

@@ -1,11 +1,12 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
 use super::problem::{Problem, Result};
-use super::{Api, Pairs, Path, Query, Secret, Shared, namespaces_in, notices, refuse_unknown};
+use super::{Api, ApiState, Pairs, Path, Query, Secret, namespaces_in, notices, refuse_unknown};
 use crate::Select;
 use crate::broker::access::Caller;
-use crate::broker::backend::{Batch, Place, Reader};
-use crate::broker::delivery::{Entry, in_one_line};
+use crate::broker::backend::{Batch, Reader};
+use crate::broker::delivery::{Entry, Place, in_one_line};
+use crate::broker::guarded::guarded;
 use crate::broker::subscriptions::ConnectionGuard;
 use crate::subscription::Fields;
 use axum::body::Body;
@@ -29,7 +30,7 @@ pub(super) struct Resumption {
 }
 
 pub(super) async fn of_subscriber(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     secret: Secret,
     Path(name): Path,
@@ -75,7 +76,7 @@ pub(super) struct Inline {
 }
 
 pub(super) async fn of_xpath(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     secret: Secret,
     Query(inline): Query<Inline>,
@@ -106,7 +107,7 @@ fn gap_event(through: u64, detail: &str) -> String {
 fn event(entry: &Entry, wants_time: bool) -> String {
     let mut data = entry.event_as_json();
     if wants_time {
-        data["time"] = crate::time::format(entry.time).into();
+        data["time"] = crate::broker::support::time::format(entry.time).into();
     }
     format!("id: {}\ndata: {}\n\n", entry.position, in_one_line(&data))
 }
@@ -147,7 +148,7 @@ fn respond(
 ) -> Response {
     api.router.metrics.event_streams.inc();
     let texts = stream::unfold(
-        (api.router.restrictions.guard(reader), wants_all_retained, Open(api.clone(), guard)),
+        (guarded(reader, &api.router.restrictions), wants_all_retained, Open(api.clone(), guard)),
         move |(mut reader, ignores_gap, open)| async move {
             let (text, ignores_gap) = match reader.next().await {
                 Ok(batch) => (render(&batch, ignores_gap, wants_times), false),

@@ -22,7 +22,7 @@ pub(super) use tls::{Certificate, Tls};
 use super::access::{Access, Caller};
 use super::archive::Archive;
 use super::backend::{Log, Service};
-use super::bridges::Bridges;
+use super::bridging::Bridges;
 use super::budgets::Notices;
 use super::settings::Config;
 use super::sources::{Sources, feeds};
@@ -68,7 +68,7 @@ pub(super) struct Api {
     pub stopping: CancellationToken,
 }
 
-type Shared = axum::extract::State<Arc<Api>>;
+type ApiState = axum::extract::State<Arc<Api>>;
 
 pub(super) fn app(api: Arc<Api>) -> Router {
     use subscriptions as s;
@@ -105,7 +105,7 @@ pub(super) fn app(api: Arc<Api>) -> Router {
 }
 
 /// Keeps foreign pages out, counts problems, and tells browsers to run nothing that users sent.
-async fn guard(api: Shared, request: Request, next: Next) -> Response {
+async fn guard(api: ApiState, request: Request, next: Next) -> Response {
     let mut response = match api.access.rules().check_origin(request.headers()) {
         Ok(()) => next.run(request).await,
         Err(denied) => Problem::from(denied).into_response(),
@@ -221,30 +221,30 @@ fn namespaces_in(pairs: &Pairs) -> Result<BTreeMap<String, String>> {
     pairs.iter().filter_map(binding).collect()
 }
 
-async fn readiness(api: Shared) -> Result<&'static str> {
+async fn readiness(api: ApiState) -> Result<&'static str> {
     match api.stopping.is_cancelled().then(|| "it is stopping".into()).or_else(|| api.service.trouble()) {
         None => Ok("ready\n"),
         Some(why) => Err(Problem::unavailable(format!("the broker is not ready: {why}"))),
     }
 }
 
-async fn metrics(api: Shared, caller: Caller) -> Result<impl IntoResponse> {
+async fn metrics(api: ApiState, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_monitor()?;
     api.outlets.update_gauges().await;
     api.bridges.update_gauges();
     api.router.metrics.suspended.set(api.router.live.snapshot().suspended().count() as i64);
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queued_bytes()),
+        api.router.metrics.to_prometheus(api.router.live.snapshot().len(), api.router.queue.queued_bytes()),
     ))
 }
 
-async fn status(api: Shared, caller: Caller) -> Result<Json<Value>> {
+async fn status(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     Ok(Json(api.router.metrics.to_json(api.router.live.snapshot().len())))
 }
 
-async fn health(api: Shared, caller: Caller) -> Result<Json<Value>> {
+async fn health(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     let mut webhooks = Vec::new();
     for (name, _) in api.subscribers.list().await? {

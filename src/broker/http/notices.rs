@@ -1,7 +1,7 @@
 //! The `budget` events of a stream, which tell its subscriber of overruns and suspensions.
 
 use super::Api;
-use crate::broker::budgets::{History, Notice};
+use crate::broker::delivery::{History, Notice};
 use crate::broker::owners::payer_of;
 use crate::subscription::Excess;
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -14,7 +14,7 @@ fn event(notice: &Notice) -> String {
 
 /// First the overruns since the position `resumed_at`, and what is now suspended. Then each notice as it comes.
 pub(super) fn of_subscriber(api: Arc<Api>, name: String, resumed_at: Option<u64>) -> BoxStream<'static, String> {
-    let (payer, opened) = (payer_of(&name), crate::time::now());
+    let (payer, opened) = (payer_of(&name), crate::broker::support::time::now());
     let changes = api.notices.follow(payer);
     let opening = async move {
         let history = api.notices.history(payer).await.unwrap_or_default();

@@ -2,15 +2,14 @@
 
 use super::problem::{Problem, Result};
 use super::subscriptions::VersionChoice;
-use super::{Query, Shared, body, documents};
-use crate::Limits;
+use super::{ApiState, Query, body, documents};
 use crate::broker::access::Caller;
-use crate::broker::lock;
 use crate::broker::turns::on_the_side;
 use crate::filter::explain::{PlanSummary, Trial};
+use crate::input::ReadOptions;
 use crate::tree::{EvaluationError, Evaluator, Node, Select, Tree, Value as XPathValue};
-use crate::xml::Parser;
 use crate::xpath::{self, Expr};
+use crate::{Limits, Recipe, lock};
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
@@ -22,21 +21,18 @@ use std::collections::BTreeMap;
 const IDLE_MATCHERS: usize = 2;
 
 /// A subscribe token sees its own matches only.
-pub(super) async fn dry_run(api: Shared, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
+pub(super) async fn dry_run(api: ApiState, caller: Caller, headers: HeaderMap, body: Body) -> Result<Json<Value>> {
     let own = caller.confinement()?.map(str::to_owned);
     let turn = api.searches.take(&caller).await;
-    let (document, room) = documents::document(&api, &headers, body).await?;
+    let (message, mut room) = documents::message(&api, &headers, body).await?;
     api.subscriptions.sync().await?;
     let answer = on_the_side(move || {
-        let _held = (room, turn);
-        let router = &api.router;
+        let (_turn, router) = (turn, &api.router);
+        let document = documents::of(&api.config, message, &Recipe::default(), &mut room)?.remove(0);
         let mut matcher = lock(&api.idle_matchers).pop().unwrap_or_else(|| router.live.matcher());
-        matcher.set_lenient(api.config.settings.lenient);
-        matcher.set_charset(document.charset);
-        matcher.set_budget(router.budgets.for_document(document.bytes.len()));
-        let mut judge = router.restrictions.judge(&document);
-        let mut is_shown = |subscriber: &str| own.iter().all(|own| own == subscriber) && judge.admits(subscriber);
-        let answer = matcher.match_bytes(&document.bytes).map(|matches| {
+        let answer = router.match_document(&mut matcher, &document).map(|(matches, document)| {
+            let mut judge = router.restrictions.judge(&document);
+            let mut is_shown = |subscriber: &str| own.iter().all(|own| own == subscriber) && judge.admits(subscriber);
             let ids: Vec<_> = matches.iter().filter(|found| is_shown(found.subscriber())).map(|it| it.id()).collect();
             let mut answer = json!({"matches": ids});
             for failure in matches.failures().filter(|failure| is_shown(failure.subscriber())) {
@@ -64,7 +60,7 @@ struct Request {
 }
 
 pub(super) async fn explain(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(choice): Query<VersionChoice>,
     headers: HeaderMap,
@@ -81,11 +77,9 @@ pub(super) async fn explain(
         let parsed = xpath::parse_as(version, &request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
         let mut answer = json!(PlanSummary::of(&parsed, version));
         if let Some(document) = request.document {
-            let mut parser = Parser::new(limits, config.settings.lenient);
-            let mut tree = Tree::new(limits.max_tree_memory);
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
-            parser.charset = Some(encoding_rs::UTF_8);
-            parser.read(document.as_bytes(), &mut tree)?;
+            let options = ReadOptions::new(Some(encoding_rs::UTF_8), config.settings.lenient);
+            let tree = Tree::of(document.as_bytes(), options, limits)?;
             let run = Trial::of(&request.xpath, &parsed, &tree, limits).map_err(over_limit)?;
             answer["run"] = highlighted(json!(run), &parsed.expr, &tree, limits)?;
         }

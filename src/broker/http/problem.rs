@@ -4,7 +4,8 @@ use crate::DocumentErrorKind;
 use crate::broker::access::Denied;
 use crate::broker::backend::StorageError;
 use crate::broker::error::Error;
-use crate::broker::router::QueueError;
+use crate::broker::router::QueueFull;
+use crate::intake::Unreadable;
 use crate::store::StoreError;
 use axum::http::StatusCode;
 use serde_json::json;
@@ -55,22 +56,27 @@ impl Problem {
 
 fn status_of(error: &Error) -> StatusCode {
     match error {
-        Error::Document(error) if error.kind() == DocumentErrorKind::Limit => StatusCode::UNPROCESSABLE_ENTITY,
-        Error::Invalid(_) | Error::Document(_) | Error::Subscription(_) | Error::XPath(_) => StatusCode::BAD_REQUEST,
+        Error::Unreadable(Unreadable::Document(error)) if error.kind() == DocumentErrorKind::Limit => {
+            StatusCode::UNPROCESSABLE_ENTITY
+        }
+        Error::Unreadable(Unreadable::Charset(_)) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+        Error::Unreadable(Unreadable::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
+        Error::Invalid(_)
+        | Error::Unreadable(_)
+        | Error::Subscription(_)
+        | Error::XPath(_)
+        | Error::Denied(Denied::MalformedName(_)) => StatusCode::BAD_REQUEST,
         Error::Denied(Denied::NoToken | Denied::UnknownToken) => StatusCode::UNAUTHORIZED,
         Error::Denied(_) => StatusCode::FORBIDDEN,
         Error::NotFound(_) => StatusCode::NOT_FOUND,
         Error::Conflict(_) => StatusCode::CONFLICT,
         Error::Exists(_) => StatusCode::PRECONDITION_FAILED,
-        Error::Queue(QueueError::NeverFits { .. }) | Error::Storage(StorageError::TooLarge(_)) => {
-            StatusCode::PAYLOAD_TOO_LARGE
-        }
+        Error::Storage(StorageError::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
         Error::KeyReused | Error::Archive(StoreError::Query(_)) => StatusCode::UNPROCESSABLE_ENTITY,
         Error::Archive(_) | Error::Panicked(_) | Error::Storage(StorageError::Panicked(_)) => {
             StatusCode::INTERNAL_SERVER_ERROR
         }
-        Error::Queue(QueueError::Full)
-        | Error::Storage(StorageError::Unavailable(_) | StorageError::Misconfigured(_)) => {
+        Error::Queue(QueueFull) | Error::Storage(StorageError::Unavailable(_) | StorageError::Misconfigured(_)) => {
             StatusCode::SERVICE_UNAVAILABLE
         }
         Error::Storage(StorageError::DiskFull(_)) => StatusCode::INSUFFICIENT_STORAGE,
@@ -81,7 +87,9 @@ impl<E: Into<Error>> From<E> for Problem {
     fn from(error: E) -> Problem {
         let error: Error = error.into();
         let (line, column) = match &error {
-            Error::Document(error) => (Some(error.line()), Some(error.column())),
+            // The request is at fault, and not a document.
+            Error::Unreadable(Unreadable::Packing(_)) => return Problem::bad_request(error.to_string()),
+            Error::Unreadable(Unreadable::Document(error)) => (Some(error.line()), Some(error.column())),
             Error::Subscription(error) => {
                 (error.line().map(|line| line as u64), error.column().map(|column| column as u64))
             }

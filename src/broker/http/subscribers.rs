@@ -2,13 +2,13 @@
 
 use super::problem::{Problem, Result};
 use super::subscriptions::created_or_ok;
-use super::{Api, Pairs, Path, Query, Shared, body, refuse_unknown};
+use super::{Api, ApiState, Pairs, Path, Query, body, refuse_unknown};
 use crate::broker::access::Caller;
-use crate::broker::blocking;
 use crate::broker::outlets::{Page, SetAside};
 use crate::broker::owners::{CONNECTION_PREFIX, payer_of};
 use crate::broker::subscribers::{self, Fields};
 use crate::broker::subscriptions::entries_of;
+use crate::broker::support::blocking;
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
@@ -66,7 +66,7 @@ enum Only {
 
 /// The subscribers that have settings or subscriptions. A subscribe token sees only its own.
 pub(super) async fn list(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(Listing { after, limit, search, only }): Query<Listing>,
     Query(pairs): Query<Pairs>,
@@ -104,7 +104,7 @@ pub(super) async fn list(
     Ok(Json(json!({"subscribers": subscribers, "total": total, "next": next})))
 }
 
-pub(super) async fn get(api: Shared, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
+pub(super) async fn get(api: ApiState, caller: Caller, Path(name): Path) -> Result<Json<Value>> {
     caller.may_act_for(&name)?;
     api.subscriptions.sync().await?;
     match describe(&api, &name).await? {
@@ -114,7 +114,7 @@ pub(super) async fn get(api: Shared, caller: Caller, Path(name): Path) -> Result
 }
 
 pub(super) async fn put(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     headers: HeaderMap,
@@ -132,7 +132,7 @@ pub(super) async fn put(
     Ok(created_or_ok(is_new, description))
 }
 
-pub(super) async fn delete(api: Shared, caller: Caller, Path(name): Path) -> Result<StatusCode> {
+pub(super) async fn delete(api: ApiState, caller: Caller, Path(name): Path) -> Result<StatusCode> {
     caller.may_act_for(&name)?;
     api.subscribers.delete(&name).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -154,7 +154,7 @@ impl DeadPage {
 }
 
 pub(super) async fn list_dead(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(wanted): Query<DeadPage>,
@@ -197,7 +197,7 @@ impl Choice {
 }
 
 pub(super) async fn retry_dead(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,
@@ -209,7 +209,7 @@ pub(super) async fn retry_dead(
 }
 
 pub(super) async fn delete_dead(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(name): Path,
     Query(pairs): Query<Pairs>,

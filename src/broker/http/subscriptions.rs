@@ -2,7 +2,7 @@
 
 use super::body::{self, Limit};
 use super::problem::Result;
-use super::{Pairs, Path, Query, Shared, refuse_unknown};
+use super::{ApiState, Pairs, Path, Query, refuse_unknown};
 use crate::broker::access::Caller;
 use crate::broker::subscriptions::{Bulk, Listing};
 use crate::subscription::Fields;
@@ -18,7 +18,7 @@ pub(super) fn created_or_ok(is_new: bool, body: Value) -> (StatusCode, Json<Valu
 }
 
 pub(super) async fn list(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(listing): Query<Listing>,
     Query(pairs): Query<Pairs>,
@@ -27,7 +27,7 @@ pub(super) async fn list(
     Ok(Json(api.subscriptions.list(&caller, listing).await?))
 }
 
-pub(super) async fn get(api: Shared, caller: Caller, Path(id): Path) -> Result<Json<Value>> {
+pub(super) async fn get(api: ApiState, caller: Caller, Path(id): Path) -> Result<Json<Value>> {
     Ok(Json(api.subscriptions.describe(&api.subscriptions.get(&caller, &id).await?)))
 }
 
@@ -37,7 +37,7 @@ pub(super) struct VersionChoice {
 }
 
 pub(super) async fn put(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Path(id): Path,
     Query(choice): Query<VersionChoice>,
@@ -54,13 +54,13 @@ pub(super) async fn put(
     Ok(created_or_ok(is_new, api.subscriptions.confirm(&caller, subscription).await?))
 }
 
-pub(super) async fn delete(api: Shared, caller: Caller, Path(id): Path) -> Result<StatusCode> {
+pub(super) async fn delete(api: ApiState, caller: Caller, Path(id): Path) -> Result<StatusCode> {
     api.subscriptions.unsubscribe(&caller, &id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn load(
-    api: Shared,
+    api: ApiState,
     caller: Caller,
     Query(bulk): Query<Bulk>,
     Query(pairs): Query<Pairs>,

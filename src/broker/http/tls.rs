@@ -1,8 +1,8 @@
 //! The server's certificate, which a reload can replace.
 
-use crate::broker::error::FileError;
-use crate::broker::lock;
 use crate::broker::settings::Settings;
+use crate::broker::support::FileError;
+use crate::lock;
 use std::sync::{Arc, Mutex};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
@@ -35,7 +35,7 @@ impl Certificate {
             .and_then(Iterator::collect)
             .map_err(|error| FileError::new(certificate, error))?;
         let key = PrivateKeyDer::from_pem_file(key).map_err(|error| FileError::new(key, error))?;
-        let config = ServerConfig::builder_with_provider(crate::web::cryptography().into())
+        let config = ServerConfig::builder_with_provider(crate::broker::support::web::cryptography().into())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(TlsError::Certificate)?;

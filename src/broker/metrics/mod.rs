@@ -3,8 +3,8 @@
 mod latency;
 
 use super::delivery::Routed;
-use super::lock;
 use crate::filter::CacheStats;
+use crate::lock;
 use latency::Latency;
 use prometheus::core::Collector;
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};

@@ -1,11 +1,11 @@
 //! Taking the log's entries to one outlet, and retrying each until it is confirmed or set aside.
 
 use super::attempts::{Attempts, Ending};
-use super::board::Notice;
+use super::board::Posting;
 use super::lease::Lease;
 use super::{Context, Outlet, Progress, SetAside};
-use crate::broker::backend::{Batch, Place, Reader, StorageError};
-use crate::broker::delivery::Entry;
+use crate::broker::backend::{Batch, Reader, StorageError};
+use crate::broker::delivery::{Entry, Place};
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use hashbrown::HashSet;
@@ -112,13 +112,13 @@ impl Courier {
             return Ok(());
         };
         let (progress, changes) = watch::channel(progress);
-        let notice = self.context.board.put_up(self.outlet.terms(), changes.clone());
+        let posting = self.context.board.put_up(self.outlet.terms(), changes.clone());
         let report = |link| progress.send_modify(|progress| progress.link = link);
         let mut delivering = std::pin::pin!(async {
             tokio::select! {
                 biased;
                 () = self.outlet.attend(&report, &self.stop) => Ok(()),
-                outcome = self.deliver(&progress, &notice) => outcome,
+                outcome = self.deliver(&progress, &posting) => outcome,
             }
         });
         let outcome = tokio::select! {
@@ -150,16 +150,16 @@ impl Courier {
     }
 
     /// The numbers of the entries that wait to be sent again: at once, and whenever they may have changed.
-    fn queued<'a>(&'a self, aside: &'a SetAside, notice: &'a Notice) -> BoxStream<'a, Vec<u64>> {
+    fn queued<'a>(&'a self, aside: &'a SetAside, posting: &'a Posting) -> BoxStream<'a, Vec<u64>> {
         let patience = if self.context.records.worker().is_some() { QUEUE_POLL } else { Duration::from_secs(3600) };
         let look = move |wait: Duration| async move {
-            let _ = timeout(wait, notice.has_queued.notified()).await;
+            let _ = timeout(wait, posting.has_queued.notified()).await;
             Some(aside.queued().await.map_or((Vec::new(), QUEUE_POLL), |numbers| (numbers, patience)))
         };
         stream::unfold(Duration::ZERO, look).boxed()
     }
 
-    async fn deliver(&self, progress: &watch::Sender<Progress>, notice: &Notice) -> Result<()> {
+    async fn deliver(&self, progress: &watch::Sender<Progress>, posting: &Posting) -> Result<()> {
         if progress.borrow().is_disabled() {
             self.stop.cancelled().await;
             return Ok(());
@@ -176,7 +176,7 @@ impl Courier {
 
         let aside = SetAside::of(self.context.records.clone(), terms);
         let attempts = Attempts { courier: self, progress, aside: &aside };
-        let mut queued = self.queued(&aside, notice);
+        let mut queued = self.queued(&aside, posting);
         let mut waiting_again = VecDeque::new();
         let mut sending_again = HashSet::new();
         let mut line = Line::default();
@@ -186,7 +186,7 @@ impl Courier {
         // Once it is set, no further call begins.
         let mut outcome = None;
         while outcome.is_none() || !calls.is_empty() {
-            notice.is_idle.store(is_at_end && calls.is_empty(), Relaxed);
+            posting.is_idle.store(is_at_end && calls.is_empty(), Relaxed);
             let has_room = outcome.is_none()
                 && !self.stop.is_cancelled()
                 && calls.len() < terms.window.get()

@@ -6,7 +6,7 @@
 use super::Terms;
 use super::progress::{self, Progress};
 use crate::broker::backend::{Records, StorageError, encode};
-use crate::time;
+use crate::broker::support::time;
 use std::time::Duration;
 
 /// How long after its last renewal a lease may be taken by another worker.

@@ -14,7 +14,6 @@ mod set_aside;
 mod status;
 #[cfg(test)]
 mod tests;
-pub(super) mod webhooks;
 
 pub(super) use lease::under_lease;
 pub(super) use progress::Start;
@@ -23,7 +22,7 @@ pub(super) use set_aside::{Item, Page, SetAside};
 use super::backend::{Log, Records};
 use super::delivery::Entry;
 use super::metrics::{Metrics, OutletMetrics};
-use super::restrictions::Restrictions;
+use super::router::Restrictions;
 use board::Board;
 use courier::Courier;
 use futures_util::future::{BoxFuture, join_all};
@@ -35,7 +34,7 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-trait Outlet: Send + Sync {
+pub(super) trait Outlet: Send + Sync {
     fn terms(&self) -> &Terms;
 
     /// Sends one entry, and returns when the receiver has confirmed it.
@@ -90,14 +89,14 @@ impl Terms {
 }
 
 /// Why an entry was not confirmed.
-struct Failure {
-    why: String,
-    retry: Retry,
+pub(super) struct Failure {
+    pub why: String,
+    pub retry: Retry,
     /// The subscribers whose deliveries are still to be sent. `None` stands for all of the entry's.
-    unconfirmed: Option<Vec<String>>,
+    pub unconfirmed: Option<Vec<String>>,
 }
 
-enum Retry {
+pub(super) enum Retry {
     /// After the back-off, or after this long if that is longer.
     NoSoonerThan(Duration),
     /// The receiver is gone for good. The outlet is disabled until its settings change.
@@ -108,7 +107,7 @@ enum Retry {
 
 impl Failure {
     /// A failure that is retried after the usual back-off.
-    fn new(why: impl ToString) -> Failure {
+    pub fn new(why: impl ToString) -> Failure {
         Failure { why: why.to_string(), retry: Retry::NoSoonerThan(Duration::ZERO), unconfirmed: None }
     }
 
@@ -140,19 +139,19 @@ struct Running {
 }
 
 /// The couriers of one kind of outlet, by the outlets' names.
-struct Couriers {
+pub(super) struct Couriers {
     context: Context,
     running: HashMap<String, Running>,
 }
 
 impl Couriers {
-    fn new(context: Context) -> Couriers {
+    pub fn new(context: Context) -> Couriers {
         Couriers { context, running: HashMap::new() }
     }
 
     /// Makes these the outlets that are served. A new courier waits for the one that it replaces, so
     /// that no outlet ever has two in one process, and no other outlet waits with it.
-    fn serve(&mut self, outlets: Vec<Box<dyn Outlet>>) {
+    pub fn serve(&mut self, outlets: Vec<Box<dyn Outlet>>) {
         let wanted: HashMap<_, _> = outlets.into_iter().map(|outlet| (outlet.terms().name.clone(), outlet)).collect();
         self.running.retain(|name, running| {
             if wanted.get(name).map(|outlet| outlet.terms().revision) != running.revision {
@@ -178,7 +177,7 @@ impl Couriers {
     }
 
     /// Waits for the couriers, which end when the broker stops.
-    async fn finish(self) {
+    pub async fn finish(self) {
         join_all(self.running.into_values().map(|running| running.task)).await;
     }
 }

@@ -1,8 +1,9 @@
 //! An outlet's record: its position in the log, its health, and who holds its lease.
 
 use super::Terms;
-use crate::broker::backend::{Log, Place, Records, StorageError};
-use crate::time;
+use crate::broker::backend::{Log, Records, StorageError};
+use crate::broker::delivery::Place;
+use crate::broker::support::time;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -16,7 +17,7 @@ pub(in crate::broker) struct Start(pub String, pub u64);
 /// How an outlet's connection is. One that keeps none is always up.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Link {
+pub(in crate::broker) enum Link {
     #[default]
     Up,
     Connecting,

@@ -6,8 +6,9 @@
 
 use super::Terms;
 use crate::broker::backend::{Records, StorageError, Stored, encode};
-use crate::broker::delivery::{Delivery, Document, Entry};
-use crate::time;
+use crate::broker::delivery::{Delivery, Entry, StoredDelivery};
+use crate::broker::support::time;
+use crate::input::Message;
 use crate::xml::charset_named;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -80,7 +81,7 @@ pub(in crate::broker) struct Item {
     #[serde(serialize_with = "to_base64", deserialize_with = "from_base64")]
     document: Bytes,
     /// Each with its subscriber and its count of omitted ids.
-    deliveries: Vec<(String, usize, Delivery)>,
+    deliveries: Vec<(String, usize, StoredDelivery)>,
     attempts: u32,
     error: String,
     set_aside_at: i64,
@@ -97,6 +98,7 @@ fn from_base64<'de, D: Deserializer<'de>>(text: D) -> Result<Bytes, D::Error> {
 impl Item {
     pub fn new(entry: &Entry, attempts: u32, error: &str) -> Item {
         let Entry { position, id, origin, time, document, deliveries } = entry.clone();
+        let stored = |it: &Delivery| (it.subscriber.clone(), it.omitted, StoredDelivery::of(it, &entry.document));
         Item {
             position,
             id,
@@ -105,7 +107,7 @@ impl Item {
             source: document.source,
             charset: document.charset.map(|charset| charset.name().into()),
             document: document.bytes,
-            deliveries: deliveries.into_iter().map(|it| (it.subscriber.clone(), it.omitted, it)).collect(),
+            deliveries: deliveries.iter().map(stored).collect(),
             attempts,
             error: error.into(),
             set_aside_at: time::now(),
@@ -116,9 +118,10 @@ impl Item {
     pub fn entry(&self) -> Entry {
         let Item { position, id, time, .. } = *self;
         let charset = self.charset.as_deref().and_then(charset_named);
-        let document = Document { bytes: self.document.clone(), charset, source: self.source.clone() };
+        let headers = self.deliveries.first().map(|it| it.2.headers.clone()).unwrap_or_default();
+        let document = Message { bytes: self.document.clone(), charset, source: self.source.clone(), headers };
         let deliveries = self.deliveries.iter().cloned();
-        let deliveries = deliveries.map(|(subscriber, omitted, it)| Delivery { subscriber, omitted, ..it }).collect();
+        let deliveries = deliveries.map(|(subscriber, omitted, it)| it.into_delivery(subscriber, omitted)).collect();
         Entry { position, id, origin: self.origin.clone(), time, document, deliveries }
     }
 

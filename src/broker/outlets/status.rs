@@ -2,7 +2,7 @@
 
 use super::{Context, Progress, SetAside, Terms};
 use crate::broker::backend::{Backlog, Log, StorageError};
-use crate::time;
+use crate::broker::support::time;
 use serde_json::Value;
 
 /// The entries of the log that an outlet has yet to confirm.

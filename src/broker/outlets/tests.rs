@@ -3,9 +3,10 @@
 use super::{Context, Couriers, Failure, Outlet, Start, Terms};
 use crate::broker::backend::Backend;
 use crate::broker::backend::sqlite::Embedded;
-use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::broker::delivery::{Delivery, Entry};
 use crate::broker::router::Router;
 use crate::broker::settings::{Config, Settings, values};
+use crate::input::Message;
 use futures_util::future::BoxFuture;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -47,7 +48,7 @@ async fn five_entries(folder: &std::path::Path) -> Context {
     let router = Router::start(&config).unwrap();
     let Backend { log, records, .. } = Backend::of(Arc::new(Embedded::open(&config.settings, router.clone()).unwrap()));
     let deliveries = vec![Delivery { subscriber: "s".into(), ..Delivery::default() }];
-    let entry = Entry { position: 0, id: 1, origin: None, time: 0, document: Document::default(), deliveries };
+    let entry = Entry { position: 0, id: 1, origin: None, time: 0, document: Message::default(), deliveries };
     log.replay(vec![entry; 5]).await.unwrap();
     let (metrics, restrictions) = (router.metrics.clone(), router.restrictions.clone());
     Context { log, records, metrics, restrictions, board: Arc::default(), stopping: Default::default() }

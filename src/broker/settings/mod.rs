@@ -3,11 +3,17 @@
 //! [`Settings`] is read from the config by serde, and clap then fills in what the command line and
 //! the environment give. So each field is a key, an option and a `TWIGCAST_*` variable at once.
 
+mod tables;
 pub(crate) mod values;
 
-use super::bridges::BridgeSettings;
-use super::sources::feeds::FeedSettings;
-use crate::size::parse as size;
+pub(crate) use tables::Tables;
+pub(super) use tables::{
+    Edits, FeedSettings, Format, MqttVersion, OutletSettings, ServerSettings, SourceSettings, SubscriberSettings,
+};
+
+use crate::input::Message;
+use crate::intake::Allowance;
+use crate::limits::size::parse as size;
 use crate::{Limits, Namespaces};
 use clap::builder::RangedI64ValueParser;
 use humantime::parse_duration;
@@ -30,33 +36,17 @@ pub(crate) struct Config {
     pub xpath_version: crate::XPathVersion,
 }
 
-/// The config's tables. Its `[[subscription]]` tables are not here: they are read as a subscription
-/// file is, so that their errors have a line and a column.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub(crate) struct Tables {
-    pub(super) feed: Vec<FeedSettings>,
-    /// The `[[feed]]` tables as text, by which a reload tells whether they have changed.
-    #[serde(skip)]
-    pub feed_text: String,
-    pub(super) source: Vec<BridgeSettings>,
-    pub(super) outlet: Vec<BridgeSettings>,
-    pub(super) subscriber: Vec<SubscriberSettings>,
-    pub(super) namespaces: BTreeMap<String, String>,
-}
+impl Config {
+    /// For the XPaths in a `[[feed]]` or a `[[source]]`. There a name without a prefix means the document's own
+    /// namespace, whichever that is.
+    pub(super) fn namespaces_with(&self, own: &BTreeMap<String, String>) -> Namespaces {
+        self.namespaces.overlaid(self.tables.namespaces.clone()).with_default("*").overlaid(own.clone())
+    }
 
-impl Tables {
-    pub const KEYS: [&str; 6] = ["feed", "source", "outlet", "subscriber", "namespaces", "subscription"];
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct SubscriberSettings {
-    pub name: String,
-    pub webhook: String,
-    pub secret: Option<String>,
-    pub max_attempts: Option<u32>,
-    pub concurrency: Option<u32>,
+    /// What a message may grow into, whichever way it came.
+    pub(super) fn allowance<'a>(&self, message: &Message) -> Allowance<'a> {
+        Allowance::new(self.settings.max_body_size, self.settings.max_queue_size, message.bytes.len())
+    }
 }
 
 #[derive(Clone, PartialEq, clap::Args, Deserialize)]

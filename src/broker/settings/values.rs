@@ -27,7 +27,7 @@ pub(crate) fn parsed<'de, D: Deserializer<'de>, P: TypedValueParser>(
 }
 
 pub(crate) fn size<'de, D: Deserializer<'de>>(value: D) -> Result<usize, D::Error> {
-    parsed(value, crate::size::parse)
+    parsed(value, crate::limits::size::parse)
 }
 
 pub(super) fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Duration, D::Error> {

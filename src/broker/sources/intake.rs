@@ -1,8 +1,9 @@
 //! What a source may ask of the core.
 
-use crate::broker::backend::{Log, Publication, PublishError, Receipt, StorageError, for_each_document};
-use crate::broker::error::{Panicked, Result};
-use crate::broker::router::{QueueError, Room, Router};
+use crate::broker::backend::{Log, Publication, PublishError, Receipt, StorageError};
+use crate::broker::error::Result;
+use crate::broker::router::{QueueFull, Room, Router};
+use crate::broker::support::Panicked;
 use std::sync::Arc;
 
 /// Calls may overlap, so a source can have many documents in flight. The queue's room bounds them.
@@ -25,13 +26,13 @@ impl Intake {
     }
 
     /// Room in the queue, which the source grows by each byte that it reads.
-    pub(super) fn room(&self) -> Result<Room, QueueError> {
-        self.router.room()
+    pub(super) fn room(&self) -> Result<Room, QueueFull> {
+        self.router.queue.room()
     }
 
     /// Room for documents that have been read already. While it waits, the source reads no more.
     pub(super) async fn wait_for_room(&self, bytes: usize) -> Room {
-        self.router.wait_for_room(bytes).await
+        self.router.queue.wait_for_room(bytes).await
     }
 
     /// Runs parsing on the filter's threads, which have the stack for it and bound its use of the processor.
@@ -46,7 +47,6 @@ impl Intake {
     /// error any of them may be durable, and their keys make it safe to publish them again.
     pub(super) async fn publish(&self, publication: Publication) -> Result<Vec<Verdict>> {
         let documents = publication.documents.clone();
-        let headers = publication.headers.clone();
         let durable = |receipts: Vec<Receipt>| receipts.into_iter().map(|_| Verdict::Durable);
         match self.log.publish(publication).await {
             Err(PublishError::Storage(StorageError::TooLarge(_))) => {}
@@ -54,8 +54,8 @@ impl Intake {
         }
         // They go one by one, so that a document that is too large holds no other up.
         let mut verdicts = Vec::new();
-        for (document, headers) in documents.into_iter().zip(for_each_document(headers)) {
-            let single = Publication { documents: vec![document], headers: vec![headers], room: self.room()? };
+        for document in documents {
+            let single = Publication { documents: vec![document], room: self.room()? };
             match self.log.publish(single).await {
                 Err(PublishError::Storage(error @ StorageError::TooLarge(_))) => verdicts.push(Verdict::Refused(error)),
                 published => verdicts.extend(durable(published?)),

@@ -3,18 +3,19 @@
 //! A [`Source`] speaks its protocol, and hands documents to the [`Intake`], which says when they
 //! are durable. [`Sources`] runs each in a task, starts it again after a failure, and reports its health.
 //!
-//! HTTP publishes are no source, since their clients do the retrying. Nor is the NATS input
-//! stream, which is the NATS back end's own queue.
+//! HTTP publishes are no source, since their clients do the retrying.
 
 pub(super) mod bridge;
 pub(super) mod feeds;
 mod intake;
+mod nats;
 
 pub(super) use intake::Intake;
 
 use super::backend::{Records, Stored};
 use super::error::Result;
-use super::{backoff, lock};
+use super::support::backoff;
+use crate::lock;
 use futures_util::future::{BoxFuture, join_all};
 use hashbrown::HashMap;
 use serde_json::Value;
@@ -26,11 +27,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub(super) trait Source: Send + Sync {
-    /// Such as `feed`. It is the kind of the record in which the source keeps its state.
+    /// Such as `feed`. It is also the kind of the records in which such sources keep their state.
     fn kind(&self) -> &'static str;
-
-    /// The name of that record.
-    fn key(&self) -> &str;
 
     /// What the log calls it. It holds no credentials.
     fn name(&self) -> &str;
@@ -42,11 +40,15 @@ pub(super) trait Source: Send + Sync {
     /// intake has said that it is durable, and should have a key that makes a repeat harmless.
     fn take<'a>(&'a self, intake: &'a Intake) -> BoxFuture<'a, Result<Duration>>;
 
-    /// The waits after failed spells, which double from the first to the last.
-    fn retry_waits(&self) -> RangeInclusive<Duration>;
+    /// The waits after spells that the back end has failed, which double from the first to the last.
+    fn retry_waits(&self) -> RangeInclusive<Duration> {
+        Duration::from_millis(100)..=Duration::from_secs(10)
+    }
 
-    /// Its health as the API shows it, from its record, which any worker may have written.
-    fn status(&self, record: &Stored) -> Result<Value>;
+    /// Its health as the API shows it, if it keeps that among the records of its kind, where any worker can tell it.
+    fn status(&self, _records: &HashMap<String, Stored>) -> Result<Option<Value>> {
+        Ok(None)
+    }
 }
 
 type Running = (Arc<dyn Source>, JoinHandle<Option<()>>);
@@ -86,7 +88,7 @@ impl Sources {
         let records: HashMap<_, _> = self.records.list(kind).await?.into_iter().collect();
         let running = lock(&self.running);
         let of_kind = running.iter().map(|(source, _)| source).filter(|source| source.kind() == kind);
-        of_kind.map(|source| source.status(records.get(source.key()).unwrap_or(&Stored::default()))).collect()
+        of_kind.filter_map(|source| source.status(&records).transpose()).collect()
     }
 }
 

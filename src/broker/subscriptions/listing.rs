@@ -3,9 +3,9 @@
 use super::Subscriptions;
 use super::quota::entries_of;
 use crate::broker::access::Caller;
-use crate::broker::blocking;
 use crate::broker::error::{Error, Result};
 use crate::broker::owners::CONNECTION_PREFIX;
+use crate::broker::support::blocking;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BinaryHeap;

@@ -5,7 +5,7 @@ use super::{Subscriptions, as_made_by, compile_for, unreserved};
 use crate::broker::access::{Caller, Denied};
 use crate::broker::backend::{Change, Lifetime};
 use crate::broker::error::{Error, Result};
-use crate::broker::{blocking, short_hash};
+use crate::broker::support::{blocking, short_hash};
 use crate::subscription::{SourceFile, check_name};
 use crate::xpath::XPathVersion;
 use crate::{Filter, Select, Subscription, SubscriptionError};

@@ -1,11 +1,10 @@
 //! Whether a caller may put subscriptions: their ids, its quota, and its budget of memory.
 
-use crate::Filter;
 use crate::broker::access::{Caller, Denied};
 use crate::broker::error::{Error, Result};
-use crate::broker::lock;
 use crate::broker::owners::{CONNECTION_PREFIX, connection_prefix};
 use crate::filter::Entry;
+use crate::{Filter, lock};
 use hashbrown::HashSet;
 use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;

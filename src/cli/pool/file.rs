@@ -2,8 +2,8 @@
 //!
 //! Bytes that a thread has read itself are in its core's cache when it parses them.
 
+use crate::input::Cutter;
 use crate::lock;
-use crate::xml::Cutter;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Mutex;

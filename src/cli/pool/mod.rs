@@ -5,7 +5,8 @@ mod stream;
 
 pub(crate) use file::SharedFile;
 
-use crate::xml::{DocumentError, Input, Skipped};
+use crate::input::{Input, Skipped};
+use crate::xml::DocumentError;
 use crate::{Matcher, Matches, lock};
 use std::collections::BTreeMap;
 use std::sync::Mutex;

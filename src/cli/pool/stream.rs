@@ -6,7 +6,8 @@
 
 use super::{Budget, Pool, Report, SharedFile};
 use crate::Matcher;
-use crate::xml::{Input, Place};
+use crate::input::Input;
+use crate::xml::LineColumn;
 use std::time::{Duration, Instant};
 
 const LARGEST_READ: usize = 4 << 20;
@@ -23,7 +24,7 @@ struct Stretch {
     start: u64,
     end: u64,
     /// Where their text ends, counted from its own start.
-    extent: Place,
+    extent: LineColumn,
 }
 
 struct Piece<R> {
@@ -92,10 +93,9 @@ impl Pool {
         new_report: &(impl Fn() -> R + Sync),
         deliver: &mut impl FnMut(&mut R) -> Result<(), E>,
     ) -> Result<(Stretch, Vec<Piece<R>>), E> {
-        let (offset, keeps, cutter) = (input.offset(), input.keeps_documents(), input.cutter());
+        let (offset, cutter) = (input.offset(), input.cutter());
         let answer = |matcher: &mut Matcher, start: u64, bytes: &[u8], budget: &Budget| {
-            let part = cutter.part(bytes);
-            let (mut part, mut report) = (if keeps { part.keeping_documents() } else { part }, new_report());
+            let (mut part, mut report) = (cutter.part(bytes), new_report());
             // An error is left for the ordinary reading, which knows its line and what follows it.
             let (length, _) = budget.fill(matcher, &mut part, &mut report, true);
             // Lines are counted in decoded text, so a reading that went further is done again.
@@ -105,7 +105,7 @@ impl Pool {
             }
             Piece { stretch: Stretch { start, end: start + length, extent: part.place() }, report }
         };
-        let mut done = Stretch { start: offset, end: offset, extent: Place::START };
+        let mut done = Stretch { start: offset, end: offset, extent: LineColumn::START };
         let take = |mut piece: Piece<R>, budget: &Budget| {
             if piece.stretch.start != done.end {
                 return Ok(Some(piece));

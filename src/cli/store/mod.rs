@@ -7,12 +7,13 @@ pub(super) use bar::with_bar;
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
-use super::options::{FramingArgs, LimitArgs, XPathArgs};
+use super::options::{self, LimitArgs, XPathArgs};
 use super::{Error, Outcome, Status, say};
-use crate::size::parse as size;
+use crate::broker::support::time;
+use crate::input::{ReadOptions, Reader};
+use crate::limits::size::parse as size;
 use crate::store::{Arrival, Retention, Scope, StoreError, Writer};
-use crate::xml::Parser;
-use crate::{DocumentError, time};
+use crate::{DocumentError, RecipeOptions};
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
@@ -42,7 +43,7 @@ pub(super) struct AddArgs {
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
-    framing: FramingArgs,
+    recipe: RecipeOptions,
     #[command(flatten)]
     language: XPathArgs,
     #[command(flatten)]
@@ -136,7 +137,8 @@ impl Adder<'_> {
 
 impl Receiver for Adder<'_> {
     fn receive(&mut self, &Document { name, bytes, charset, repairs }: &Document<'_>) -> Result<bool, Error> {
-        let added = self.writer.add(&Arrival { bytes, charset, time: time::now(), source: name, ..Arrival::default() });
+        let options = ReadOptions::accepted(charset);
+        let added = self.writer.add(&Arrival { bytes, options, time: time::now(), source: name, ..Arrival::default() });
         let is_taken = added.is_ok();
         match added {
             Ok(id) => self.lines += &format!("{id}\t{}\n", super::report::in_one_field(name)),
@@ -165,13 +167,13 @@ impl Receiver for Adder<'_> {
 
 fn add(args: &AddArgs) -> Outcome {
     let limits = args.limits.limits();
-    let framing = args.framing.framing(&args.language.namespaces())?;
+    let recipe = options::recipe(&args.recipe, &args.language)?;
     let sources = sources(&args.inputs);
     let progress = Progress::new(&sources);
-    let writer = with_bar(|progress| Writer::open_or_create(&args.db, &limits, args.framing.lenient, progress))?;
+    let writer = with_bar(|progress| Writer::open_or_create(&args.db, &limits, progress))?;
     let mut adder = Adder { writer, lines: String::new(), progress: &progress };
-    let parser = Parser::new(&limits, args.framing.lenient);
-    let read = DocumentReader { framing: &framing, parser, progress: &progress }.read_all(&sources, &mut adder);
+    let read = DocumentReader { recipe: &recipe, reader: Reader::new(&limits), progress: &progress }
+        .read_all(&sources, &mut adder);
     let refused = read.and_then(|refused| adder.commit().map(|()| refused));
     progress.finish();
     Ok(Status::of(true, refused? > 0))

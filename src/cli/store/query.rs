@@ -1,9 +1,10 @@
 //! `twigcast store query` and `twigcast store search`.
 
+use crate::broker::support::time;
 use crate::cli::options::{LimitArgs, XPathArgs, select_form};
 use crate::cli::{Outcome, Status, say};
 use crate::store::{Found, Query, Question, Report, Scope, Store, Words};
-use crate::{Select, time, xpath};
+use crate::{Select, xpath};
 use serde_json::json;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

@@ -31,8 +31,7 @@ type Overrun = (u64, Excess, Vec<String>);
 /// The ids that match an order, and the overruns.
 fn answer(matcher: &mut Matcher, budget: Budget) -> (Vec<String>, Vec<Overrun>) {
     let order = order();
-    matcher.set_budget(budget);
-    let matches = matcher.match_bytes(order.as_bytes()).unwrap();
+    let matches = matcher.match_within(budget, order.as_bytes(), Default::default()).unwrap();
     assert_eq!(matches.len(), matches.iter().count());
     let overruns = matches.overruns().map(|it| (it.payer, it.excess, it.costly().map(|it| it.id().into()).collect()));
     (matches.ids().map(String::from).collect(), overruns.collect())
@@ -124,8 +123,8 @@ fn a_budget_changes_no_answer_that_it_leaves() {
     assert!(overruns.is_empty() && (10..40).contains(&expected.len()));
     let (mut matcher, order) = (filter.matcher(), order());
     for steps in (0..24).map(|power| (1 << power) - 1) {
-        matcher.set_budget(Budget { steps, ..Budget::default() });
-        let matches = matcher.match_bytes(order.as_bytes()).unwrap();
+        let budget = Budget { steps, ..Budget::default() };
+        let matches = matcher.match_within(budget, order.as_bytes(), Default::default()).unwrap();
         let answered = expected.iter().filter(|id| matches.failures().all(|failure| failure.id() != *id));
         assert_eq!(matches.ids().collect::<Vec<_>>(), answered.collect::<Vec<_>>(), "{steps} steps");
     }

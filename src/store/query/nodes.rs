@@ -3,13 +3,14 @@
 
 use super::items::Item;
 use super::projection::Projection;
+use crate::input::{ReadOptions, Reader};
 use crate::store::database::{Label, Store};
-use crate::store::documents::parser_for_stored;
+use crate::store::documents::reader_for_stored;
 use crate::store::error::{Result, StoreError, damaged};
 use crate::store::schema::{Children, Cutting, PathId, Schema, Version, declarations};
 use crate::store::texts::{TextReader, pieces};
 use crate::tree::{Kind, Node, Tree};
-use crate::xml::{Handler, Parser, Refusal, StartTag, push_declaration};
+use crate::xml::{Handler, Refusal, StartTag, push_declaration};
 use crate::{DocumentErrorKind, Limits, Select};
 use hashbrown::HashMap;
 use std::cell::OnceCell;
@@ -43,7 +44,7 @@ pub(super) struct Nodes<'s> {
     /// Of the version that the nodes in question were cut by.
     cutting: Option<Rc<Cutting>>,
     texts: TextReader<'s>,
-    parser: Parser,
+    reader: Reader,
     outline: Outline,
     tree: Tree,
     /// The subtree in the tree, and the markers that were filled in.
@@ -63,7 +64,7 @@ impl<'s> Nodes<'s> {
             children: OnceCell::new(),
             cutting: None,
             texts: TextReader::new(&store.connection),
-            parser: parser_for_stored(),
+            reader: reader_for_stored(),
             outline: Outline::default(),
             tree: Tree::new(limits.max_tree_memory),
             in_tree: None,
@@ -93,8 +94,8 @@ impl<'s> Nodes<'s> {
         let bytes = self.store.bytes_through(&record, &mut self.texts)?;
         self.subtrees_parsed += (record.labels.end - record.labels.start) as u64;
         self.documents_parsed += 1;
-        (self.parser.charset, self.in_tree) = (record.charset, None);
-        self.parser.read(&bytes, &mut self.tree).map_err(unreadable)?;
+        self.in_tree = None;
+        self.reader.read(&bytes, ReadOptions::accepted(record.charset), &mut self.tree).map_err(unreadable)?;
         Ok(&self.tree)
     }
 
@@ -137,7 +138,7 @@ impl<'s> Nodes<'s> {
         })?;
         self.subtrees_parsed += included.len() as u64;
         self.in_tree = None;
-        self.parser.read_utf8(text.as_bytes(), &mut self.tree).map_err(unreadable)?;
+        self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut self.tree).map_err(unreadable)?;
         self.projection(included.into_iter())
     }
 
@@ -187,7 +188,7 @@ impl<'s> Nodes<'s> {
                 cuts: 0,
                 spots: HashMap::new(),
             };
-            self.parser.read_utf8(text.as_bytes(), &mut finder).map_err(unreadable)?;
+            self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut finder).map_err(unreadable)?;
             self.outline = Outline { label: Some(item.begin), spots: finder.spots, cut_labels };
         }
         self.outline
@@ -225,7 +226,7 @@ impl<'s> Nodes<'s> {
             // A comment keeps the text on either side apart, as the element did.
             let (text, _) = self.assemble(item, filled.clone(), "<!---->")?;
             self.in_tree = None;
-            self.parser.read_utf8(text.as_bytes(), &mut self.tree).map_err(unreadable)?;
+            self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut self.tree).map_err(unreadable)?;
             self.in_tree = Some((item.begin, filled));
         }
         Ok(())

@@ -3,19 +3,22 @@ mod search;
 
 use super::query::Report;
 use super::{Arrival, Found, Query, Question, Retention, Scope, Store, StoreError, UNWATCHED, Writer};
+use crate::input::ReadOptions;
 use crate::testing::{self, Language, XPaths, for_seeds, holds, parsed, pick, select, tree};
 use crate::{Limits, Select};
 use tempfile::TempDir;
 
 fn writer() -> (Writer, TempDir) {
     let folder = tempfile::tempdir().unwrap();
-    let writer = Writer::open_or_create(&folder.path().join("store.db"), &Limits::default(), true, UNWATCHED).unwrap();
+    let writer = Writer::open_or_create(&folder.path().join("store.db"), &Limits::default(), UNWATCHED).unwrap();
     writer.store.connection.execute_batch("PRAGMA synchronous = OFF").unwrap();
     (writer, folder)
 }
 
 fn add(writer: &mut Writer, document: impl AsRef<[u8]>) -> i64 {
-    let id = writer.add(&Arrival { bytes: document.as_ref(), ..Arrival::default() }).unwrap();
+    let id = writer
+        .add(&Arrival { bytes: document.as_ref(), options: ReadOptions::new(None, true), ..Arrival::default() })
+        .unwrap();
     writer.commit().unwrap();
     id
 }

@@ -16,7 +16,7 @@ mod words;
 mod tests;
 
 pub(crate) use cache::PatternSet;
-#[cfg_attr(not(feature = "store"), allow(unused_imports))]
+#[cfg(feature = "store")]
 pub(crate) use needs::{caseless, push_caseless};
 
 use crate::limits::{Limits, exceeded};

@@ -1,9 +1,9 @@
 //! Connecting: credentials, TLS, and what the server must offer.
 
 use crate::broker::backend::{Result, StorageError};
-use crate::broker::backoff;
 use crate::broker::router::Router;
 use crate::broker::settings::NatsSettings;
+use crate::broker::support::backoff;
 use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
 use std::error::Error;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ const OLDEST_SERVER: (i64, i64) = (2, 10);
 async fn options(settings: &NatsSettings, address: &ServerAddr, router: &Arc<Router>) -> Result<ConnectOptions> {
     let router = router.clone();
     let mut options = ConnectOptions::new()
-        .name(crate::web::USER_AGENT)
+        .name(crate::broker::support::web::USER_AGENT)
         .max_reconnects(None)
         .ping_interval(Duration::from_secs(10))
         .reconnect_delay_callback(|attempts| {

@@ -5,7 +5,8 @@
 
 use super::stream::{StoredMessage, Stream, dropped, head};
 use super::tail::{CHUNK, Tail};
-use crate::broker::backend::{Place, Result};
+use crate::broker::backend::Result;
+use crate::broker::delivery::Place;
 use async_nats::jetstream::stream::Info;
 
 /// So many messages are asked for singly before a consumer is made, as most readers lack only a few.

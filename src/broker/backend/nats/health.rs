@@ -4,7 +4,7 @@ use super::identity::Identity;
 use super::input::{self, DropWatch};
 use super::{Nats, Streams};
 use crate::broker::backend::{Result, StorageError};
-use crate::broker::lock;
+use crate::lock;
 use async_nats::jetstream::{consumer, stream::Info};
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;

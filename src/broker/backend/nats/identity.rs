@@ -1,9 +1,9 @@
 //! The log's identity: a random name in the output stream's metadata, which a restore or an edit keeps.
 
 use super::stream::{Stream, head, milliseconds};
-use crate::broker::backend::{Place, Result, entry_name};
-use crate::broker::delivery::Entry;
-use crate::broker::short_hash;
+use crate::broker::backend::{Result, entry_name};
+use crate::broker::delivery::{Entry, Place};
+use crate::broker::support::short_hash;
 use async_nats::jetstream::stream::Info;
 use std::collections::HashMap;
 

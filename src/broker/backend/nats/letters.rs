@@ -1,8 +1,8 @@
 //! Deliveries and dead letters as NATS messages, and back. A *letter* is a message that is ready to send.
 
 use super::stream::StoredMessage;
-use crate::broker::delivery::{Carried, Delivery, Document, Entry};
-use crate::web::{UnknownCharset, charset_in};
+use crate::broker::delivery::{Delivery, Entry};
+use crate::input::{Headers, Message, charset_in};
 use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
 use bytes::Bytes;
 
@@ -19,7 +19,6 @@ const SELECTED: &str = "Twigcast-Selected";
 pub(super) const ERROR: &str = "Twigcast-Error";
 pub(super) const SUBSCRIBER: &str = "Twigcast-Subscriber";
 pub(super) const SOURCE: &str = "Content-Location";
-pub(super) const CONTENT_TYPE: &str = "Content-Type";
 
 #[derive(Clone)]
 pub(super) struct Letter {
@@ -87,33 +86,54 @@ fn wire_length(headers: &HeaderMap) -> usize {
     "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>()
 }
 
-/// The headers that a delivery keeps. The server's and the broker's are left out, so that a
-/// publisher cannot forge them.
-pub(super) fn passed_on(headers: Option<&HeaderMap>) -> HeaderMap {
+/// The headers but those whose names, in lower case, `is_dropped` picks.
+fn without(headers: Option<&HeaderMap>, is_dropped: impl Fn(&str) -> bool) -> HeaderMap {
     let mut kept = HeaderMap::new();
     for (name, values) in headers.iter().flat_map(|headers| headers.iter()) {
-        let lower = AsRef::<str>::as_ref(name).to_ascii_lowercase();
-        if !lower.starts_with("nats-") && !lower.starts_with("twigcast-") {
+        if !is_dropped(&AsRef::<str>::as_ref(name).to_ascii_lowercase()) {
             values.iter().for_each(|value| kept.append(name.clone(), value.clone()));
         }
     }
     kept
 }
 
-/// The headers that tell a document's encoding and source.
-pub(super) fn describing(document: &Document) -> HeaderMap {
+impl Envelope {
+    /// The server's headers and the broker's are left out, so that a publisher cannot forge them.
+    pub fn of(id: u64, identity: String, input: async_nats::Message) -> Envelope {
+        let headers =
+            without(input.headers.as_ref(), |name| name.starts_with("nats-") || name.starts_with("twigcast-"));
+        Envelope {
+            id,
+            origin: Some(identity.clone()),
+            identity,
+            subject: input.subject,
+            headers,
+            payload: input.payload,
+        }
+    }
+
+    /// Makes it hold a document that was unpacked from it, or was read in another encoding than it names.
+    pub fn replace_content(&mut self, document: &Message) {
+        let is_outdated = |name: &str| ["content-type", "content-encoding", "content-length"].contains(&name);
+        self.headers = without(Some(&self.headers), is_outdated);
+        set(&mut self.headers, Headers::CONTENT_TYPE, &document.content_type());
+        self.payload = document.bytes.clone();
+    }
+}
+
+/// The headers from which [`message`] knows all that is known of a document.
+pub(super) fn describing(document: &Message) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    document
-        .charset
-        .iter()
-        .for_each(|charset| set(&mut headers, CONTENT_TYPE, &format!("application/xml; charset={}", charset.name())));
+    document.headers.iter().for_each(|(name, value)| set(&mut headers, name, value));
+    document.charset.iter().for_each(|_| set(&mut headers, Headers::CONTENT_TYPE, &document.content_type()));
     document.source.iter().for_each(|source| set(&mut headers, SOURCE, source));
     headers
 }
 
-pub(super) fn document(headers: Option<&HeaderMap>, bytes: Bytes) -> Result<Document, UnknownCharset> {
-    let charset = header(headers, CONTENT_TYPE).map_or(Ok(None), charset_in)?;
-    Ok(Document { bytes, charset, source: header(headers, SOURCE).map(str::to_owned) })
+pub(super) fn message(headers: Option<&HeaderMap>, bytes: Bytes) -> Message {
+    let all = headers.into_iter().flat_map(HeaderMap::iter);
+    let kept = Headers::among(all.filter_map(|(name, values)| Some((name.as_ref(), values.first()?.as_str()))));
+    Message { bytes, charset: None, source: header(headers, SOURCE).map(str::to_owned), headers: kept }
 }
 
 /// Where letters go, and how large they may be.
@@ -204,10 +224,7 @@ impl Post {
 /// An output message as an entry of the log. `None` for one that no worker wrote.
 pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
     let get = |name| header(message.headers.as_ref(), name);
-    let own = message.headers.iter().flat_map(HeaderMap::iter);
-    let own = own.filter_map(|(name, values)| Some((name.as_ref(), values.first()?.as_str())));
     let delivery = Delivery {
-        headers: Carried::among(own).for_delivery(),
         subscriber: message.subject.strip_prefix(prefix)?.into(),
         matches: get(SUBSCRIPTIONS)?.split(',').map(str::to_owned).collect(),
         selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
@@ -215,12 +232,13 @@ pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
     };
     let id = get(DOCUMENT)?.parse().ok()?;
     let origin = get(ORIGIN).map(str::to_owned);
+    let charset = get(Headers::CONTENT_TYPE).map_or(Ok(None), charset_in).ok()?;
     Some(Entry {
         position: message.place.position,
         id,
         origin,
         time: message.place.time,
-        document: document(message.headers.as_ref(), message.payload).ok()?,
+        document: Message { charset, ..self::message(message.headers.as_ref(), message.payload) }.for_delivery(),
         deliveries: vec![delivery],
     })
 }

@@ -2,7 +2,8 @@
 
 use super::stream::{StoredMessage, Stream, dropped, head, milliseconds};
 use super::tail::Tail;
-use crate::broker::backend::{Place, Result, StorageError};
+use crate::broker::backend::{Result, StorageError};
+use crate::broker::delivery::Place;
 use async_nats::Subject;
 use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::message::StreamMessage;

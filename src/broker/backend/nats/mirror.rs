@@ -7,11 +7,11 @@ use super::bucket::Bucket;
 use super::cursor::Cursor;
 use super::stream::{StoredMessage, head};
 use super::tail::Tail;
-use crate::broker::backend::{Place, Result, StoredSubscription};
-use crate::broker::blocking;
-use crate::broker::error::Error;
+use crate::broker::backend::{Result, StoredSubscription};
+use crate::broker::delivery::Place;
 use crate::broker::owners::worker_of_connection;
 use crate::broker::router::Router;
+use crate::broker::support::{Fatal, blocking};
 use async_nats::jetstream::stream::Info;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -53,7 +53,7 @@ impl Applied {
     }
 }
 
-pub(super) struct Shared {
+pub(super) struct MirrorState {
     pub bucket: Bucket,
     pub router: Arc<Router>,
     pub worker: String,
@@ -64,7 +64,7 @@ pub(super) struct Shared {
 }
 
 pub(super) struct Mirror {
-    shared: Arc<Shared>,
+    shared: Arc<MirrorState>,
     applied: Applied,
     /// The keys that have no subscription in force: those of deletions, and those that cannot be compiled.
     vacant: HashSet<String>,
@@ -74,7 +74,7 @@ pub(super) struct Mirror {
 type Changes = Vec<(String, Option<Bytes>)>;
 
 impl Mirror {
-    pub async fn run(shared: Arc<Shared>) {
+    pub async fn run(shared: Arc<MirrorState>) {
         let mut mirror = Mirror { shared, applied: Applied::default(), vacant: HashSet::new(), needs_reading: true };
         let mut was_failing = false;
         loop {
@@ -247,7 +247,7 @@ fn apply(router: &Router, changes: &Changes, skips_unchanged: bool, vacant: &mut
             if !skips_unchanged || current.get(id).as_ref() != Some(&subscription) {
                 builder.add(subscription)?;
             }
-            Ok::<_, Error>(())
+            Ok::<_, Fatal>(())
         });
         if let Some(Err(error)) = &added {
             tracing::error!(subscription = id, "the bucket holds a subscription that is not in force: {error}");

@@ -7,6 +7,7 @@ mod api;
 mod bucket;
 mod connection;
 mod cursor;
+mod filtering;
 mod health;
 mod identity;
 mod input;
@@ -29,13 +30,15 @@ mod tail;
 mod watcher;
 mod worker;
 
-use super::{Backlog, StorageError, Stored, SubscriptionStore};
-use super::{Change, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use crate::Subscription;
-use crate::broker::delivery::Entry;
-use crate::broker::lock;
+use super::{
+    Backlog, Change, Log, Publication, PublishError, Reader, Receipt, Records, Result, Service, StorageError, Stored,
+    SubscriptionStore,
+};
+use crate::broker::delivery::{Entry, Place};
 use crate::broker::router::Router;
 use crate::broker::settings::Config;
+use crate::broker::support::Panicked;
+use crate::{Subscription, lock};
 use api::Api;
 use async_nats::jetstream::{consumer, stream::Info};
 use async_nats::{Client, connection::State};
@@ -71,6 +74,8 @@ pub(in crate::broker) struct Nats {
     stopping: CancellationToken,
     in_flight: TaskTracker,
     troubles: Troubles,
+    /// With `--nats-core`, what comes on the input subject from the start until it is first taken.
+    early_input: Mutex<Option<async_nats::Subscriber>>,
 }
 
 /// Messages on the API's subjects, and the connection on which to answer them.
@@ -98,7 +103,7 @@ impl Streams {
 }
 
 impl Nats {
-    /// Begins to take documents from the input, and returns the API requests that come to this worker.
+    /// Makes the input ready to be taken, and returns the API requests that come to this worker.
     pub async fn start(self: Arc<Self>) -> Result<Requests> {
         let mut drops = DropWatch::default();
         match &self.streams {
@@ -106,18 +111,31 @@ impl Nats {
                 let (stream, consumer) = patiently(|| self.consumer(streams)).await?;
                 // Pulling moves the consumer past what was dropped while no worker ran, so this comes first.
                 self.report_drops(&mut drops, &stream, &consumer);
-                self.in_flight.spawn(self.clone().work(consumer))
             }
-            None => {
-                self.in_flight.spawn(self.clone().work_plainly(self.queue_subscribe(self.names.input.clone()).await?))
-            }
-        };
+            None => *lock(&self.early_input) = Some(self.queue_subscribe(self.names.input.clone()).await?),
+        }
         tokio::spawn(self.clone().keep_inspecting(drops));
         let messages = self.queue_subscribe(format!("{}.api.*", self.names.prefix)).await?;
         tokio::spawn(self.clone().keep_connections_tidy());
         tokio::spawn(self.clone().keep_rescuing());
         self.client.flush().await.map_err(StorageError::unavailable)?;
         Ok(Requests { messages, client: self.client.clone() })
+    }
+
+    /// Filters what comes on the input, until the broker stops or the input fails. The work has a task of its own,
+    /// which outlives this future to finish the documents in flight.
+    pub async fn take_input(self: Arc<Self>) -> Result<()> {
+        let in_flight = self.in_flight.clone();
+        let work = async move {
+            let early = lock(&self.early_input).take();
+            match (&self.streams, early) {
+                (Some(streams), _) => self.work(streams).await,
+                (None, Some(inputs)) => self.work_plainly(inputs).await,
+                (None, None) => self.work_plainly(self.queue_subscribe(self.names.input.clone()).await?).await,
+            }
+            Ok(())
+        };
+        in_flight.spawn(work).await.map_err(|_| Panicked)?
     }
 
     /// The input stream and the workers' consumer, if that is fit for use.

@@ -3,9 +3,10 @@
 use super::Nats;
 use super::letters::{self, Envelope, Letter};
 use super::stream::StoredMessage;
-use crate::broker::backend::{Batch, Place, Reader, Result, StorageError};
+use crate::broker::backend::{Batch, Reader, Result, StorageError};
+use crate::broker::delivery::Place;
 use crate::broker::router::{Room, Router};
-use crate::time;
+use crate::broker::support::time;
 use async_nats::{Message, Subscriber};
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
@@ -32,7 +33,7 @@ async fn receive(
     queue: mpsc::Sender<(Message, Room)>,
 ) {
     while let Some(message) = tokio::select! { message = messages.next() => message, () = queue.closed() => None } {
-        let room = router.room().and_then(|mut room| room.grow(message.length).map(|()| room));
+        let room = router.queue.room().and_then(|mut room| room.grow(message.length).map(|()| room));
         if room.ok().and_then(|room| queue.try_send((message, room)).ok()).is_none() {
             count_dropped(&router);
         }
@@ -40,7 +41,7 @@ async fn receive(
 }
 
 impl Nats {
-    pub(super) async fn work_plainly(self: Arc<Self>, inputs: Subscriber) {
+    pub(super) async fn work_plainly(self: &Arc<Self>, inputs: Subscriber) {
         let (queue, mut waiting) = mpsc::channel(1 << 20);
         tokio::spawn(receive(
             Box::pin(inputs.take_until(self.stopping.clone().cancelled_owned())),
@@ -52,27 +53,16 @@ impl Nats {
         let filter = |chunk: Vec<(Message, Room)>| {
             let open = |(message, room): (Message, Room)| {
                 id += 1;
-                let identity = format!("{id}-{}", self.worker);
-                let headers = letters::passed_on(message.headers.as_ref());
-                (
-                    Envelope {
-                        id,
-                        origin: Some(identity.clone()),
-                        identity,
-                        subject: message.subject,
-                        headers,
-                        payload: message.payload,
-                    },
-                    room,
-                )
+                (Envelope::of(id, format!("{id}-{}", self.worker), message), room)
             };
             let (envelopes, rooms): (Vec<_>, Vec<_>) = chunk.into_iter().map(open).unzip();
             let nats = self.clone();
             let arrived = Instant::now();
-            async move { (nats.drafts_for(envelopes).await.unwrap_or_default(), rooms, arrived) }
+            async move { (nats.filter(envelopes).await.unwrap_or_default(), rooms, arrived) }
         };
         let mut filtered = stream::poll_fn(|context| waiting.poll_recv(context))
             .ready_chunks(64)
+            .flat_map(|inputs| stream::iter(self.chunks(inputs, |it| &it.0)))
             .map(filter)
             .buffered(self.router.threads + 1)
             .boxed();

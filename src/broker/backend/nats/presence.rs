@@ -4,7 +4,7 @@ use super::Nats;
 use super::health::Duty;
 use crate::broker::backend::{Change, Lifetime, Result, StorageError, encode};
 use crate::broker::owners::worker_of_connection;
-use crate::time;
+use crate::broker::support::time;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;

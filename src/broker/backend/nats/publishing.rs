@@ -2,10 +2,11 @@
 
 use super::Nats;
 use super::letters::{self, Envelope, Letter};
-use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError, for_each_document};
-use crate::broker::delivery::{Carried, Document, Entry};
-use crate::broker::short_hash;
-use crate::xml::{Parser, Unheeded};
+use crate::broker::backend::{Publication, PublishError, Receipt, Result, StorageError};
+use crate::broker::delivery::Entry;
+use crate::broker::support::short_hash;
+use crate::input::{Message, Reader};
+use crate::xml::Unheeded;
 use async_nats::jetstream::context::{self, PublishErrorKind};
 use async_nats::jetstream::publish::PublishAck;
 use async_nats::jetstream::{self, ErrorCode};
@@ -21,6 +22,11 @@ fn refusal(error: context::PublishError) -> StorageError {
     } else {
         StorageError::unavailable(error)
     }
+}
+
+pub(super) fn check_size(document: &Message, max_payload: usize) -> Result<(), String> {
+    let why = || format!("a document is over the NATS server's limit of {max_payload} bytes (max_payload)");
+    if document.bytes.len() > max_payload { Err(why()) } else { Ok(()) }
 }
 
 impl Nats {
@@ -52,29 +58,21 @@ impl Nats {
     /// Checks documents, so that their publisher hears of a fault, and puts them on the input.
     pub(super) async fn enqueue(
         &self,
-        Publication { documents, headers: own, room }: Publication,
+        Publication { documents, room }: Publication,
     ) -> Result<Vec<Receipt>, PublishError> {
         let config = self.config.clone();
         let subject = self.names.own_input.clone();
         let largest = self.client.max_payload();
         let check = move |_: &mut crate::Matcher| {
-            let mut parser = Parser::new(&config.limits, config.settings.lenient);
-            let letter = |((document, key), own): ((Document, Option<String>), Carried)| {
-                parser.charset = document.charset;
-                parser.read(&document.bytes, &mut Unheeded)?;
-                if document.bytes.len() > largest {
-                    return Err(StorageError::TooLarge(format!(
-                        "a document is over the NATS server's limit of {largest} bytes (max_payload)"
-                    ))
-                    .into());
-                }
+            let mut reader = Reader::new(&config.limits);
+            let letter = |(document, key): (Message, Option<String>)| {
+                reader.read(&document.bytes, document.options(config.settings.lenient), &mut Unheeded)?;
+                check_size(&document, largest).map_err(StorageError::TooLarge)?;
                 let mut headers = letters::describing(&document);
-                own.iter().for_each(|(name, value)| letters::set(&mut headers, name, value));
                 key.into_iter().for_each(|key| letters::set(&mut headers, "Nats-Msg-Id", &key));
                 Ok(Letter { subject: subject.clone(), headers, payload: document.bytes })
             };
-            let documents = documents.into_iter().zip(for_each_document(own));
-            documents.map(letter).collect::<Result<Vec<_>, PublishError>>().map(|letters| (letters, room))
+            documents.into_iter().map(letter).collect::<Result<Vec<_>, PublishError>>().map(|letters| (letters, room))
         };
         let (letters, _room) = self.router.run(check).await??;
         Ok(self.store(letters).await?.into_iter().map(|id| Receipt { id, ..Receipt::default() }).collect())

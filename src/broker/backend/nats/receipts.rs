@@ -5,7 +5,7 @@
 
 use super::letters::Letter;
 use crate::broker::backend::{Result, StorageError};
-use crate::broker::lock;
+use crate::lock;
 use async_nats::{Client, Message, StatusCode, Subscriber};
 use futures_util::StreamExt;
 use hashbrown::HashMap;

@@ -5,8 +5,9 @@
 
 use super::stream::{StoredMessage, Stream, dropped, head};
 use super::tail::{CHUNK, Tail};
-use crate::broker::backend::{Place, Result, StorageError};
-use crate::broker::lock;
+use crate::broker::backend::{Result, StorageError};
+use crate::broker::delivery::Place;
+use crate::lock;
 use futures_util::FutureExt;
 use hashbrown::HashMap;
 use std::collections::VecDeque;

@@ -11,9 +11,9 @@ use super::stream::Stream;
 use super::watcher::Watcher;
 use super::{Nats, Streams, input};
 use crate::broker::backend::{Result, StorageError};
-use crate::broker::backoff;
 use crate::broker::router::Router;
 use crate::broker::settings::{Config, Settings};
+use crate::broker::support::backoff;
 use async_nats::jetstream::stream::{self, DiscardPolicy, RetentionPolicy};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -125,6 +125,7 @@ impl Nats {
             stopping: stopping.clone(),
             in_flight: Default::default(),
             troubles: Default::default(),
+            early_input: Default::default(),
         };
         // A backlog may have filled the storage. Then the worker must start, as only it can make room.
         let _ = nats.announce().await;

@@ -1,7 +1,8 @@
 //! One stream: its state, its settings and its consumers.
 
 use super::api::{Api, ApiError};
-use crate::broker::backend::{Place, Result, StorageError};
+use crate::broker::backend::{Result, StorageError};
+use crate::broker::delivery::Place;
 use async_nats::jetstream::stream::{Config, Info, State};
 use async_nats::jetstream::{ErrorCode, consumer};
 use async_nats::{HeaderMap, Subject};

@@ -2,7 +2,8 @@
 
 use super::pull::{Amount, Pull};
 use super::stream::{StoredMessage, Stream, milliseconds};
-use crate::broker::backend::{Place, Result, StorageError};
+use crate::broker::backend::{Result, StorageError};
+use crate::broker::delivery::Place;
 use async_nats::jetstream::consumer::{self, AckPolicy, DeliverPolicy};
 use async_nats::jetstream::{self, stream::Info};
 use futures_util::FutureExt;

@@ -1,11 +1,11 @@
 //! The subscriptions' bucket: changing it, and waiting until this worker's filter has its changes.
 
 use super::bucket::Bucket;
-use super::mirror::{Applied, Mirror, Shared, WRITES_AT_ONCE};
+use super::mirror::{Applied, Mirror, MirrorState, WRITES_AT_ONCE};
 use crate::Subscription;
 use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription, is_stored_as};
-use crate::broker::blocking;
 use crate::broker::router::Router;
+use crate::broker::support::blocking;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
@@ -16,13 +16,13 @@ use tokio::time::{Instant, timeout};
 const DOUBT_AFTER: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(60);
 
-pub(super) struct Watcher(Arc<Shared>);
+pub(super) struct Watcher(Arc<MirrorState>);
 
 impl Watcher {
     /// Returns once the filter has all that is in the bucket.
     pub async fn start(bucket: Bucket, router: Arc<Router>, worker: String) -> Watcher {
         let shared =
-            Arc::new(Shared { bucket, router, worker, applied: Default::default(), doubt: Default::default() });
+            Arc::new(MirrorState { bucket, router, worker, applied: Default::default(), doubt: Default::default() });
         tokio::spawn(Mirror::run(shared.clone()));
         let _ = shared.applied.subscribe().wait_for(Option::is_some).await;
         Watcher(shared)

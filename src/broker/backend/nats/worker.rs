@@ -5,11 +5,9 @@ use super::letters::{self, Draft, Envelope, Letter, Post};
 use super::pull::{Amount, Pull};
 use super::receipts::{Bundle, Receipts, Verdict};
 use super::{Nats, Streams};
-use crate::Matcher;
 use crate::broker::backend::{Result, StorageError};
-use crate::broker::backoff;
-use crate::broker::error::Error;
-use crate::broker::router::{Room, Router};
+use crate::broker::router::Room;
+use crate::broker::support::backoff;
 use async_nats::jetstream::message::Acker;
 use async_nats::jetstream::{self, AckKind, consumer};
 use futures_util::{StreamExt, stream};
@@ -84,41 +82,11 @@ async fn send_all(receipts: &Receipts, post: Post, steps: Vec<Step>) -> Sent {
     Sent { bundle: receipts.send(letters).await, post, stubs, complete }
 }
 
-fn drafts(router: &Router, matcher: &mut Matcher, envelope: &Envelope) -> Vec<Draft> {
-    let document = letters::document(Some(&envelope.headers), envelope.payload.clone())
-        .map_err(|error| Error::Invalid(error.to_string()));
-    let routed = match document.and_then(|document| Ok(router.route(matcher, document)?)) {
-        Ok(routed) => routed,
-        Err(error) => {
-            router.metrics.count_error(error.cause());
-            return vec![Draft::Dead(error.to_string())];
-        }
-    };
-    router.count(&routed, envelope.id);
-    let ids = || routed.failed.keys().map(String::as_str).collect::<Vec<_>>().join(",");
-    let unanswered = routed
-        .failed
-        .values()
-        .next()
-        .filter(|_| routed.has_reached_limit)
-        .map(|why| Draft::Dead(format!("{why}: no answer for {}", ids())));
-    routed.deliveries.into_iter().map(Draft::Delivery).chain(unanswered).collect()
-}
-
 impl Nats {
     pub(super) fn post(&self) -> Post {
         let max_payload = self.client.max_payload();
         let limit = self.streams.as_ref().map_or(usize::MAX, |it| it.largest_dead_letter.load(Ordering::Relaxed));
         Post { prefix: self.names.prefix.clone(), max_payload, largest_dead_letter: limit.min(max_payload) }
-    }
-
-    /// Filters some inputs.
-    pub(super) async fn drafts_for(&self, envelopes: Vec<Envelope>) -> Result<Vec<(Vec<Draft>, Envelope)>> {
-        let router = self.router.clone();
-        let filter = move |matcher: &mut Matcher| {
-            envelopes.into_iter().map(|envelope| (drafts(&router, matcher, &envelope), envelope)).collect()
-        };
-        Ok(self.router.run(filter).await?)
     }
 
     pub(super) fn note_if_dead(&self, letter: &Letter) {
@@ -128,23 +96,17 @@ impl Nats {
         }
     }
 
-    /// Runs until the broker stops, whatever happens to the servers.
-    pub(super) async fn work(self: Arc<Self>, mut consumer: consumer::Info) {
-        let Some(streams) = &self.streams else { return };
-        while let Err(error) = self.consume(streams, &consumer).await {
-            self.troubles.raise(Duty::Pulling, format!("no documents come from {}: {error}", streams.input.name));
-            consumer = loop {
-                let again = async {
-                    tokio::time::sleep(Duration::from_millis(200)).await;
-                    self.consumer(streams).await
-                };
-                match self.stopping.run_until_cancelled(again).await {
-                    None => return,
-                    Some(Ok((_, found))) => break found,
-                    Some(Err(error)) => self.troubles.raise(Duty::Pulling, error.to_string()),
-                }
-            };
-        }
+    /// The life of one pull, which ends when the broker stops or the consumer fails.
+    pub(super) async fn work(self: &Arc<Self>, streams: &Streams) {
+        let Some(found) = self.stopping.run_until_cancelled(self.consumer(streams)).await else { return };
+        let why = match found {
+            Err(error) => error.to_string(),
+            Ok((_, consumer)) => match self.consume(streams, &consumer).await {
+                Err(error) => format!("no documents come from {}: {error}", streams.input.name),
+                Ok(()) => return,
+            },
+        };
+        self.troubles.raise(Duty::Pulling, why);
     }
 
     async fn consume(self: &Arc<Self>, streams: &Streams, consumer: &consumer::Info) -> Result<()> {
@@ -159,7 +121,8 @@ impl Nats {
             Some((next.ok()?, (pull, outcome)))
         });
         let sound = sound.take_until(self.stopping.cancelled());
-        let steps = (sound.ready_chunks(CHUNK).map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
+        let chunks = sound.ready_chunks(CHUNK).flat_map(|inputs| stream::iter(self.chunks(inputs, |it| &it.message)));
+        let steps = (chunks.map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
             .buffered(self.router.threads + CHUNKS_AHEAD)
             .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
             .boxed();
@@ -204,7 +167,8 @@ impl Nats {
     /// Inputs that yield no steps are left unacknowledged, and come again.
     async fn prepare(self: Arc<Self>, chunk: Vec<jetstream::Message>) -> Vec<Step> {
         let arrived = Instant::now();
-        let room = Arc::new(self.router.wait_for_room(chunk.iter().map(|message| message.length).sum()).await);
+        let room =
+            Arc::new(self.router.queue.wait_for_room(chunk.iter().map(|message| self.weight(message)).sum()).await);
         // Any change acknowledged before these documents were published is in the bucket by now.
         if let Err(error) = self.subscriptions.sync().await {
             self.troubles.raise(Duty::Inspecting, format!("documents wait for the subscriptions: {error}"));
@@ -213,14 +177,8 @@ impl Nats {
         let open = |message: jetstream::Message| {
             let (id, time) =
                 message.info().ok().map(|info| (info.stream_sequence, info.published.unix_timestamp_nanos()))?;
-            let identity = letters::identity(id, time);
             let (message, acker) = message.split();
-            let subject = message.subject;
-            let headers = letters::passed_on(message.headers.as_ref());
-            Some((
-                Envelope { id, origin: Some(identity.clone()), identity, subject, headers, payload: message.payload },
-                acker,
-            ))
+            Some((Envelope::of(id, letters::identity(id, time), message), acker))
         };
         let (envelopes, ackers): (Vec<_>, Vec<_>) = chunk.into_iter().filter_map(open).unzip();
         let steps = |((drafts, envelope), acker): ((Vec<Draft>, Envelope), Acker)| {
@@ -228,7 +186,7 @@ impl Nats {
             let last = Step::Acknowledge(input.clone());
             (0..input.drafts.len()).map(move |draft| Step::Send(input.clone(), draft)).chain([last])
         };
-        self.drafts_for(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
+        self.filter(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
     }
 
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.

@@ -1,12 +1,14 @@
 //! One transaction: a group of operations, and a turn of retention.
 
-use super::Shared;
+use super::Database;
 use super::writer::{Operation, Pending, rows_of};
 use crate::broker::backend::{
     Change, Lifetime, PublishError, Receipt, Result, StorageError, StoredSubscription, is_stored_as,
 };
-use crate::broker::delivery::{Delivery, Document, Entry};
-use crate::{Filter, LiveFilter, Subscription, time};
+use crate::broker::delivery::{Delivery, Entry};
+use crate::broker::support::time;
+use crate::input::Message;
+use crate::{Filter, LiveFilter, Subscription};
 use rusqlite::{Connection, OptionalExtension, Transaction};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -47,7 +49,7 @@ impl Group<'_> {
     /// Returns the outcomes, and the log's new head.
     pub fn commit(
         connection: &mut Connection,
-        shared: &Shared,
+        database: &Database,
         retention: (Duration, i64),
         operations: &[Operation],
     ) -> Result<(Vec<Outcome>, u64)> {
@@ -58,8 +60,8 @@ impl Group<'_> {
         let (head, dropped, bytes, delivered) = before;
         let mut group = Group {
             transaction,
-            identity: &shared.identity,
-            live: &shared.router.live,
+            identity: &database.identity,
+            live: &database.router.live,
             now: time::now(),
             head,
             dropped,
@@ -68,7 +70,7 @@ impl Group<'_> {
         };
         let outcomes = operations.iter().map(|operation| group.perform(operation)).collect::<Result<_>>()?;
         // Retention spares what this group adds, so that readers who are caught up can still read it.
-        let last_droppable = head.min(shared.keep_after.load(Ordering::Relaxed).try_into().unwrap_or(i64::MAX));
+        let last_droppable = head.min(database.keep_after.load(Ordering::Relaxed).try_into().unwrap_or(i64::MAX));
         group.retain(retention, last_droppable, DROPPED_AT_ONCE + group.head - head)?;
         let after = (group.head, group.dropped, group.bytes, group.delivered);
         if after != before {
@@ -78,7 +80,7 @@ impl Group<'_> {
                 .execute(after)?;
         }
         group.transaction.commit()?;
-        shared.router.metrics.log_bytes.set(group.bytes);
+        database.router.metrics.log_bytes.set(group.bytes);
         Ok((outcomes, group.head as u64))
     }
 
@@ -99,7 +101,7 @@ impl Group<'_> {
             Operation::Replay { entries, .. } => {
                 let first = self.head as u64 + 1;
                 for Entry { id, origin, document, deliveries, .. } in entries {
-                    self.append(*id as i64, origin.as_deref(), document, deliveries, &rows_of(deliveries))?;
+                    self.append(*id as i64, origin.as_deref(), document, deliveries, &rows_of(deliveries, document))?;
                 }
                 Outcome::Replayed(first)
             }
@@ -146,7 +148,7 @@ impl Group<'_> {
         &mut self,
         id: i64,
         origin: Option<&str>,
-        document: &Document,
+        document: &Message,
         deliveries: &[Delivery],
         rows: &[String],
     ) -> Result<()> {

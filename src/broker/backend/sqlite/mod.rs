@@ -10,15 +10,16 @@ mod reader;
 mod reserve;
 mod writer;
 
-use super::{Backlog, StorageError, Stored, StoredSubscription, SubscriptionStore, entry_name, for_each_document};
-use super::{Change, Lifetime, Log, Place, Publication, PublishError, Reader, Receipt, Records, Result, Service};
-use crate::Subscription;
-use crate::broker::delivery::Entry;
-use crate::broker::error::{Fatal, FileError, Panicked};
+use super::{
+    Backlog, Change, Lifetime, Log, Publication, PublishError, Reader, Receipt, Records, Result, Service, StorageError,
+    Stored, StoredSubscription, SubscriptionStore, entry_name,
+};
+use crate::broker::delivery::{Entry, Place};
 use crate::broker::router::Router;
 use crate::broker::settings::Settings;
-use crate::broker::{blocking, lock};
-use crate::sqlite::{Format, create_private_folder};
+use crate::broker::support::{Fatal, FileError, Panicked, blocking};
+use crate::store::sqlite::{Format, create_private_folder};
+use crate::{Subscription, lock};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use reader::Waiters;
@@ -60,9 +61,9 @@ pub(in crate::broker) const FORMAT: Format = Format {
 /// Connections that may read at once.
 const READERS: usize = 4;
 
-pub(in crate::broker) struct Embedded(Arc<Shared>);
+pub(in crate::broker) struct Embedded(Arc<Database>);
 
-struct Shared {
+struct Database {
     identity: String,
     path: PathBuf,
     router: Arc<Router>,
@@ -94,7 +95,7 @@ impl Embedded {
             .map_err(|error| FileError::new(&path, error))?;
         router.metrics.log_bytes.set(bytes);
         load_subscriptions(&connection, &router).map_err(|error| FileError::new(&path, error))?;
-        let shared = Arc::new(Shared {
+        let database = Arc::new(Database {
             identity,
             path,
             router,
@@ -108,8 +109,8 @@ impl Embedded {
             gate: Arc::default(),
             _folder_lock: folder_lock,
         });
-        writer::start(connection, reserve, shared.clone(), settings)?;
-        Ok(Embedded(shared))
+        writer::start(connection, reserve, database.clone(), settings)?;
+        Ok(Embedded(database))
     }
 
     /// Hands an operation to the writer, and waits for its commit.
@@ -158,19 +159,19 @@ fn load_subscriptions(connection: &Connection, router: &Router) -> Result<(), Fa
     Ok(())
 }
 
-impl Shared {
+impl Database {
     async fn query<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let _turn = self.reading.acquire().await;
-        let shared = self.clone();
+        let database = self.clone();
         blocking(move || {
-            let idle = lock(&shared.idle_connections).pop();
+            let idle = lock(&database.idle_connections).pop();
             let mut connection =
-                idle.map_or_else(|| FORMAT.open_again(&shared.path).map_err(StorageError::unavailable), Ok)?;
+                idle.map_or_else(|| FORMAT.open_again(&database.path).map_err(StorageError::unavailable), Ok)?;
             let result = work(&mut connection);
-            lock(&shared.idle_connections).push(connection);
+            lock(&database.idle_connections).push(connection);
             result
         })
         .await?
@@ -200,23 +201,21 @@ impl Log for Embedded {
 
     fn publish(
         &self,
-        Publication { documents, headers, room }: Publication,
+        Publication { documents, room }: Publication,
     ) -> BoxFuture<'_, Result<Vec<Receipt>, PublishError>> {
         Box::pin(async move {
             let start = std::time::Instant::now();
-            let shared = self.0.clone();
-            let gate = shared.gate.clone().read_owned().await;
+            let database = self.0.clone();
+            let gate = database.gate.clone().read_owned().await;
             let (reply, answer) = oneshot::channel();
             self.0.router.submit(move |matcher| {
-                let routed = documents.into_iter().zip(for_each_document(headers)).map(|((document, key), headers)| {
-                    let mut routed = shared.router.route(matcher, document)?;
-                    routed.deliveries.iter_mut().for_each(|delivery| delivery.headers = headers.for_delivery());
-                    Ok(Pending::new(routed, key))
-                });
+                let routed = documents
+                    .into_iter()
+                    .map(|(document, key)| Ok(Pending::new(database.router.route(matcher, &document)?, key)));
                 match routed.collect() {
-                    Ok(documents) => shared
+                    Ok(documents) => database
                         .queue
-                        .push_waiting(Operation::Publish { documents, reply, _held: (room, gate) }, &shared.router),
+                        .push_waiting(Operation::Publish { documents, reply, _held: (room, gate) }, &database.router),
                     Err(error) => drop(reply.send(Err(error))),
                 }
             });

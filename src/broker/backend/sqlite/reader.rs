@@ -1,9 +1,10 @@
 //! Reading the log. A reader is a position, so a slow one costs nothing but its lag.
 
-use super::Shared;
-use crate::broker::backend::{Backlog, Batch, Place, Reader, Result, StorageError};
-use crate::broker::delivery::{Delivery, Document, Entry};
-use crate::broker::lock;
+use super::Database;
+use crate::broker::backend::{Backlog, Batch, Reader, Result, StorageError};
+use crate::broker::delivery::{Delivery, Entry, Place, StoredDelivery};
+use crate::input::Message;
+use crate::lock;
 use crate::xml::charset_named;
 use futures_util::future::BoxFuture;
 use hashbrown::HashMap;
@@ -72,7 +73,7 @@ impl Waiters {
 }
 
 pub(super) struct LogReader {
-    shared: Arc<Shared>,
+    database: Arc<Database>,
     subscriber: String,
     position: u64,
     is_caught_up: bool,
@@ -80,12 +81,12 @@ pub(super) struct LogReader {
 }
 
 impl LogReader {
-    pub fn new(shared: Arc<Shared>, subscriber: Option<&str>, position: u64) -> LogReader {
+    pub fn new(database: Arc<Database>, subscriber: Option<&str>, position: u64) -> LogReader {
         let subscriber = subscriber.unwrap_or(EVERYONE).to_owned();
         let waiter =
             Arc::new(Waiter { notify: Notify::new(), first_unread: u64::MAX.into(), waits_at: u64::MAX.into() });
-        lock(&shared.waiters.0).entry_ref(subscriber.as_str()).or_default().push(waiter.clone());
-        LogReader { shared, subscriber, position, is_caught_up: false, waiter }
+        lock(&database.waiters.0).entry_ref(subscriber.as_str()).or_default().push(waiter.clone());
+        LogReader { database, subscriber, position, is_caught_up: false, waiter }
     }
 
     async fn read(&mut self) -> Result<Batch> {
@@ -102,10 +103,10 @@ impl LogReader {
         }
         let subscriber = self.subscriber.clone();
         let after = self.position;
-        let batch = self.shared.query(move |connection| read_batch(connection, &subscriber, after)).await?;
+        let batch = self.database.query(move |connection| read_batch(connection, &subscriber, after)).await?;
         // A commit can be read before its writer has moved the head. A client that came straight
         // back with such a position would seem to be from another log.
-        self.shared.head.fetch_max(batch.place.position, Ordering::AcqRel);
+        self.database.head.fetch_max(batch.place.position, Ordering::AcqRel);
         (self.position, self.is_caught_up) = (batch.place.position, batch.is_caught_up);
         Ok(batch)
     }
@@ -120,7 +121,7 @@ impl Reader for LogReader {
 impl Drop for LogReader {
     fn drop(&mut self) {
         if let hashbrown::hash_map::Entry::Occupied(mut own) =
-            lock(&self.shared.waiters.0).entry(std::mem::take(&mut self.subscriber))
+            lock(&self.database.waiters.0).entry(std::mem::take(&mut self.subscriber))
         {
             own.get_mut().retain(|waiter| !Arc::ptr_eq(waiter, &self.waiter));
             if own.get().is_empty() {
@@ -131,9 +132,9 @@ impl Drop for LogReader {
 }
 
 /// It takes a look at each shelf after the position, unless a waiting reader shows that there is nothing.
-pub(super) async fn backlog(shared: &Arc<Shared>, subscriber: Option<&str>, after: u64) -> Result<Backlog> {
+pub(super) async fn backlog(database: &Arc<Database>, subscriber: Option<&str>, after: u64) -> Result<Backlog> {
     let subscriber = subscriber.unwrap_or(EVERYONE).to_owned();
-    if shared.waiters.have_nothing_after(&subscriber, after) {
+    if database.waiters.have_nothing_after(&subscriber, after) {
         return Ok(Backlog::NONE);
     }
     let count = move |connection: &mut Connection| {
@@ -145,7 +146,7 @@ pub(super) async fn backlog(shared: &Arc<Shared>, subscriber: Option<&str>, afte
         let oldest = first.map(|first| time_at.query_row([first], |row| row.get(0))).transpose()?;
         Ok(Backlog { count: Some(count as u64), oldest })
     };
-    shared.query(count).await
+    database.query(count).await
 }
 
 fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Result<Batch> {
@@ -163,15 +164,15 @@ fn read_batch(connection: &mut Connection, subscriber: &str, after: u64) -> Resu
         let position: i64 = row.get(0)?;
         let shelf: i64 = row.get(8)?;
         let charset = row.get::<_, Option<String>>(5)?.and_then(|name| charset_named(&name));
-        let document = Document { bytes: row.get::<_, Vec<u8>>(6)?.into(), charset, source: row.get(4)? };
+        let mut document =
+            Message { bytes: row.get::<_, Vec<u8>>(6)?.into(), charset, source: row.get(4)?, ..Message::default() };
         bytes += document.bytes.len();
         let delivery = |subscriber: &str| {
             let stored: String = of_subscriber.query_row((shelf, subscriber, position), |row| row.get(0))?;
             bytes += stored.len() + size_of::<Entry>();
-            Ok(Delivery {
-                subscriber: subscriber.into(),
-                ..serde_json::from_str(&stored).map_err(StorageError::unavailable)?
-            })
+            let mut stored: StoredDelivery = serde_json::from_str(&stored).map_err(StorageError::unavailable)?;
+            document.headers = std::mem::take(&mut stored.headers);
+            Ok(stored.into_delivery(subscriber.into(), 0))
         };
         let deliveries = row.get::<_, String>(7)?.split(' ').map(delivery).collect::<Result<_>>()?;
         let position = position as u64;

@@ -1,15 +1,15 @@
 //! The one thread that writes, and the queue in front of it.
 
-use super::Shared;
+use super::Database;
 use super::group::{Group, Outcome};
 use super::reserve::{PAGE_BYTES, Reserve};
-use crate::Subscription;
 use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError};
-use crate::broker::delivery::{Delivery, Entry, Routed};
-use crate::broker::error::Panicked;
-use crate::broker::lock;
+use crate::broker::delivery::{Delivery, Entry, Routed, StoredDelivery};
 use crate::broker::router::{Room, Router};
 use crate::broker::settings::Settings;
+use crate::broker::support::Panicked;
+use crate::input::Message;
+use crate::{Subscription, lock};
 use bytes::Bytes;
 use ring::digest::{Digest, SHA256, digest};
 use rusqlite::Connection;
@@ -27,14 +27,15 @@ pub(super) struct Pending {
     pub key: Option<(String, Digest)>,
 }
 
-pub(super) fn rows_of(deliveries: &[Delivery]) -> Vec<String> {
-    deliveries.iter().map(|delivery| serde_json::to_string(delivery).expect("it has only strings")).collect()
+pub(super) fn rows_of(deliveries: &[Delivery], document: &Message) -> Vec<String> {
+    let row = |delivery| serde_json::to_string(&StoredDelivery::of(delivery, document)).expect("it has only strings");
+    deliveries.iter().map(row).collect()
 }
 
 impl Pending {
     pub fn new(routed: Routed, key: Option<String>) -> Pending {
         Pending {
-            rows: rows_of(&routed.deliveries),
+            rows: rows_of(&routed.deliveries, &routed.document),
             key: key.map(|key| (key, digest(&SHA256, &routed.document.bytes))),
             routed,
         }
@@ -145,7 +146,7 @@ impl Queue {
 struct Writer {
     connection: Connection,
     reserve: Reserve,
-    shared: Arc<Shared>,
+    database: Arc<Database>,
     retention: (Duration, i64),
     /// The free pages that the last refused group would have needed, if it was refused for lack of room.
     lacking: Option<i64>,
@@ -155,18 +156,18 @@ impl Writer {
     /// Returns the request to close.
     fn run(&mut self) -> Reply<()> {
         loop {
-            let mut operations = self.shared.queue.take(&self.shared.router);
+            let mut operations = self.database.queue.take(&self.database.router);
             let mut committed = self.commit(&operations);
             if let Err(error @ StorageError::DiskFull(_)) = committed {
                 self.make_room();
                 // Retention and the small writes must not fail together with the documents.
                 let refused = operations.extract_if(.., |operation| operation.added_bytes() > 0).collect();
-                answer(&self.shared, refused, Err(error));
+                answer(&self.database, refused, Err(error));
                 committed = self.commit(&operations);
             }
             self.reserve.restore();
             self.note_room();
-            if let Some(reply) = answer(&self.shared, operations, committed) {
+            if let Some(reply) = answer(&self.database, operations, committed) {
                 return reply;
             }
         }
@@ -175,8 +176,8 @@ impl Writer {
     fn commit(&mut self, operations: &[Operation]) -> Result<(Vec<Outcome>, u64)> {
         let added: usize = operations.iter().map(Operation::added_bytes).sum();
         let committed = (self.reserve.bound(&self.connection, added as u64).map_err(StorageError::from))
-            .and_then(|()| Group::commit(&mut self.connection, &self.shared, self.retention, operations));
-        let mut trouble = lock(&self.shared.trouble);
+            .and_then(|()| Group::commit(&mut self.connection, &self.database, self.retention, operations));
+        let mut trouble = lock(&self.database.trouble);
         match &committed {
             Ok(_) if added == 0 && self.lacking.is_some() => {}
             Ok(_) => (*trouble, self.lacking) = (None, None),
@@ -202,18 +203,26 @@ impl Writer {
         let Some(lacking) = self.lacking else { return };
         let free = self.connection.pragma_query_value(None, "freelist_count", |row| row.get::<_, i64>(0));
         if self.reserve.is_held() || free.is_ok_and(|free| free > 2 * lacking) {
-            (*lock(&self.shared.trouble), self.lacking) = (None, None);
+            (*lock(&self.database.trouble), self.lacking) = (None, None);
         }
     }
 }
 
-pub(super) fn start(connection: Connection, reserve: Reserve, shared: Arc<Shared>, settings: &Settings) -> Result<()> {
+pub(super) fn start(
+    connection: Connection,
+    reserve: Reserve,
+    database: Arc<Database>,
+    settings: &Settings,
+) -> Result<()> {
     // SQLite walks its whole cache after most commits, so a larger one would be slower.
     connection.pragma_update(None, "cache_size", -2048)?;
     connection.pragma_update(None, "wal_autocheckpoint", reserve.journal_pages() as i64)?;
     let retention = (settings.retention_age, settings.retention_size.try_into().unwrap_or(i64::MAX));
-    let mut writer = Writer { connection, reserve, shared, retention, lacking: None };
+    let mut writer = Writer { connection, reserve, database, retention, lacking: None };
+    let runtime = tokio::runtime::Handle::current();
     let write = move || {
+        // Retention goes by the runtime's clock, which a test can advance.
+        let _clock = runtime.enter();
         let reply = writer.run();
         drop(writer);
         drop(reply.send(Ok(())));
@@ -228,10 +237,14 @@ pub(super) fn start(connection: Connection, reserve: Reserve, shared: Arc<Shared
 
 /// Wakes the readers of a group's deliveries, applies its changes to the filter, and answers its
 /// callers. Returns the request to close, if there was one.
-fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Outcome>, u64)>) -> Option<Reply<()>> {
+fn answer(
+    database: &Database,
+    operations: Vec<Operation>,
+    committed: Result<(Vec<Outcome>, u64)>,
+) -> Option<Reply<()>> {
     let (outcomes, failure) = match committed {
         Ok((outcomes, head)) => {
-            shared.head.store(head, Ordering::Release);
+            database.head.store(head, Ordering::Release);
             (outcomes, Panicked.into())
         }
         Err(error) => (Vec::new(), error),
@@ -243,8 +256,8 @@ fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Ou
             (Operation::Publish { documents, reply, .. }, Some(Outcome::Published(receipts))) => {
                 for (pending, (receipt, position)) in documents.iter().zip(receipts.iter().flatten()) {
                     if let Some(position) = *position {
-                        shared.router.count(&pending.routed, receipt.id);
-                        shared.waiters.wake(&pending.routed.deliveries, position);
+                        database.router.count(&pending.routed, receipt.id);
+                        database.waiters.wake(&pending.routed.deliveries, position);
                     }
                 }
                 drop(reply.send(receipts.map(|receipts| receipts.into_iter().map(|receipt| receipt.0).collect())));
@@ -253,16 +266,16 @@ fn answer(shared: &Shared, operations: Vec<Operation>, committed: Result<(Vec<Ou
                 entries
                     .iter()
                     .zip(first..)
-                    .for_each(|(entry, position)| shared.waiters.wake(&entry.deliveries, position));
+                    .for_each(|(entry, position)| database.waiters.wake(&entry.deliveries, position));
                 drop(reply.send(Ok(())));
             }
             // Applied here, so that the filter sees changes in the order in which they are stored.
             (Operation::Change { change, reply }, Some(_)) => {
-                shared.router.apply(change.put.as_ref(), &change.delete);
+                database.router.apply(change.put.as_ref(), &change.delete);
                 drop(reply.send(Ok(())));
             }
             (Operation::Exchange { reply, .. }, Some(Outcome::Exchanged(put))) => {
-                shared.router.apply(Some(&put), &[]);
+                database.router.apply(Some(&put), &[]);
                 drop(reply.send(Ok(())));
             }
             (Operation::Write { reply, .. }, Some(Outcome::Written(revision))) => drop(reply.send(Ok(revision))),

@@ -2,7 +2,7 @@
 
 use crate::broker::bridges::endpoint::{Endpoint, Socket};
 use crate::broker::bridges::link::{Broken, Result};
-use crate::broker::lock;
+use crate::lock;
 use async_rs::traits::Reactor;
 use async_rs::util::{DummyIO, RuntimeParts};
 use async_rs::{Runtime, Tokio};

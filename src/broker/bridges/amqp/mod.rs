@@ -2,9 +2,9 @@
 
 mod connection;
 
-use super::link::{Answer, Arrival, Broken, Consumer, Message, Producer, Protocol, Result};
+use super::link::{Answer, Arrival, Broken, Consumer, Outgoing, Producer, Protocol, Rejection, Result};
 use super::{OutletPlan, SourcePlan};
-use crate::broker::delivery::Carried;
+use crate::input::Headers;
 use connection::broken;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, FuturesOrdered};
@@ -24,8 +24,9 @@ const PERSISTENT: u8 = 2;
 
 pub(super) struct Amqp;
 
-fn short(text: &str) -> Result<ShortString, String> {
-    ShortString::try_new(text).map_err(|_| "AMQP allows at most 255 bytes for a name, a key or a content type".into())
+fn short(text: &str) -> Result<ShortString, Rejection> {
+    ShortString::try_new(text)
+        .map_err(|_| Rejection::Unwritable("AMQP allows at most 255 bytes for a name, a key or a content type"))
 }
 
 impl Protocol for Amqp {
@@ -37,11 +38,11 @@ impl Protocol for Amqp {
         &["exchange", "mandatory"]
     }
 
-    fn check_from(&self, from: &str) -> Result<(), String> {
+    fn check_from(&self, from: &str) -> Result<(), Rejection> {
         short(from).map(drop)
     }
 
-    fn check_to(&self, to: &str) -> Result<(), String> {
+    fn check_to(&self, to: &str) -> Result<(), Rejection> {
         short(to).map(drop)
     }
 
@@ -129,12 +130,8 @@ impl QueueReader {
             Some((name.as_str(), str::from_utf8(value.as_long_string()?.as_bytes()).ok()?))
         });
         let content_type = properties.content_type().iter().map(|it| ("content-type", it.as_str()));
-        Arrival {
-            body: data.into(),
-            source: self.queue.clone(),
-            id: properties.message_id().as_ref().map(ToString::to_string),
-            headers: Carried::among(content_type.chain(own)),
-        }
+        let id = properties.message_id().as_ref().map(ToString::to_string);
+        Arrival::new(data.into(), self.queue.clone(), id, Headers::among(content_type.chain(own)))
     }
 }
 
@@ -209,16 +206,16 @@ impl Publisher {
             self.returned.extend(returned.delivery.properties.message_id().clone().map(|id| (id, why)));
         }
         let answer = match self.returned.remove(&id) {
-            Some(why) => Answer::Refused(why),
-            None if is_taken => Answer::Confirmed,
-            None => Answer::Busy("it did not take the message, as when a queue is full".into()),
+            Some(why) => Err(Rejection::Refused(why)),
+            None if is_taken => Ok(()),
+            None => Err(Rejection::Busy("it did not take the message, as when a queue is full".into())),
         };
         Ok((number, answer))
     }
 }
 
 impl Producer for Publisher {
-    fn send(&mut self, number: u64, message: Message) -> Result<(), String> {
+    fn send(&mut self, number: u64, message: Outgoing) -> Result<(), Rejection> {
         let (key, id) = (short(&message.to)?, short(&message.id)?);
         let mut headers = FieldTable::default();
         for (name, value) in message.headers {

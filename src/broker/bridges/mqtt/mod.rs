@@ -6,10 +6,10 @@
 mod packets;
 
 use super::endpoint::Endpoint;
-use super::link::{Answer, Arrival, Broken, Consumer, Message, Producer, Protocol, Result};
-use super::settings::MqttVersion;
+use super::link::{Answer, Arrival, Broken, Consumer, Outgoing, Producer, Protocol, Rejection, Result};
 use super::wire::Wire;
 use super::{OutletPlan, SourcePlan, loops};
+use crate::broker::settings::MqttVersion;
 use futures_util::future::BoxFuture;
 use hashbrown::HashMap;
 use packets::{KEEP_ALIVE_SECONDS, Packet, Welcome};
@@ -32,13 +32,13 @@ impl Protocol for Mqtt {
         &["mqtt_version", "client_id"]
     }
 
-    fn check_from(&self, from: &str) -> Result<(), String> {
+    fn check_from(&self, from: &str) -> Result<(), Rejection> {
         let why = "in a topic filter, + and # stand for whole levels, and # only for the last";
-        if rumqttc::valid_filter(from) { Ok(()) } else { Err(why.into()) }
+        if rumqttc::valid_filter(from) { Ok(()) } else { Err(Rejection::Unwritable(why)) }
     }
 
-    fn check_to(&self, to: &str) -> Result<(), String> {
-        if rumqttc::valid_topic(to) { Ok(()) } else { Err("a topic cannot hold + or #".into()) }
+    fn check_to(&self, to: &str) -> Result<(), Rejection> {
+        if rumqttc::valid_topic(to) { Ok(()) } else { Err(Rejection::Unwritable("a topic cannot hold + or #")) }
     }
 
     fn receives(&self, from: &str, to: &str) -> bool {
@@ -179,7 +179,7 @@ impl Producer for Publisher {
         self.welcome.window.into()
     }
 
-    fn send(&mut self, number: u64, message: Message) -> Result<(), String> {
+    fn send(&mut self, number: u64, message: Outgoing) -> Result<(), Rejection> {
         // The window is smaller than the number of ids, so one is free.
         self.last_id = self.last_id.wrapping_add(1);
         while self.last_id == 0 || self.unanswered.contains_key(&self.last_id) {

@@ -4,9 +4,9 @@
 //! again by itself, and opens its own sockets.
 
 use crate::broker::bridges::endpoint::Login;
-use crate::broker::bridges::link::{Answer, Arrival, Broken, MESSAGE_ID, Message, Result};
-use crate::broker::bridges::settings::MqttVersion::{self, V3, V5};
-use crate::broker::delivery::Carried;
+use crate::broker::bridges::link::{Answer, Arrival, Broken, MESSAGE_ID, Outgoing, Rejection, Result};
+use crate::broker::settings::MqttVersion::{self, V3, V5};
+use crate::input::Headers;
 use bytes::{Buf, BytesMut};
 use rumqttc::mqttbytes::{self as bytes3, v4 as v3};
 use rumqttc::v5::mqttbytes::{self as bytes5, v5};
@@ -76,25 +76,25 @@ pub(super) fn acknowledge(id: u16, out: &mut BytesMut) {
 pub(super) fn publish(
     version: MqttVersion,
     pkid: u16,
-    message: Message,
+    message: Outgoing,
     largest: usize,
     out: &mut BytesMut,
-) -> Result<(), String> {
+) -> Result<(), Rejection> {
     let check = |size: usize| match size > largest {
-        true => Err(format!("it takes {size} bytes, and the server's limit for a packet is {largest}")),
+        true => Err(Rejection::TooLarge { size, largest }),
         false => Ok(()),
     };
-    let Message { to, content_type, headers, body, .. } = message;
+    let Outgoing { to, content_type, headers, body, .. } = message;
     if version == V3 {
         let publish = v3::Publish { pkid, ..v3::Publish::from_bytes(to, bytes3::QoS::AtLeastOnce, body) };
         check(publish.size())?;
-        return publish.write(out).map(drop).map_err(|error| error.to_string());
+        return publish.write(out).map(drop).map_err(|error| Rejection::Refused(error.to_string()));
     }
     let user_properties = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
     let properties = v5::PublishProperties { content_type: Some(content_type), user_properties, ..Default::default() };
     let publish = v5::Publish { pkid, ..v5::Publish::new(to, bytes5::QoS::AtLeastOnce, body, Some(properties)) };
     check(publish.size())?;
-    publish.write(out).map(drop).map_err(|error| error.to_string())
+    publish.write(out).map(drop).map_err(|error| Rejection::Refused(error.to_string()))
 }
 
 fn reason(code: u8) -> String {
@@ -121,11 +121,11 @@ pub(super) fn read(version: MqttVersion, buffer: &mut BytesMut) -> Result<Option
         (2, [_, 1 | 0x84, ..]) if version == V5 => Err(Broken::new("it has no MQTT 5; set mqtt_version = \"3.1.1\"")),
         (4, &[high, low, ref rest @ ..]) => {
             let answer = match rest.first().copied().unwrap_or(0) {
-                ..0x80 => Answer::Confirmed,
+                ..0x80 => Ok(()),
                 code @ (0x87 | 0x90 | 0x99 | PACKET_TOO_LARGE) => {
-                    Answer::Refused(format!("it answered {}", reason(code)))
+                    Err(Rejection::Refused(format!("it answered {}", reason(code))))
                 }
-                code => Answer::Busy(format!("it answered {}", reason(code))),
+                code => Err(Rejection::Busy(format!("it answered {}", reason(code)))),
             };
             buffer.advance(length);
             Ok(Some(Packet::Answer(u16::from_be_bytes([high, low]), answer)))
@@ -166,9 +166,7 @@ fn read_v3(buffer: &mut BytesMut) -> Result<Packet> {
             _ => return Err(refused("a subscription at QoS 1", answer.return_codes)),
         },
         v3::Packet::Publish(v3::Publish { pkid, topic, payload, retain, .. }) => {
-            let arrival =
-                Arrival { body: payload, source: topic, id: retained_id(retain), headers: Carried::default() };
-            Packet::Publish(pkid, arrival)
+            Packet::Publish(pkid, Arrival::new(payload, topic, retained_id(retain), Headers::default()))
         }
         _ => Packet::Other,
     })
@@ -198,11 +196,8 @@ fn read_v5(buffer: &mut BytesMut) -> Result<Packet> {
             let own = user_properties.iter().map(|(name, value)| (&**name, &**value));
             let is_id = |name: &str| name.eq_ignore_ascii_case(MESSAGE_ID) || name.eq_ignore_ascii_case("message-id");
             let id = own.clone().find(|(name, _)| is_id(name)).map(|(_, id)| id.to_owned()).or(retained_id(retain));
-            let headers = Carried::among(content_type.as_deref().map(|it| ("content-type", it)).into_iter().chain(own));
-            Packet::Publish(
-                pkid,
-                Arrival { body: payload, source: String::from_utf8_lossy(&topic).into(), id, headers },
-            )
+            let headers = Headers::among(content_type.as_deref().map(|it| ("content-type", it)).into_iter().chain(own));
+            Packet::Publish(pkid, Arrival::new(payload, String::from_utf8_lossy(&topic).into(), id, headers))
         }
         _ => Packet::Other,
     })

@@ -7,11 +7,10 @@ mod frame;
 mod tests;
 
 use super::endpoint::Endpoint;
-use super::link::{Answer, Arrival, Broken, Consumer, MESSAGE_ID, Message, Producer, Protocol, Result};
+use super::link::{Answer, Arrival, Broken, Consumer, MESSAGE_ID, Outgoing, Producer, Protocol, Rejection, Result};
 use super::wire::Wire;
 use super::{OutletPlan, SourcePlan, loops};
-use crate::broker::delivery::Carried;
-use crate::web::charset_in;
+use crate::input::{Headers, Message, charset_in};
 use crate::xml::to_utf8;
 use bytes::{Buf, Bytes};
 use frame::{Decoder, Head, Step};
@@ -39,11 +38,11 @@ impl Protocol for Stomp {
     }
 
     /// What a destination means is up to the server.
-    fn check_from(&self, _: &str) -> Result<(), String> {
+    fn check_from(&self, _: &str) -> Result<(), Rejection> {
         Ok(())
     }
 
-    fn check_to(&self, _: &str) -> Result<(), String> {
+    fn check_to(&self, _: &str) -> Result<(), Rejection> {
         Ok(())
     }
 
@@ -182,16 +181,16 @@ fn with_surrogates_joined(mut bytes: &[u8]) -> Option<String> {
 }
 
 /// A message without a length is a text. That comes in UTF-8, whatever encoding its XML declaration still names.
-fn read_as_text(arrival: &mut Arrival) {
-    if simdutf8::basic::from_utf8(&arrival.body).is_err() {
-        let Some(text) = with_surrogates_joined(&arrival.body) else { return };
-        arrival.body = text.into();
+fn read_as_text(message: &mut Message) {
+    if simdutf8::basic::from_utf8(&message.bytes).is_err() {
+        let Some(text) = with_surrogates_joined(&message.bytes) else { return };
+        message.bytes = text.into();
     }
-    let content_type = arrival.headers.content_type.as_deref().unwrap_or("application/xml");
-    if matches!(charset_in(content_type), Ok(None))
-        && to_utf8(&arrival.body, Some(encoding_rs::UTF_8)).as_bytes() != arrival.body
+    let content_type = message.content_type();
+    if matches!(charset_in(&content_type), Ok(None))
+        && to_utf8(&message.bytes, Some(encoding_rs::UTF_8)).as_bytes() != message.bytes
     {
-        arrival.headers.content_type = Some(format!("{content_type}; charset=utf-8"));
+        message.headers = message.headers.with(Headers::CONTENT_TYPE, Some(&format!("{content_type}; charset=utf-8")));
     }
 }
 
@@ -210,14 +209,11 @@ impl Subscriber {
             _ => return Ok(()),
         }
         let tag = head.get("ack").ok_or_else(|| Broken::new("it sent a message that cannot be acknowledged"))?;
-        let mut arrival = Arrival {
-            body,
-            source: head.get("destination").unwrap_or_default().into(),
-            id: head.get(MESSAGE_ID).or(head.get("message-id")).map(str::to_owned),
-            headers: Carried::among(head.headers.iter().map(|(name, value)| (&**name, &**value))),
-        };
+        let id = head.get(MESSAGE_ID).or(head.get("message-id")).map(str::to_owned);
+        let headers = Headers::among(head.headers.iter().map(|(name, value)| (&**name, &**value)));
+        let mut arrival = Arrival::new(body, head.get("destination").unwrap_or_default().into(), id, headers);
         if head.get("content-length").is_none() {
-            read_as_text(&mut arrival);
+            read_as_text(&mut arrival.message);
         }
         self.unacknowledged.push_back(tag.into());
         self.early.push(arrival);
@@ -264,14 +260,14 @@ struct Sender {
 
 /// ActiveMQ gives its JMS clients a `TextMessage` if the frame has no `content-length`, and a `BytesMessage` if it
 /// has one. Its older versions cannot decode a text with a character beyond U+FFFF, whose first byte is from 0xF0 on.
-fn goes_as_text(message: &Message) -> bool {
+fn goes_as_text(message: &Outgoing) -> bool {
     message.may_be_utf8
         && message.body.iter().all(|byte| (1..0xF0).contains(byte))
         && simdutf8::basic::from_utf8(&message.body).is_ok()
 }
 
 impl Producer for Sender {
-    fn send(&mut self, number: u64, message: Message) -> Result<(), String> {
+    fn send(&mut self, number: u64, message: Outgoing) -> Result<(), Rejection> {
         let (receipt, length) = (number.to_string(), message.body.len().to_string());
         let own = [
             ("destination", &*message.to),
@@ -293,9 +289,9 @@ impl Producer for Sender {
             let mut next = Some(self.session.next().await?);
             while let Some((head, _)) = next {
                 match (&*head.command, head.get("receipt-id").and_then(|number| number.parse().ok())) {
-                    ("RECEIPT", Some(number)) => answers.push((number, Answer::Confirmed)),
+                    ("RECEIPT", Some(number)) => answers.push((number, Ok(()))),
                     ("ERROR", Some(number)) if complaint(&head).contains("not authorized") => {
-                        answers.push((number, Answer::Refused(complaint(&head))));
+                        answers.push((number, Err(Rejection::Refused(complaint(&head)))));
                     }
                     ("ERROR", _) => {
                         self.failure = Some(Broken::by_peer(complaint(&head)));

@@ -2,9 +2,9 @@
 
 use crate::broker::backend::Log;
 use crate::broker::bridges::OutletPlan;
-use crate::broker::bridges::link::{MESSAGE_ID, Message};
-use crate::broker::delivery::{Carried, Delivery, Entry};
-use crate::web::charset_in;
+use crate::broker::bridges::link::{MESSAGE_ID, Outgoing, Rejection};
+use crate::broker::delivery::{Delivery, Entry};
+use crate::input::Headers;
 use serde_json::Value;
 use std::fmt::Write;
 
@@ -38,40 +38,35 @@ fn matches(delivery: &Delivery, (for_ids, for_selections): (usize, usize)) -> Ve
     headers
 }
 
-/// The publisher's own, unless the document was read in another encoding than that names.
-fn content_type(entry: &Entry, delivery: &Delivery) -> String {
-    let given = delivery.headers.content_type.as_deref().unwrap_or("application/xml");
-    match entry.document.charset {
-        Some(charset) if charset_in(given).ok().flatten() != Some(charset) => {
-            format!("{}; charset={}", given.split(';').next().unwrap_or(given), charset.name())
-        }
-        _ => given.into(),
-    }
-}
-
 /// An error says why the delivery can go nowhere.
-pub(super) fn message(plan: &OutletPlan, log: &dyn Log, entry: &Entry, delivery: &Delivery) -> Result<Message, String> {
+pub(super) fn message(
+    plan: &OutletPlan,
+    log: &dyn Log,
+    entry: &Entry,
+    delivery: &Delivery,
+) -> Result<Outgoing, Rejection> {
     let to = plan.destination(&delivery.subscriber)?;
     let id = format!("{}_{}", log.name_of(entry), delivery.subscriber);
     let mut headers = matches(delivery, plan.endpoint.protocol.header_room());
+    let via = entry.document.headers.get(Headers::VIA);
     headers.extend([
         ("Twigcast-Subscriber", delivery.subscriber.clone()),
         ("Twigcast-Document", entry.id.to_string()),
         (MESSAGE_ID, id.clone()),
-        (Carried::VIA, delivery.headers.via.iter().cloned().chain([log.identity()]).collect::<Vec<_>>().join(",")),
+        (Headers::VIA, via.map(String::from).into_iter().chain([log.identity()]).collect::<Vec<_>>().join(",")),
     ]);
     headers.extend(entry.origin.clone().map(|origin| ("Twigcast-Origin", origin)));
     let printable =
         |source: &String| source.chars().take(LONGEST_SOURCE).map(|c| if c.is_control() { ' ' } else { c }).collect();
     headers.extend(entry.document.source.as_ref().map(|source| ("Content-Location", printable(source))));
-    headers.extend(delivery.headers.trace().map(|(name, value)| (name, value.to_owned())));
+    headers.extend(entry.document.headers.trace().map(|(name, value)| (name, value.to_owned())));
     if plan.sends_json {
         let (origin, document) = (None, entry.document.clone());
         let event = Entry { origin, document, deliveries: vec![delivery.clone()], ..*entry }.event();
         let content_type = "application/json".into();
-        return Ok(Message { to, id, content_type, headers, body: event.into(), may_be_utf8: true });
+        return Ok(Outgoing { to, id, content_type, headers, body: event.into(), may_be_utf8: true });
     }
     let may_be_utf8 = entry.document.charset.is_none_or(|charset| charset == encoding_rs::UTF_8);
     let body = entry.document.bytes.clone();
-    Ok(Message { to, id, content_type: content_type(entry, delivery), headers, body, may_be_utf8 })
+    Ok(Outgoing { to, id, content_type: entry.document.content_type(), headers, body, may_be_utf8 })
 }

@@ -6,7 +6,7 @@ mod pump;
 use super::{Context, Couriers, Failure, Link, Outlet, Retry, Start, Terms};
 use crate::broker::backend::{StorageError, encode};
 use crate::broker::bridges::OutletPlan;
-use crate::broker::bridges::link::Answer;
+use crate::broker::bridges::link::Rejection;
 use crate::broker::delivery::Entry;
 use futures_util::future::BoxFuture;
 use pump::{Job, Pump};
@@ -87,21 +87,19 @@ impl Bridge {
             let _ = self.jobs.send(Job::new(shared.clone(), at, reply));
             pending.push((&delivery.subscriber, answer));
         }
-        let (mut unconfirmed, mut busy, mut refused) = (Vec::new(), None, None);
+        let (mut unconfirmed, mut rejections) = (Vec::new(), Vec::new());
         for (subscriber, answer) in pending {
-            match answer.await.unwrap_or_else(|_| Answer::Busy("the outlet was stopped".into())) {
-                Answer::Confirmed => continue,
-                Answer::Busy(why) => busy = busy.or(Some(why)),
-                Answer::Refused(why) => refused = refused.or(Some(why)),
+            if let Err(rejection) =
+                answer.await.unwrap_or_else(|_| Err(Rejection::Busy("the outlet was stopped".into())))
+            {
+                unconfirmed.push(subscriber.clone());
+                rejections.push(rejection);
             }
-            unconfirmed.push(subscriber.clone());
         }
-        let (why, retry) = match (busy, refused) {
-            (Some(why), _) => (why, Retry::NoSoonerThan(Duration::ZERO)),
-            (None, Some(why)) => (why, Retry::Useless),
-            (None, None) => return Ok(()),
-        };
-        Err(Failure { why, retry, unconfirmed: Some(unconfirmed) })
+        // The entry is set aside only once none of its deliveries is worth another try.
+        let Some(first) = rejections.iter().min_by_key(|it| !it.is_worth_retrying()) else { return Ok(()) };
+        let retry = if first.is_worth_retrying() { Retry::NoSoonerThan(Duration::ZERO) } else { Retry::Useless };
+        Err(Failure { why: first.to_string(), retry, unconfirmed: Some(unconfirmed) })
     }
 }
 

@@ -6,11 +6,11 @@
 
 use super::KIND;
 use super::message::message;
-use crate::broker::backoff;
-use crate::broker::bridges::link::{Answer, Broken, Producer};
+use crate::broker::bridges::link::{Answer, Broken, Producer, Rejection};
 use crate::broker::bridges::{FIRST_WAIT, LONGEST_WAIT, OutletPlan};
 use crate::broker::delivery::Entry;
 use crate::broker::outlets::{Context, Link};
+use crate::broker::support::backoff;
 use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -102,7 +102,10 @@ impl<'a> Pump<'a> {
             if job.breaks < MOST_BREAKS {
                 self.unsent.push_front(job);
             } else {
-                job.finish(Answer::Refused(format!("the connection broke each time that it was sent: {}", broken.why)));
+                job.finish(Err(Rejection::Refused(format!(
+                    "the connection broke each time that it was sent: {}",
+                    broken.why
+                ))));
                 self.failures = 0;
             }
         }
@@ -126,7 +129,7 @@ impl<'a> Pump<'a> {
                 self.unanswered_bytes += bytes;
                 self.unanswered.insert(self.last_number, (job, bytes));
             }
-            Err(why) => job.finish(Answer::Refused(why)),
+            Err(rejection) => job.finish(Err(rejection)),
         }
     }
 

@@ -1,16 +1,18 @@
 //! Seeing messages through: each ends in the log, or set aside with its cause.
 
-use super::BridgeSource;
-use super::documents::{self, Prepared};
+use super::documents::{self, Prepared, Unfit};
+use super::{BATCH_BYTES, BridgeSource};
 use crate::broker::backend::Publication;
 use crate::broker::bridges::link::Arrival;
 use crate::broker::bridges::{FIRST_WAIT, LONGEST_WAIT};
-use crate::broker::delivery::{Delivery, Document, Entry};
+use crate::broker::delivery::{Delivery, Entry};
 use crate::broker::error::{Error, Result};
 use crate::broker::outlets::Item;
-use crate::broker::router::QueueError;
+use crate::broker::router::QueueFull;
 use crate::broker::sources::intake::Verdict;
-use crate::broker::{backoff, lock, stable_hash};
+use crate::broker::support::{backoff, stable_hash};
+use crate::input::Headers;
+use crate::lock;
 use hashbrown::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,47 +23,45 @@ const NOTABLE_WAIT: Duration = Duration::from_secs(1);
 /// A message that has passed through so many brokers is taken to be in a loop.
 const MOST_HOPS: usize = 16;
 
-/// A message's documents, or why it has none.
-type Reading = std::result::Result<Prepared, String>;
-
 /// A message as it is set aside. An item keeps headers only with a delivery, so it has an empty one.
-fn entry_of(arrival: &Arrival, position: u64) -> Entry {
-    let document = Document { bytes: arrival.body.clone(), charset: None, source: Some(arrival.source.clone()) };
-    let deliveries = vec![Delivery { headers: arrival.headers.clone(), ..Delivery::default() }];
-    Entry { position, id: 0, origin: arrival.id.clone(), time: 0, document, deliveries }
-}
-
-fn arrival_of(Entry { origin, document, deliveries, .. }: Entry) -> Arrival {
-    let headers = deliveries.into_iter().next().unwrap_or_default().headers;
-    Arrival { body: document.bytes, source: document.source.unwrap_or_default(), id: origin, headers }
+fn entry_of(Arrival { message, id }: Arrival, position: u64) -> Entry {
+    Entry { position, id: 0, origin: id, time: 0, document: message, deliveries: vec![Delivery::default()] }
 }
 
 impl BridgeSource {
     /// Returns the number of messages, once all are durable or set aside.
     pub(super) async fn ingest(self: &Arc<Self>, batch: Vec<Arrival>) -> usize {
-        let batch: Arc<[Arrival]> = batch.into();
-        let mut readings = self.read(batch.clone()).await;
+        let (batch, mut done): (Arc<[Arrival]>, _) = (batch.into(), 0);
+        while done < batch.len() {
+            let prepared = self.prepare(batch.clone(), done).await;
+            done += self.see_through(&batch[done..], prepared).await;
+        }
+        lock(&self.health).hindrance = None;
+        done
+    }
+
+    /// Publishes or sets aside the first arrivals, which have been prepared. Returns how many those are.
+    async fn see_through(&self, arrivals: &[Arrival], mut prepared: Vec<Prepared>) -> usize {
         let own_name = self.log.identity();
-        for (arrival, reading) in batch.iter().zip(&mut readings) {
-            let hops = || arrival.headers.via.iter().flat_map(|via| via.split(','));
+        for (arrival, prepared) in arrivals.iter().zip(&mut prepared) {
+            let hops = || arrival.message.headers.get(Headers::VIA).into_iter().flat_map(|via| via.split(','));
             if hops().any(|name| name == own_name) || hops().count() >= MOST_HOPS {
-                *reading = Err("it came from an outlet of this broker, so it is in a loop".into());
+                *prepared = Err(Unfit::InLoop);
             }
         }
-        let mut parts = vec![Range { start: 0, end: batch.len() }];
+        let mut parts = vec![Range { start: 0, end: prepared.len() }];
         while !parts.is_empty() {
             let mut failures = 0;
-            while let Err(error) = self.publish_next(&mut readings, &mut parts).await {
+            while let Err(error) = self.publish_next(&mut prepared, &mut parts).await {
                 self.hold_back(error.to_string(), &mut failures).await;
             }
         }
-        for (arrival, reading) in batch.iter().zip(&readings) {
-            if let Err(why) = reading {
-                self.set_aside(arrival, why).await;
+        for (arrival, prepared) in arrivals.iter().zip(&prepared) {
+            if let Err(why) = prepared {
+                self.set_aside(arrival, &why.to_string()).await;
             }
         }
-        lock(&self.health).hindrance = None;
-        batch.len()
+        prepared.len()
     }
 
     async fn hold_back(&self, why: String, failures: &mut u32) {
@@ -72,33 +72,36 @@ impl BridgeSource {
         tokio::time::sleep(backoff(FIRST_WAIT, *failures, LONGEST_WAIT / 5)).await;
     }
 
-    async fn read(self: &Arc<Self>, batch: Arc<[Arrival]>) -> Vec<Reading> {
-        let (this, count) = (self.clone(), batch.len());
-        let read_all = move || {
-            let mut keys = HashSet::new();
-            let read = |arrival: &Arrival| {
+    /// Prepares the messages from `start` on, until their documents are as large as a batch may be. It does one at least.
+    async fn prepare(self: &Arc<Self>, batch: Arc<[Arrival]>, start: usize) -> Vec<Prepared> {
+        let this = self.clone();
+        let prepare_some = move || {
+            let (mut keys, mut bytes) = (HashSet::new(), 0);
+            let prepare = |arrival: &Arrival| {
+                (bytes < BATCH_BYTES).then_some(())?;
                 // A publication on NATS can fail halfway, and a key makes the next try harmless.
                 let drawn = || this.records.worker().map(|_| format!("source {:x}", fastrand::u128(..)));
                 let key = documents::key(&this.plan, arrival).or_else(drawn);
                 // The log compares a key only with those of earlier publications.
                 if key.as_ref().is_some_and(|key| !keys.insert(key.clone())) {
-                    return Ok(Prepared { documents: Vec::new(), headers: Default::default() });
+                    return Some(Ok(Vec::new()));
                 }
-                documents::prepare(&this.plan, &this.config, arrival, key.as_deref())
+                let prepared = documents::prepare(&this.plan, &this.config, &arrival.message, key.as_deref());
+                bytes += prepared.iter().flatten().map(|it| it.0.bytes.len() + size_of_val(it)).sum::<usize>();
+                Some(prepared)
             };
-            batch.iter().map(read).collect()
+            batch[start..].iter().map_while(prepare).collect()
         };
-        self.intake.parse(read_all).await.unwrap_or_else(|error| (0..count).map(|_| Err(error.to_string())).collect())
+        self.intake.parse(prepare_some).await.unwrap_or_else(|error| vec![Err(Unfit::Unpublished(error.into()))])
     }
 
-    /// Publishes the last of `parts`, which are ranges of `readings`. One bad document fails a whole publication,
+    /// Publishes the last of `parts`, which are ranges of `prepared`. One bad document fails a whole publication,
     /// so a part that fails is halved, until the bad message stands alone. After an error the part is still there.
-    async fn publish_next(&self, readings: &mut [Reading], parts: &mut Vec<Range<usize>>) -> Result<()> {
+    async fn publish_next(&self, prepared: &mut [Prepared], parts: &mut Vec<Range<usize>>) -> Result<()> {
         let Some(part) = parts.last().cloned() else { return Ok(()) };
-        let (mut documents, mut headers, mut owners) = (Vec::new(), Vec::new(), Vec::new());
-        for (at, prepared) in part.clone().filter_map(|at| Some((at, readings[at].as_ref().ok()?))) {
-            documents.extend_from_slice(&prepared.documents);
-            headers.resize(documents.len(), prepared.headers.clone());
+        let (mut documents, mut owners) = (Vec::new(), Vec::new());
+        for (at, own) in part.clone().filter_map(|at| Some((at, prepared[at].as_ref().ok()?))) {
+            documents.extend_from_slice(own);
             owners.resize(documents.len(), at);
         }
         let published = match documents.iter().map(|(document, _)| document.bytes.len()).sum() {
@@ -108,11 +111,11 @@ impl BridgeSource {
                 let room = match tokio::time::timeout(NOTABLE_WAIT, &mut waiting).await {
                     Ok(room) => room,
                     Err(_) => {
-                        lock(&self.health).hindrance = Some(QueueError::Full.to_string());
+                        lock(&self.health).hindrance = Some(QueueFull.to_string());
                         waiting.await
                     }
                 };
-                self.intake.publish(Publication { documents, headers, room }).await
+                self.intake.publish(Publication { documents, room }).await
             }
         };
         let mut halves = Vec::new();
@@ -120,14 +123,14 @@ impl BridgeSource {
             Ok(verdicts) => {
                 for (verdict, at) in verdicts.into_iter().zip(owners) {
                     if let Verdict::Refused(why) = verdict {
-                        readings[at] = Err(why.to_string());
+                        prepared[at] = Err(Unfit::Unpublished(why.into()));
                     }
                 }
             }
-            Err(error @ (Error::Document(_) | Error::KeyReused)) if part.len() == 1 => {
-                readings[part.start] = Err(error.to_string());
+            Err(error @ (Error::Unreadable(_) | Error::KeyReused)) if part.len() == 1 => {
+                prepared[part.start] = Err(Unfit::Unpublished(error));
             }
-            Err(Error::Document(_) | Error::KeyReused) => {
+            Err(Error::Unreadable(_) | Error::KeyReused) => {
                 let middle = part.start.midpoint(part.end);
                 halves = vec![middle..part.end, part.start..middle];
             }
@@ -142,7 +145,7 @@ impl BridgeSource {
         // The item's position is how it is recognised if the message comes again.
         let key = documents::key(&self.plan, arrival);
         let position = key.map_or_else(|| fastrand::u64(..), |key| stable_hash(key.as_bytes()));
-        let item = Item::new(&entry_of(arrival, position), 1, why);
+        let item = Item::new(&entry_of(arrival.clone(), position), 1, why);
         let mut failures = 0;
         while let Err(error) = self.aside.add(&item).await {
             self.hold_back(format!("a message cannot be read, and {error}"), &mut failures).await;
@@ -160,9 +163,9 @@ impl BridgeSource {
         while let Some((item, entry)) = self.aside.page(after, 1).await?.items.pop() {
             let Some(found) = item["number"].as_u64().filter(|&found| found <= last) else { break };
             after = found;
-            let mut readings = self.read([arrival_of(entry)].into()).await;
-            self.publish_next(&mut readings, &mut vec![Range { start: 0, end: 1 }]).await?;
-            match readings[0] {
+            let mut prepared = self.prepare([Arrival { message: entry.document, id: entry.origin }].into(), 0).await;
+            self.publish_next(&mut prepared, &mut vec![Range { start: 0, end: 1 }]).await?;
+            match prepared[0] {
                 Ok(_) => taken += self.aside.remove(Some(found)).await?,
                 Err(_) => kept += 1,
             }

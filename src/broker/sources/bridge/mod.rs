@@ -6,27 +6,27 @@ mod documents;
 mod ingest;
 
 use super::{Intake, Source};
-use crate::broker::backend::{Log, Records, Stored};
+use crate::broker::backend::{Log, Records};
 use crate::broker::bridges::link::{Arrival, Broken};
 use crate::broker::bridges::{FIRST_WAIT, LONGEST_WAIT, SourcePlan};
-use crate::broker::error::{Panicked, Result};
+use crate::broker::error::Result;
 use crate::broker::metrics::Metrics;
 use crate::broker::outlets::{self, SetAside, under_lease};
 use crate::broker::settings::Config;
-use crate::broker::{backoff, lock, short_hash};
+use crate::broker::support::{Panicked, backoff, short_hash};
+use crate::lock;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesOrdered;
 use serde_json::{Value, json};
 use std::collections::VecDeque;
-use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 const KIND: &str = "source";
-/// A batch ends with the message that takes it past this.
+/// A batch ends with the message that takes it past this, and so does each part of it that is unpacked and split at once.
 const BATCH_BYTES: usize = 4 << 20;
 /// No more is read while this much waits for a batch.
 const MOST_WAITING_BYTES: usize = 16 << 20;
@@ -231,7 +231,7 @@ struct Waiting {
 
 impl Waiting {
     fn add(&mut self, arrivals: Vec<Arrival>) {
-        self.bytes += arrivals.iter().map(|arrival| arrival.body.len()).sum::<usize>();
+        self.bytes += arrivals.iter().map(|arrival| arrival.message.bytes.len()).sum::<usize>();
         self.arrivals.extend(arrivals);
     }
 
@@ -241,7 +241,7 @@ impl Waiting {
             && before - self.bytes < BATCH_BYTES
             && let Some(arrival) = self.arrivals.pop_front()
         {
-            self.bytes -= arrival.body.len();
+            self.bytes -= arrival.message.bytes.len();
             batch.push(arrival);
         }
         batch
@@ -251,10 +251,6 @@ impl Waiting {
 impl Source for Arc<BridgeSource> {
     fn kind(&self) -> &'static str {
         KIND
-    }
-
-    fn key(&self) -> &str {
-        &self.plan.name
     }
 
     fn name(&self) -> &str {
@@ -270,13 +266,5 @@ impl Source for Arc<BridgeSource> {
             let ended = self.tasks.spawn(self.clone().spell(stop)).await;
             Ok(ended.map_err(|_| Panicked).inspect_err(|error| self.note_down(&error.to_string()))?)
         })
-    }
-
-    fn retry_waits(&self) -> RangeInclusive<Duration> {
-        FIRST_WAIT..=LONGEST_WAIT
-    }
-
-    fn status(&self, _: &Stored) -> Result<Value> {
-        Ok(self.describe())
     }
 }

@@ -3,14 +3,14 @@
 use super::identity::{Fingerprint, Fingerprinter};
 use super::layout::{self, Root};
 use super::{Failure, Feed, seen};
-use crate::broker::delivery::Document;
-use crate::limits::exceeded;
-use crate::xml::{Charset, Decoded, Losses, Parser, Salvage, decode_leniently};
-use crate::{DocumentError, Input, Limits, SplitPath};
+use crate::Limits;
+use crate::input::{Leniency, Losses, Message, ReadOptions, Salvage};
+use crate::intake::{Allowance, Trailing, collect_records, split, unpack};
+use crate::xml::{Decoded, decode_leniently};
 use serde::{Deserialize, Serialize};
 
 pub(super) struct FeedEntry {
-    pub text: String,
+    pub document: Message,
     pub fingerprint: Fingerprint,
     /// As the first release read it, which garbled some text. It may have been published so.
     pub former: Option<Fingerprint>,
@@ -23,7 +23,7 @@ pub(super) struct Damage {
     pub why: String,
 }
 
-pub(super) struct Reading {
+pub(super) struct Harvest {
     /// Oldest first, as far as that can be told.
     pub entries: Vec<FeedEntry>,
     pub damage: Option<Damage>,
@@ -31,23 +31,24 @@ pub(super) struct Reading {
     pub fault: Option<Failure>,
 }
 
-/// The entries may have `most_bytes` together.
-pub(super) fn read(feed: &Feed, document: &Document, limits: &Limits, most_bytes: usize) -> Result<Reading, Failure> {
-    let mut collector = Collector {
-        limits,
-        most_bytes,
-        fingerprinter: Fingerprinter::new(feed, limits),
-        entries: Vec::new(),
-        bytes: 0,
-    };
-    let decoded = feed.lenient.then(|| decode_leniently(&document.bytes, document.charset));
+pub(super) fn read(
+    feed: &Feed,
+    fetched: Message,
+    limits: &Limits,
+    allowance: &mut Allowance<'_>,
+) -> Result<Harvest, Failure> {
+    let document = Message { source: Some(feed.source.clone()), ..unpack(fetched, Trailing::Ignored, allowance)? };
+    let fingerprinter = Fingerprinter::new(feed, limits);
+    let mut collector = Collector { feed, document: &document, limits, fingerprinter, entries: Vec::new() };
+    let decoded = feed.recipe.is_lenient.then(|| decode_leniently(&document.bytes, document.charset));
     let losses = match &decoded {
-        Some(decoded) => collector.read_leniently(feed, document, decoded),
-        None => collector.read_strictly(feed, document),
+        Some(decoded) => collector.read_leniently(decoded, allowance),
+        None => collector.read_strictly(allowance),
     };
-    let (text, mut entries) =
-        (decoded.as_ref().map_or(&*document.bytes, |decoded| decoded.text.as_bytes()), collector.entries);
-    let is_unread = entries.is_empty() || feed.split.is_some() && !matches!(losses, Ok(Losses { fault: None, .. }));
+    let text = decoded.as_ref().map_or(&*document.bytes, |decoded| decoded.text.as_bytes());
+    let mut entries = collector.entries;
+    let is_unread =
+        entries.is_empty() || feed.recipe.split.is_some() && !matches!(losses, Ok(Losses { fault: None, .. }));
     if is_unread && layout::is_html(text) {
         return Err(Failure::new("html", "it answered with an HTML page, not a feed"));
     }
@@ -59,94 +60,75 @@ pub(super) fn read(feed: &Feed, document: &Document, limits: &Limits, most_bytes
         None => None,
     };
     // RSS and Atom list the newest first.
-    if feed.split.is_none() {
+    if feed.recipe.split.is_none() {
         entries.reverse();
     }
-    Ok(Reading { entries, damage, fault: fault.map(Into::into) })
+    Ok(Harvest { entries, damage, fault: fault.map(Into::into) })
 }
 
 fn overlooked_entries(feed: &Feed, text: &[u8]) -> Option<Damage> {
     let skipped = Some(layout::likely_entries(text)).filter(|&count| count > 0)?;
-    let advice = if feed.split.is_some() { "split does not lead to them" } else { "say where they are with split" };
+    let advice =
+        if feed.recipe.split.is_some() { "split does not lead to them" } else { "say where they are with split" };
     Some(Damage { skipped, why: format!("no entries were found, though it has <item> or <entry> elements; {advice}") })
 }
 
 struct Collector<'a> {
+    feed: &'a Feed,
+    document: &'a Message,
     limits: &'a Limits,
-    most_bytes: usize,
     fingerprinter: Fingerprinter<'a>,
     entries: Vec<FeedEntry>,
-    bytes: usize,
 }
 
 impl Collector<'_> {
-    fn parser(&self, is_lenient: bool, charset: Option<Charset>) -> Parser {
-        let mut parser = Parser::new(self.limits, is_lenient);
-        parser.charset = charset;
-        parser
+    fn read_strictly(&mut self, allowance: &mut Allowance<'_>) -> Result<Losses, Failure> {
+        let Collector { feed, document, limits, .. } = *self;
+        let options = document.options(false);
+        let path =
+            feed.recipe.split.clone().map_or_else(|| Root::of(&document.bytes, options, limits)?.entries(), Ok)?;
+        let (records, fault) = split(document, &path, options, limits, allowance)?;
+        self.add(records).map(|()| Losses { fault, ..Losses::default() })
     }
 
-    fn read_strictly(&mut self, feed: &Feed, document: &Document) -> Result<Losses, Failure> {
-        let mut parser = self.parser(false, document.charset);
-        let path = feed.split.clone().map_or_else(|| Root::of(&document.bytes, &mut parser)?.entries(), Ok)?;
-        let fault = for_each_record(document, path, &parser, |record| self.add(record.into()))?;
-        Ok(Losses { fault, ..Losses::default() })
-    }
-
-    fn read_leniently(&mut self, feed: &Feed, document: &Document, decoded: &Decoded<'_>) -> Result<Losses, Failure> {
-        let (path, start) = match &feed.split {
+    fn read_leniently(&mut self, decoded: &Decoded<'_>, allowance: &mut Allowance<'_>) -> Result<Losses, Failure> {
+        let Collector { feed, document, limits, .. } = *self;
+        let (path, start) = match &feed.recipe.split {
             Some(path) => (path.clone(), decoded.start()),
-            None => {
-                let mut parser = self.parser(true, Some(encoding_rs::UTF_8)).trusting_labels();
-                let (root, start) = Root::among_junk(&decoded.text, &mut parser)?;
-                (root.entries()?, start)
-            }
+            None => Root::among_junk(&decoded.text, limits).and_then(|(root, start)| Ok((root.entries()?, start)))?,
         };
-        let mut records = Salvage::new(&decoded.text, start, path.clone(), self.parser(true, None));
-        records.by_ref().try_for_each(|record| self.add(record))?;
+        let mut records = Salvage::new(&decoded.text, start, path.clone(), limits);
+        self.add(collect_records(document, &mut records, allowance)?)?;
         if decoded.overrules_label || records.joined_surrogates() {
             // That reading ends at the first fault, so the entries that it has are the first ones here.
-            let parser = self.parser(true, document.charset).like_first_release();
-            let mut entries = self.entries.iter_mut();
-            for_each_record(document, path, &parser, |record| {
-                if let Some(entry) = (!layout::is_reference(record)).then(|| entries.next()).flatten() {
-                    entry.former = self.fingerprinter.of(record).ok();
-                }
-                Ok(())
-            })?;
+            let options = ReadOptions { charset: document.charset, leniency: Leniency::FirstRelease };
+            let (formers, _) = split(document, &path, options, limits, allowance)?;
+            for (entry, former) in self.entries.iter_mut().zip(formers.iter().filter(|it| is_entry(it))) {
+                entry.former = self.fingerprinter.of(&former.bytes).ok();
+            }
         }
         Ok(records.losses)
     }
 
-    fn add(&mut self, text: String) -> Result<(), Failure> {
-        if layout::is_reference(&text) {
-            return Ok(());
+    fn add(&mut self, records: Vec<Message>) -> Result<(), Failure> {
+        for document in records.into_iter().filter(is_entry) {
+            if self.entries.len() == seen::MOST {
+                return Err(Failure::new(
+                    "limit",
+                    format!("it has more than the fixed limit of {} entries", seen::MOST),
+                ));
+            }
+            self.entries.push(FeedEntry {
+                fingerprint: self.fingerprinter.of(&document.bytes)?,
+                document,
+                former: None,
+            });
         }
-        self.bytes += text.len();
-        if self.entries.len() == seen::MOST {
-            return Err(Failure::new("limit", format!("it has more than the fixed limit of {} entries", seen::MOST)));
-        }
-        if self.bytes > self.most_bytes {
-            return Err(Failure::new("limit", exceeded("the size of its entries", self.most_bytes, "max-queue-size")));
-        }
-        self.entries.push(FeedEntry { fingerprint: self.fingerprinter.of(&text)?, text, former: None });
         Ok(())
     }
 }
 
-/// Returns the fault that ended the records, if any.
-fn for_each_record(
-    document: &Document,
-    path: SplitPath,
-    parser: &Parser,
-    mut take: impl FnMut(&str) -> Result<(), Failure>,
-) -> Result<Option<DocumentError>, Failure> {
-    let mut input = Input::from_bytes(&document.bytes).split(path);
-    while let Some(record) = input.next_record(parser) {
-        match record {
-            Ok(record) => take(record)?,
-            Err(fault) => return Ok(Some(fault)),
-        }
-    }
-    Ok(None)
+/// False for a record that only points to an entry, as those do that an RDF channel lists.
+fn is_entry(record: &Message) -> bool {
+    !record.bytes.ends_with(b"/>") || memchr::memmem::find(&record.bytes, b":resource=").is_none()
 }

@@ -1,18 +1,16 @@
 //! Fetching a feed as a good client does.
 
 use super::Failure;
-use crate::broker::delivery::Document;
 use crate::broker::outbound::{Outbound, UrlError, parse_url, retry_after};
 use crate::broker::router::Room;
-use crate::broker::{blocking, lock};
-use crate::compression::{Decompressor, TrailingBytes, is_compressed};
+use crate::broker::support::web;
+use crate::input::Message;
 use crate::limits::exceeded;
-use crate::web;
+use crate::lock;
 use hashbrown::HashMap;
 use reqwest::header::{ACCEPT, ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::{Deserialize, Serialize};
-use std::io::Read;
 use std::sync::{Arc, Mutex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -40,7 +38,7 @@ pub(super) struct Validators {
 }
 
 pub(super) struct Fetched {
-    pub document: Document,
+    pub document: Message,
     pub validators: Validators,
     pub room: Room,
 }
@@ -87,28 +85,10 @@ pub(super) async fn fetch(
         room.grow(chunk.len())?;
         body.extend_from_slice(&chunk);
     }
-    // A compressed file may be served with a `Content-Encoding` on top.
-    for _ in 0..2 {
-        if body.len() <= limit && is_compressed(&body) {
-            body = blocking(move || unpack(&body, limit)).await??;
-            room.grow(body.len())?;
-        }
-    }
     if body.len() > limit {
         return Err(Failure::new("limit", exceeded("the feed's size", limit, "max-body-size")));
     }
-    Ok(Some(Fetched { document: Document { bytes: body.into(), charset, source: None }, validators, room }))
-}
-
-/// At most one byte more than `limit`. Junk after the packed data is left out.
-fn unpack(packed: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
-    let mut body = Vec::new();
-    match Decompressor::new(packed).take(limit as u64 + 1).read_to_end(&mut body) {
-        Err(error) if !error.get_ref().is_some_and(|cause| cause.is::<TrailingBytes>()) => {
-            Err(Failure::new("malformed", error))
-        }
-        _ => Ok(body),
-    }
+    Ok(Some(Fetched { document: Message { bytes: body.into(), charset, ..Message::default() }, validators, room }))
 }
 
 /// A user and password follow a redirect only within their origin.

@@ -5,10 +5,11 @@
 
 use super::{Failure, Feed, any_namespace};
 use crate::Limits;
-use crate::broker::stable_hash;
+use crate::broker::support::stable_hash;
+use crate::input::Reader;
 use crate::tree::{Evaluator, Tree};
-use crate::xml::Parser;
-use crate::xpath::{self, Expr, strings::trim};
+use crate::xpath::strings::trim;
+use crate::xpath::{self, Expr};
 use hashbrown::{HashMap, HashSet};
 use std::sync::LazyLock;
 
@@ -58,18 +59,18 @@ pub(super) fn find_shared<'a>(entries: impl Iterator<Item = &'a Fingerprint> + C
 pub(super) struct Fingerprinter<'a> {
     names: &'a [Expr],
     limits: &'a Limits,
-    parser: Parser,
+    reader: Reader,
     tree: Tree,
 }
 
 impl<'a> Fingerprinter<'a> {
     pub fn new(feed: &'a Feed, limits: &'a Limits) -> Fingerprinter<'a> {
         let names = feed.id.as_ref().map_or(&NAMES[..], std::slice::from_ref);
-        Fingerprinter { names, limits, parser: Parser::new(limits, false), tree: Tree::new(limits.max_tree_memory) }
+        Fingerprinter { names, limits, reader: Reader::new(limits), tree: Tree::new(limits.max_tree_memory) }
     }
 
-    pub fn of(&mut self, entry: &str) -> Result<Fingerprint, Failure> {
-        self.parser.read(entry.as_bytes(), &mut self.tree)?;
+    pub fn of(&mut self, entry: &[u8]) -> Result<Fingerprint, Failure> {
+        self.reader.read(entry, Default::default(), &mut self.tree)?;
         let mut names = Vec::new();
         for expr in self.names {
             let text = Evaluator::new(&self.tree, self.limits)
@@ -77,6 +78,6 @@ impl<'a> Fingerprinter<'a> {
                 .map_err(|why| Failure::new("limit", why.to_string()))?;
             names.extend(Some(trim(&text)).filter(|name| !name.is_empty()).map(|name| stable_hash(name.as_bytes())));
         }
-        Ok(Fingerprint { names, content: stable_hash(entry.as_bytes()) })
+        Ok(Fingerprint { names, content: stable_hash(entry) })
     }
 }

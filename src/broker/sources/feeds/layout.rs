@@ -1,8 +1,9 @@
 //! Where in a fetched text the feed begins, and where its entries stand.
 
 use super::Failure;
-use crate::SplitPath;
-use crate::xml::{Handler, NameTest, Parser, Refusal, RoughTag, StartTag, TagKind, Tags, is_page_element};
+use crate::input::{ReadOptions, Reader};
+use crate::xml::{Handler, NameTest, Refusal, RoughTag, StartTag, TagKind, Tags, is_page_element};
+use crate::{Limits, SplitPath};
 
 const RSS_1_0: &str = "http://purl.org/rss/1.0/";
 const ROOTS: [&str; 3] = ["rss", "feed", "RDF"];
@@ -25,19 +26,21 @@ impl Handler for Root {
 }
 
 impl Root {
-    pub fn of(document: &[u8], parser: &mut Parser) -> Result<Root, Failure> {
+    pub fn of(document: &[u8], options: ReadOptions, limits: &Limits) -> Result<Root, Failure> {
         let mut root = Root::default();
-        match parser.read(document, &mut root) {
+        match Reader::new(limits).read(document, options, &mut root) {
             Err(error) if root.local.is_empty() => Err(error.into()),
             _ => Ok(root),
         }
     }
 
     /// The root of the feed in a text that may have junk around it, and where the feed begins.
-    pub fn among_junk(text: &str, parser: &mut Parser) -> Result<(Root, usize), Failure> {
-        let Some((tag, start)) = find_root(text.as_bytes()) else { return Ok((Root::of(text.as_bytes(), parser)?, 0)) };
+    pub fn among_junk(text: &str, limits: &Limits) -> Result<(Root, usize), Failure> {
+        let root_from =
+            |start: usize| Root::of(&text.as_bytes()[start..], ReadOptions::accepted(Some(encoding_rs::UTF_8)), limits);
+        let Some((tag, start)) = find_root(text.as_bytes()) else { return Ok((root_from(0)?, 0)) };
         let by_name = |_| Root { local: String::from_utf8_lossy(tag.local_name()).into(), namespace: None };
-        Ok((Root::of(&text.as_bytes()[start..], parser).unwrap_or_else(by_name), start))
+        Ok((root_from(start).unwrap_or_else(by_name), start))
     }
 
     /// The format's own place for entries, in any namespace. In the feed's own namespace they may also
@@ -84,11 +87,6 @@ fn find_root(text: &[u8]) -> Option<(RoughTag<'_>, usize)> {
         }
     }
     None
-}
-
-/// Whether a record only points to an entry, as those do that an RDF channel lists.
-pub(super) fn is_reference(record: &str) -> bool {
-    record.ends_with("/>") && record.contains(":resource=")
 }
 
 /// The tags that look like entries, wherever they stand.

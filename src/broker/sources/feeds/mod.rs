@@ -14,43 +14,16 @@ mod seen;
 
 pub(in crate::broker) use poller::{KIND, pollers};
 
-use crate::broker::error::{Error, Fatal, FileError};
+use crate::broker::error::Error;
 use crate::broker::outbound::{UrlError, parse_url, without_credentials};
-use crate::broker::settings::Config;
-use crate::broker::short_hash;
-use crate::{Namespaces, SplitPath, XPathError, xpath};
+use crate::broker::settings::{Config, Edits, FeedSettings};
+use crate::broker::support::{Fatal, FileError, short_hash};
+use crate::{Namespaces, Recipe, XPathError, xpath};
 use reqwest::Url;
-use serde::Deserialize;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
-
-/// A `[[feed]]` table.
-#[derive(Clone, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(in crate::broker) struct FeedSettings {
-    url: String,
-    interval: Option<String>,
-    name: Option<String>,
-    split: Option<String>,
-    id: Option<String>,
-    #[serde(default)]
-    namespaces: BTreeMap<String, String>,
-    backfill: Option<bool>,
-    #[serde(default)]
-    edits: Edits,
-    lenient: Option<bool>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Edits {
-    #[default]
-    Ignore,
-    Publish,
-}
 
 pub(in crate::broker) struct Feed {
     url: Url,
@@ -59,11 +32,10 @@ pub(in crate::broker) struct Feed {
     /// Names its records.
     key: String,
     interval: Duration,
-    split: Option<SplitPath>,
+    recipe: Recipe,
     id: Option<xpath::Expr>,
     backfill: bool,
     edits: Edits,
-    lenient: bool,
 }
 
 /// Why a `[[feed]]` table is refused.
@@ -100,15 +72,8 @@ impl Feed {
         let url = parse_url(&table.url)?;
         let interval =
             table.interval.map(|text| humantime::parse_duration(&text).map_err(TableError::Interval)).transpose()?;
-        // A name without a prefix means the feed's own namespace, whichever that is.
-        let namespaces =
-            config.namespaces.overlaid(config.tables.namespaces.clone()).with_default("*").overlaid(table.namespaces);
-        let split = table
-            .split
-            .as_ref()
-            .map(|path| SplitPath::parse(path, &namespaces))
-            .transpose()
-            .map_err(TableError::Split)?;
+        let namespaces = config.namespaces_with(&table.namespaces);
+        let recipe = table.recipe.recipe(&namespaces, true).map_err(TableError::Split)?;
         let id = table
             .id
             .map(|path| xpath::parse(&path, &namespaces, &config.limits))
@@ -116,14 +81,13 @@ impl Feed {
             .map_err(TableError::Id)?;
         let address = without_credentials(&url);
         Ok(Feed {
-            key: short_hash(format!("{address} {}", table.split.unwrap_or_default()).as_bytes()),
+            key: short_hash(format!("{address} {}", table.recipe.split.unwrap_or_default()).as_bytes()),
             source: table.name.map_or(address, |name| name.replace(char::is_control, " ")),
             interval: interval.unwrap_or(config.settings.feed_interval).max(SHORTEST_INTERVAL),
             backfill: table.backfill.unwrap_or(true),
             edits: table.edits,
-            lenient: table.lenient.unwrap_or(true),
             url,
-            split,
+            recipe,
             id,
         })
     }

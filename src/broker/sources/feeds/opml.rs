@@ -1,6 +1,6 @@
 //! The feeds in an OPML file, as feed readers export them.
 
-use crate::broker::error::Fatal;
+use crate::broker::support::Fatal;
 use crate::{FilterBuilder, Limits, Select, Subscription};
 use std::path::Path;
 

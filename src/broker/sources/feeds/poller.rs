@@ -1,6 +1,6 @@
 //! One feed as a source: its schedule, and a poll.
 
-use super::entries::{self, Damage, Reading};
+use super::entries::{self, Damage, Harvest};
 use super::fetch::{self, Fetched, Hosts, Validators};
 use super::seen::{self, Seen};
 use super::{Failure, Feed};
@@ -11,9 +11,10 @@ use crate::broker::outbound::Outbound;
 use crate::broker::settings::Config;
 use crate::broker::sources::intake::Verdict;
 use crate::broker::sources::{Intake, Source};
-use crate::broker::{backoff, blocking, lock};
-use crate::time;
+use crate::broker::support::{backoff, blocking, time};
+use crate::lock;
 use futures_util::future::BoxFuture;
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::ops::RangeInclusive;
@@ -80,10 +81,6 @@ impl Source for Poller {
         KIND
     }
 
-    fn key(&self) -> &str {
-        &self.feed.key
-    }
-
     fn name(&self) -> &str {
         &self.feed.source
     }
@@ -98,8 +95,8 @@ impl Source for Poller {
         wait..=wait
     }
 
-    fn status(&self, record: &Stored) -> Result<Value> {
-        let schedule: Schedule = record.decoded()?.unwrap_or_default();
+    fn status(&self, records: &HashMap<String, Stored>) -> Result<Option<Value>> {
+        let schedule: Schedule = records.get(&self.feed.key).map_or(Ok(None), Stored::decoded)?.unwrap_or_default();
         let state = match schedule {
             Schedule { failures: 1.., .. } => "failing",
             Schedule { damage: Some(_), .. } => "damaged",
@@ -107,7 +104,7 @@ impl Source for Poller {
             _ => "waiting",
         };
         let damage = schedule.damage.as_ref();
-        Ok(json!({
+        Ok(Some(json!({
             "source": self.feed.source,
             "state": state,
             "published": schedule.published,
@@ -117,7 +114,7 @@ impl Source for Poller {
             "error": schedule.error.as_ref().or(damage.map(|damage| &damage.why)),
             "last_success": schedule.last_success.map(time::format),
             "next_poll": (schedule.next_poll > 0).then(|| time::format(schedule.next_poll)),
-        }))
+        })))
     }
 }
 
@@ -213,15 +210,18 @@ impl Poller {
         let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
         let feed = self.feed.clone();
         let config = self.config.clone();
-        let Reading { entries: read, damage, mut fault } = intake
-            .parse(move || entries::read(&feed, &document, &config.limits, config.settings.max_queue_size))
-            .await??;
+        let read = move || {
+            let mut allowance = config.allowance(&document).taking_room(|bytes| room.grow(bytes).is_ok());
+            let harvest = entries::read(&feed, document, &config.limits, &mut allowance);
+            drop(allowance);
+            harvest.map(|harvest| (harvest, room))
+        };
+        let (Harvest { entries: read, damage, mut fault }, room) = intake.parse(read).await??;
         if let Some(damage) = damage.as_ref().filter(|_| damage != schedule.damage) {
             tracing::warn!(feed = self.feed.source, "{}", damage.why);
             self.metrics.count_error("feed-entry");
         }
         schedule.damage = damage;
-        room.grow(read.iter().map(|entry| entry.text.len()).sum())?;
 
         let key = format!("{}.{}", seen::KIND, self.feed.key);
         let stored = self.records.get(key.clone()).await?;
@@ -233,7 +233,7 @@ impl Poller {
         let feed = self.feed.clone();
         let (documents, seen) = blocking(move || (seen.take_new(&feed, read), seen.encode())).await?;
         if !documents.is_empty() && !only_records {
-            schedule.published += self.publish(intake, Publication { documents, headers: Vec::new(), room }).await?;
+            schedule.published += self.publish(intake, Publication { documents, room }).await?;
         }
         if stored.value.as_ref() != Some(&seen) {
             self.records.write(key, Some(seen), None).await?;

@@ -7,7 +7,7 @@ use super::entries::FeedEntry;
 use super::identity::{Fingerprint, find_shared};
 use super::{Edits, Feed};
 use crate::broker::backend::StorageError;
-use crate::broker::delivery::Document;
+use crate::input::Message;
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use std::collections::BTreeSet;
@@ -50,7 +50,7 @@ impl Seen {
     }
 
     /// Records the entries, and returns those to publish with their idempotency keys.
-    pub fn take_new(&mut self, feed: &Feed, entries: Vec<FeedEntry>) -> Vec<(Document, Option<String>)> {
+    pub fn take_new(&mut self, feed: &Feed, entries: Vec<FeedEntry>) -> Vec<(Message, Option<String>)> {
         let mut shared: HashSet<u64> = self.0.iter().filter(|pair| pair.1 == SHARED).map(|pair| pair.0).collect();
         find_shared(entries.iter().map(|entry| &entry.fingerprint), &mut shared);
         let known: HashMap<u64, u64> = self.0.iter().copied().filter(|pair| pair.1 != SHARED).collect();
@@ -62,7 +62,7 @@ impl Seen {
         };
         let (mut present, mut new) = (Vec::new(), Vec::new());
         let (mut identities, mut marks) = (HashSet::new(), BTreeSet::new());
-        for FeedEntry { text, fingerprint, former } in entries {
+        for FeedEntry { document, fingerprint, former } in entries {
             let (identity, content) = (fingerprint.identity(&shared), fingerprint.content);
             marks.extend(fingerprint.names.iter().copied().take_while(|name| shared.contains(name)));
             if !identities.insert(identity) {
@@ -72,10 +72,7 @@ impl Seen {
             if !is_published(&fingerprint) && !former.as_ref().is_some_and(is_published) {
                 let before = known.get(&identity).copied().unwrap_or_default();
                 let key = format!("feed {} {identity:x} {before:x} {content:x}", feed.key);
-                new.push((
-                    Document { bytes: text.into(), charset: None, source: Some(feed.source.clone()) },
-                    Some(key),
-                ));
+                new.push((document, Some(key)));
             }
         }
         self.0.retain(
@@ -101,11 +98,10 @@ mod tests {
             source: String::new(),
             key: String::new(),
             interval: std::time::Duration::ZERO,
-            split: None,
+            recipe: crate::RecipeOptions::default().recipe(&Default::default(), true).unwrap(),
             id: None,
             backfill: true,
             edits: Edits::Ignore,
-            lenient: true,
         };
         let new = "<item><guid>g</guid>new</item>";
         for (old, name, published_as) in [
@@ -114,12 +110,14 @@ mod tests {
             ("<item><guid>é</guid></item>", Some("Ã©"), "<item><guid>Ã©</guid></item>"),
             ("<item>ok &#55357;&#56832;</item>", None, "<item>ok </item>"),
         ] {
-            let hash = |text: &str| crate::broker::stable_hash(text.as_bytes());
+            let hash = |text: &str| crate::broker::support::stable_hash(text.as_bytes());
             let mut seen = Seen(vec![(hash(name.unwrap_or(published_as)), hash(published_as))]);
             let text = format!("<?xml version='1.0' encoding='latin1'?><rss><channel>{new}{old}</channel></rss>");
-            let document = Document { bytes: text.into(), charset: None, source: None };
+            let document = Message { bytes: text.into(), ..Message::default() };
             for expected in [&[new][..], &[]] {
-                let entries = super::super::entries::read(&feed, &document, &limits, 1 << 20).ok().unwrap().entries;
+                let mut allowance = crate::intake::Allowance::new(1 << 20, 1 << 20, 0);
+                let entries =
+                    super::super::entries::read(&feed, document.clone(), &limits, &mut allowance).ok().unwrap().entries;
                 let published: Vec<_> = seen.take_new(&feed, entries).into_iter().map(|new| new.0.bytes).collect();
                 assert_eq!(published, expected, "{old}");
                 seen = Seen::decode(Some(&seen.encode())).unwrap();
@@ -133,6 +131,6 @@ mod tests {
         assert_eq!(Seen::decode(Some(fixture)).unwrap().0, [(258, 3)]);
         assert!(Seen::decode(Some(b"\x02")).is_err());
         // Records name entries by this hash, so it is part of the format.
-        assert_eq!(crate::broker::stable_hash(b"abc"), 0xba7816bf8f01cfea);
+        assert_eq!(crate::broker::support::stable_hash(b"abc"), 0xba7816bf8f01cfea);
     }
 }

@@ -17,7 +17,8 @@ mod tests;
 pub(crate) use index::{Screen, ScreenBuilder, Standing};
 
 use crate::filter::engines::Engines;
-use crate::xml::{DocumentError, Handler, Input, Parser, Refusal, StartTag};
+use crate::input::{Input, Reader};
+use crate::xml::{DocumentError, Handler, Refusal, StartTag};
 use sightings::Sightings;
 
 /// Kinds of document are told apart by their root's name, as far as this many slots allow.
@@ -59,7 +60,7 @@ impl Screening {
     pub fn read(
         &mut self,
         engines: &mut Engines,
-        parser: &mut Parser,
+        reader: &mut Reader,
         input: &mut Input<'_>,
         document: &[u8],
     ) -> Result<(), DocumentError> {
@@ -77,11 +78,11 @@ impl Screening {
         // Both readings must see one version.
         let follows = engines.follows.take();
         let mut first = FirstReading { engines, screening: self, root_slot: None };
-        let mut result = input.only(parser, true, &mut first);
+        let mut result = reader.only(input, usize::MAX, &mut first);
         if let (Ok(()), Some(root_slot)) = (&result, first.root_slot)
             && self.wake_the_admitted(engines, root_slot)
         {
-            result = parser.read(document, engines);
+            result = reader.read(document, input.document_options(), engines).map(drop);
         }
         engines.all.iter_mut().for_each(|layer| layer.is_awake = true);
         engines.follows = follows;

@@ -1,0 +1,48 @@
+//! What the program's HTTP clients and its server have in common.
+
+use crate::input::{UnknownCharset, charset_in};
+use crate::xml::Charset;
+use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use std::fmt;
+
+pub(crate) const USER_AGENT: &str = concat!("twigcast/", env!("CARGO_PKG_VERSION"));
+
+/// Chooses the cryptography for all TLS. It must run before any client or server is made.
+pub(crate) fn prepare_tls() {
+    // It fails only if it has run before.
+    let _ = cryptography().install_default();
+}
+
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but the NATS client and the signatures use it too"
+)]
+pub(crate) fn cryptography() -> tokio_rustls::rustls::crypto::CryptoProvider {
+    tokio_rustls::rustls::crypto::ring::default_provider()
+}
+
+pub(crate) fn charset_of(headers: &HeaderMap) -> Result<Option<Charset>, UnknownCharset> {
+    headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).map_or(Ok(None), charset_in)
+}
+
+/// A request that failed. It displays with all its causes, since only the innermost says what
+/// happened, and without the URL, which may hold a secret.
+#[derive(Debug)]
+pub(crate) struct RequestError(reqwest::Error);
+
+impl From<reqwest::Error> for RequestError {
+    fn from(error: reqwest::Error) -> RequestError {
+        RequestError(error.without_url())
+    }
+}
+
+impl fmt::Display for RequestError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let causes = std::iter::successors(Some(&self.0 as &dyn std::error::Error), |error| error.source());
+        let mut messages: Vec<String> = causes.map(ToString::to_string).collect();
+        messages.dedup();
+        f.write_str(&messages.join(": "))
+    }
+}
+
+impl std::error::Error for RequestError {}

@@ -1,0 +1,37 @@
+//! What decides how a document's bytes are read, beside the bytes.
+
+use crate::xml::Charset;
+
+/// Two readings of the same bytes with the same options give the same events.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ReadOptions {
+    /// The encoding that the transport names, which only a byte-order mark or lenient reading overrules.
+    pub charset: Option<Charset>,
+    pub leniency: Leniency,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Leniency {
+    #[default]
+    Strict,
+    /// Faults that have one sensible reading are repaired, and the bytes may overrule the encoding's labels.
+    Lenient,
+    /// The same repairs, but the labels are taken at their word.
+    #[cfg(any(feature = "store", test))]
+    TrustingLabels,
+    /// As that, but with the text that the first release gave, to recognise what it stored.
+    #[cfg(feature = "store")]
+    FirstRelease,
+}
+
+impl ReadOptions {
+    pub fn new(charset: Option<Charset>, is_lenient: bool) -> ReadOptions {
+        ReadOptions { charset, leniency: if is_lenient { Leniency::Lenient } else { Leniency::Strict } }
+    }
+
+    /// Reads a document as it was read when it was accepted, strictly or not. `charset` is the one that this settled on.
+    #[cfg(any(feature = "store", test))]
+    pub fn accepted(charset: Option<Charset>) -> ReadOptions {
+        ReadOptions { charset, leniency: Leniency::TrustingLabels }
+    }
+}

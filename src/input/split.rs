@@ -1,0 +1,163 @@
+//! Cutting a dump into records, each a document that stands alone.
+
+use crate::xml::{Handler, NameTest, Refusal, StartTag, push_declaration};
+use std::collections::VecDeque;
+
+/// A linear path, such as `/rss/channel/item` or `//entry`, at whose elements input is split.
+#[derive(Clone, Debug)]
+pub struct SplitPath {
+    /// Each step's test, and whether `//` stands before it. `None` ends the path, and an alternative may follow.
+    steps: Vec<Option<(bool, NameTest)>>,
+}
+
+impl SplitPath {
+    /// The steps still possible are a set of bits.
+    pub(crate) const MOST_STEPS: usize = 63;
+
+    /// The path to the elements that are on any of the alternatives.
+    pub(crate) fn any_of(alternatives: impl IntoIterator<Item = Vec<(bool, NameTest)>>) -> SplitPath {
+        let ended = |steps: Vec<_>| steps.into_iter().map(Some).chain([None]);
+        let steps: Vec<_> = alternatives.into_iter().flat_map(ended).collect();
+        assert!(steps.len() <= SplitPath::MOST_STEPS + 1);
+        SplitPath { steps }
+    }
+}
+
+pub(super) struct Splitter {
+    path: SplitPath,
+    /// The places in the path at which an alternative ends.
+    ends: u64,
+    /// For each open element outside a record, the steps that its children may take.
+    possible: Vec<u64>,
+    depth_in_record: usize,
+    record: String,
+    /// What the record's first tag has to declare, and where.
+    inherited: Option<(usize, String)>,
+    /// More than one only when an entity holds several.
+    pub finished: VecDeque<String>,
+    pub largest_record: usize,
+}
+
+impl Splitter {
+    pub fn new(path: SplitPath) -> Splitter {
+        Splitter {
+            ends: path.steps.iter().rev().fold(0, |ends, step| ends << 1 | u64::from(step.is_none())),
+            path,
+            possible: Vec::new(),
+            depth_in_record: 0,
+            record: String::new(),
+            inherited: None,
+            finished: VecDeque::new(),
+            largest_record: 0,
+        }
+    }
+
+    fn steps_among(&self, set: u64) -> impl Iterator<Item = (usize, &(bool, NameTest))> {
+        let steps = self.path.steps.iter().enumerate().filter(move |step| set >> step.0 & 1 == 1);
+        steps.filter_map(|(index, step)| Some((index, step.as_ref()?)))
+    }
+
+    pub fn is_in_record(&self) -> bool {
+        self.depth_in_record > 0
+    }
+
+    /// Whether no record can lie in the innermost open element.
+    pub fn is_off_path(&self) -> bool {
+        self.possible.last() == Some(&0)
+    }
+
+    /// Whether an element with this local name could be a record here.
+    pub fn would_take(&self, local: &[u8]) -> bool {
+        let mut last_steps = self.steps_among(self.possible.last().copied().unwrap_or_default() & self.ends >> 1);
+        last_steps.any(|(_, (_, test))| test.local.as_deref().is_none_or(|name| name.as_bytes() == local))
+    }
+
+    /// Whether the path gives its records this local name.
+    pub fn has_records_named(&self, local: &[u8]) -> bool {
+        self.steps_among(self.ends >> 1).any(|(_, (_, test))| test.local.as_deref().map(str::as_bytes) == Some(local))
+    }
+
+    /// Forgets the open record, and the elements inside the outermost `depth`.
+    pub fn unwind(&mut self, depth: usize) {
+        self.possible.truncate(depth + 1);
+        (self.depth_in_record, self.inherited) = (0, None);
+        self.record.clear();
+    }
+
+    fn would_end_cdata(&self, markup: &str) -> bool {
+        markup.starts_with('>') && self.record.ends_with("]]") || markup.starts_with("]>") && self.record.ends_with(']')
+    }
+}
+
+impl Handler for Splitter {
+    const WANTS_SOURCE: bool = true;
+
+    fn begin(&mut self) {
+        self.possible = vec![self.ends << 1 | 1];
+        self.depth_in_record = 0;
+        self.record.clear();
+    }
+
+    fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
+        if self.depth_in_record > 0 {
+            self.depth_in_record += 1;
+            return Ok(());
+        }
+        let (name, outer) = (tag.name(), self.possible.last().copied().unwrap_or_default());
+        let mut possible = 0;
+        for (index, (is_descendant, test)) in self.steps_among(outer) {
+            possible |= u64::from(*is_descendant) << index;
+            possible |= u64::from(test.admits(name.namespace, name.local)) << (index + 1);
+        }
+        if possible & self.ends == 0 {
+            self.possible.push(possible);
+            return Ok(());
+        }
+        let mut declarations = String::new();
+        tag.inherited().for_each(|(prefix, uri)| push_declaration(&mut declarations, prefix, uri));
+        self.inherited = Some((1 + name.qualified.len(), declarations));
+        self.depth_in_record = 1;
+        Ok(())
+    }
+
+    fn end(&mut self) -> Result<(), Refusal> {
+        match self.depth_in_record {
+            0 => drop(self.possible.pop()),
+            1 => {
+                let next = String::with_capacity(self.record.len().min(16 << 10));
+                self.finished.push_back(std::mem::replace(&mut self.record, next));
+            }
+            _ => {}
+        }
+        self.depth_in_record = self.depth_in_record.saturating_sub(1);
+        Ok(())
+    }
+
+    fn wants_text(&self) -> bool {
+        false
+    }
+
+    fn source(&mut self, markup: &str) -> Result<(), Refusal> {
+        if self.depth_in_record == 0 {
+            return Ok(());
+        }
+        if self.record.len() + markup.len() > self.largest_record {
+            return Err(Refusal::limit("the size of this record", self.largest_record, "max-document-size"));
+        }
+        match self.inherited.take() {
+            Some((name_end, declarations)) => {
+                self.record.extend([&markup[..name_end], &declarations, &markup[name_end..]])
+            }
+            // An expanded or dropped reference may have stood inside what now reads `]]>`.
+            None if markup != "]]>" && self.would_end_cdata(markup) => {
+                self.record.push_str(&markup.replacen('>', "&gt;", 1))
+            }
+            None => self.record.push_str(markup),
+        }
+        Ok(())
+    }
+
+    fn wants_pause(&self) -> bool {
+        !self.finished.is_empty()
+    }
+}
