@@ -1,13 +1,11 @@
-//! Each folder under `src/` may use only the folders that come before it.
+//! Each folder under `src/` may use only the folders that come before it, and so may each part of `src/broker/`.
 
 use std::path::{Path, PathBuf};
 
-const LAYERS: [&str; 10] =
-    ["collections", "xml", "xpath", "tree", "plan", "subscription", "filter", "store", "broker", "cli"];
-
-fn layer(name: &str) -> Option<usize> {
-    LAYERS.iter().position(|layer| *layer == name)
-}
+const LAYERS: &str = "collections limits xml input xpath tree intake plan subscription filter store broker cli";
+const BROKER_LAYERS: &str = "support settings owners outbound delivery metrics bridges access turns router backend \
+    error guarded archive catch_up subscriptions budgets outlets sources subscribers bridging http nats_api reload \
+    lifecycle backup";
 
 fn is_word(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
@@ -33,51 +31,89 @@ fn first_names(text: &str) -> Vec<&str> {
     names
 }
 
-/// The layers that `code` uses, directly or through the names that `root` exports. `depth` counts
-/// the `super`s that lead from the code to the crate's root.
-fn layers_used(code: &str, depth: usize, root: &str) -> Vec<usize> {
-    let code: String = code.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
-    let exporter = |name: &str| {
-        let mut exports = root.split("pub use ").skip(1).filter_map(|rest| rest.split_once("::"));
-        layer(exports.find(|(_, names)| first_names(names).contains(&name))?.0)
-    };
-    let ways_up = ["crate::".to_owned(), "super::".repeat(depth)];
-    let names = ways_up.iter().flat_map(|way| code.split(way).skip(1)).flat_map(first_names);
-    names.filter(|name| !name.is_empty()).filter_map(|name| layer(name).or_else(|| exporter(name))).collect()
+/// A module whose parts are in order.
+struct Layered {
+    /// Such as `crate::broker::`.
+    path: &'static str,
+    layers: Vec<&'static str>,
+    /// The module's own file, which may export names of its parts.
+    root: String,
 }
 
-fn sources(folder: &Path) -> Vec<PathBuf> {
-    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let files = paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] });
-    // Tests may hold a layer against those above it.
-    files
-        .filter(|path| path.to_str().is_some_and(|name| name.ends_with(".rs") && !name.ends_with("tests.rs")))
-        .collect()
+impl Layered {
+    fn layer(&self, name: &str) -> Option<usize> {
+        self.layers.iter().position(|layer| *layer == name)
+    }
+
+    /// The layers that `code` uses, directly or through the names that the root exports. `depth` counts
+    /// the `super`s that lead from the code to the root.
+    fn layers_used(&self, code: &str, depth: usize) -> Vec<usize> {
+        let code: String = code.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+        let exporter = |name: &str| {
+            let mut exports = self.root.split(" use ").skip(1).filter_map(|rest| rest.split_once("::"));
+            self.layer(exports.find(|(_, names)| first_names(names).contains(&name))?.0)
+        };
+        let ways_up = [self.path.to_owned(), "super::".repeat(depth)];
+        let names = ways_up.iter().flat_map(|way| code.split(way).skip(1)).flat_map(first_names);
+        names.filter(|name| !name.is_empty()).filter_map(|name| self.layer(name).or_else(|| exporter(name))).collect()
+    }
+}
+
+fn source() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("src")
+}
+
+/// The files in a folder and below it, with their texts. Tests are left out, since they may hold a layer against
+/// those above it, and so are the generators in `testing/`.
+fn sources(path: &Path) -> Vec<(PathBuf, String)> {
+    match path.to_str().unwrap() {
+        name if name.ends_with("tests.rs") || name.ends_with("testing") => Vec::new(),
+        name if name.ends_with(".rs") => vec![(path.into(), std::fs::read_to_string(path).unwrap())],
+        _ => path.read_dir().into_iter().flatten().flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+    }
+}
+
+/// Each file that uses a later layer, with that layer.
+fn faults(root: &Path, path: &'static str, layers: &'static str) -> Vec<(PathBuf, &'static str)> {
+    let layers = layers.split_whitespace().collect();
+    let (folder, module) = (root.parent().unwrap(), Layered { path, layers, root: sources(root).remove(0).1 });
+    let mut faults = Vec::new();
+    for (file, code) in sources(folder).into_iter().filter(|(file, _)| file != root && !file.ends_with("main.rs")) {
+        let within = file.strip_prefix(folder).unwrap();
+        let part = within.iter().next().unwrap().to_str().unwrap().trim_end_matches(".rs");
+        let own = module.layer(part).unwrap_or_else(|| panic!("{part} is not listed among the layers"));
+        let used = module.layers_used(&code, within.iter().count() - usize::from(file.ends_with("mod.rs")));
+        faults.extend(used.iter().filter(|&&used| used > own).map(|&used| (file.clone(), module.layers[used])));
+    }
+    faults
 }
 
 #[test]
 fn folders_use_only_those_before_them() {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let root = std::fs::read_to_string(source.join("lib.rs")).unwrap();
-    let mut faults = Vec::new();
-    // The generators in `testing/` serve the tests of every layer.
-    let is_layer = |path: &PathBuf| path.is_dir() && !path.ends_with("testing");
-    for folder in source.read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(is_layer) {
-        let own = layer(folder.file_name().unwrap().to_str().unwrap()).expect("every folder is listed in LAYERS");
-        for file in sources(&folder) {
-            let depth = file.strip_prefix(&source).unwrap().iter().count() - usize::from(file.ends_with("mod.rs"));
-            let used = layers_used(&std::fs::read_to_string(&file).unwrap(), depth, &root);
-            faults.extend(used.iter().filter(|&&used| used > own).map(|&used| (file.clone(), LAYERS[used])));
-        }
-    }
-    assert_eq!(faults, []);
+    assert_eq!(faults(&source().join("lib.rs"), "crate::", LAYERS), []);
+}
+
+#[test]
+fn parts_of_the_broker_use_only_those_before_them() {
+    assert_eq!(faults(&source().join("broker/mod.rs"), "crate::broker::", BROKER_LAYERS), []);
+}
+
+#[test]
+fn only_the_reader_builds_a_parser() {
+    let builds_one = |code: &str| {
+        code.split(|c| !is_word(c) && c != ':').any(|path| path.rsplit("::").take(2).eq(["new", "Parser"]))
+    };
+    let is_of_xpaths = |file: &Path| file.starts_with(source().join("xpath"));
+    let files = sources(&source()).into_iter().filter(|(file, code)| builds_one(code) && !is_of_xpaths(file));
+    assert_eq!(Vec::from_iter(files.map(|(file, _)| file)), [source().join("input/reader.rs")]);
 }
 
 #[test]
 fn every_way_of_naming_a_folder_is_seen() {
-    let root = "pub use filter::{Filter, Matcher};\npub use tree::Select;";
+    let root = "pub use filter::{Filter, Matcher};\npub(crate) use tree::Select;".into();
+    let module = Layered { path: "crate::", layers: LAYERS.split(' ').collect(), root };
     let code =
         "use crate::{Matcher, xml::{a, cli}, lock};\n// crate::cli\nlet x: crate::Select = super::super::store::f();";
-    let used: Vec<_> = layers_used(code, 2, root).into_iter().map(|at| LAYERS[at]).collect();
+    let used: Vec<_> = module.layers_used(code, 2).into_iter().map(|at| module.layers[at]).collect();
     assert_eq!(used, ["filter", "xml", "tree", "store"]);
 }

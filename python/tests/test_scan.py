@@ -92,3 +92,11 @@ list(scan)
                 break
         assert child.returncode is not None
         assert b"KeyboardInterrupt" in child.stderr.read()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lambda dump: gzip.compress(lzma.compress(dump))])
+def test_a_dump_gives_the_documents_that_it_gives_the_program(pack):
+    dump = b"<?xml version='1.0' encoding='ISO-8859-1'?><all><d>caf\xe9 R&D</d><d>a&nbsp;<![CDATA[<b>]]></d></all>"
+    texts = twigcast.Filter({"first": "/d[. = 'café R&D']", "second": "/d[. = 'a\u00a0<b>']"})
+    answers = texts.scan(io.BytesIO(pack(dump)), split="/all/d", lenient=True)
+    assert [found.ids for found in answers] == [["first"], ["second"]]

@@ -2,7 +2,7 @@
 
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
-use super::version::Entry;
+use super::version::Member;
 use crate::subscription::Excess;
 use crate::tree::{EvaluationError, Select};
 use crate::xml::{Charset, Repairs};
@@ -96,7 +96,7 @@ impl<'a> Matches<'a> {
         let layers = self.engines.all.iter().enumerate();
         layers
             .flat_map(|(at, LayerEngine { segment, engine, .. })| {
-                engine.accepted().iter().map(move |index| (at, Entry { segment, index }))
+                engine.accepted().iter().map(move |index| (at, Member { segment, index }))
             })
             .map(move |(at, entry)| {
                 let selected = selections
@@ -116,7 +116,7 @@ impl<'a> Matches<'a> {
     pub fn failures(&self) -> impl Iterator<Item = Failure<'a>> + use<'a> {
         let engines = &self.engines.all;
         (self.outcome.failures.iter()).map(|((at, index), cause)| Failure {
-            entry: Entry { segment: &engines[*at].segment, index: *index },
+            entry: Member { segment: &engines[*at].segment, index: *index },
             cause,
         })
     }
@@ -182,16 +182,16 @@ pub(crate) struct Overrun<'a> {
 #[cfg(feature = "broker")]
 impl<'a> Overrun<'a> {
     /// The subscriptions that took more than their share. There is at least one.
-    pub fn costly(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
+    pub fn costly(&self) -> impl Iterator<Item = Member<'a>> + use<'a> {
         let engines = self.engines;
-        self.keys.iter().map(move |&(at, index)| Entry { segment: &engines.all[at].segment, index })
+        self.keys.iter().map(move |&(at, index)| Member { segment: &engines.all[at].segment, index })
     }
 }
 
 /// One subscription that matched.
 #[derive(Clone, Copy)]
 pub struct Match<'a> {
-    entry: Entry<'a>,
+    entry: Member<'a>,
     pub(super) selected: Option<(Select, &'a [String])>,
 }
 
@@ -231,7 +231,7 @@ impl<'a> Match<'a> {
 /// A subscription that got no answer on one document.
 #[derive(Clone, Copy)]
 pub struct Failure<'a> {
-    entry: Entry<'a>,
+    entry: Member<'a>,
     cause: &'a Cause,
 }
 

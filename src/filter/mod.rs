@@ -31,6 +31,8 @@ mod tree_on_demand;
 mod version;
 
 #[cfg(test)]
+mod flat_tests;
+#[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod typed_tests;
@@ -45,9 +47,9 @@ pub use matcher::Matcher;
 pub use matches::{Failure, Match, Matches};
 pub use owned::OwnedMatches;
 pub(crate) use run::CacheStats;
-#[cfg(feature = "broker")]
-pub(crate) use version::Entry;
 pub use version::Filter;
+#[cfg(feature = "broker")]
+pub(crate) use version::Member;
 
 /// How many threads match unless the user says otherwise.
 #[cfg(feature = "broker")]

@@ -109,13 +109,13 @@ impl Filter {
 
     /// The subscription with this id.
     pub fn get(&self, id: &str) -> Option<Subscription> {
-        self.entry(id).map(Entry::subscription)
+        self.entry(id).map(Member::subscription)
     }
 
-    pub(crate) fn entry(&self, id: &str) -> Option<Entry<'_>> {
+    pub(crate) fn entry(&self, id: &str) -> Option<Member<'_>> {
         self.0.layers.iter().find_map(|layer| {
             let index = layer.segment.roster.find(id).filter(|&index| layer.is_live(index, self.0.number))?;
-            Some(Entry { segment: &layer.segment, index })
+            Some(Member { segment: &layer.segment, index })
         })
     }
 
@@ -125,11 +125,11 @@ impl Filter {
     }
 
     /// The subscriptions in the same order, without copying them.
-    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Member<'_>> {
         self.0
             .layers
             .iter()
-            .flat_map(|layer| layer.live(self.0.number).map(|index| Entry { segment: &layer.segment, index }))
+            .flat_map(|layer| layer.live(self.0.number).map(|index| Member { segment: &layer.segment, index }))
     }
 
     /// The subscriptions of the subscribers from the name `first` on, for as long as `is_wanted` holds of
@@ -139,10 +139,10 @@ impl Filter {
         &'a self,
         first: &str,
         is_wanted: impl Fn(&str) -> bool + Copy,
-    ) -> impl Iterator<Item = Entry<'a>> {
+    ) -> impl Iterator<Item = Member<'a>> {
         self.0.layers.iter().flat_map(move |layer| {
             let entries = layer.segment.roster.by_subscriber_from(first).iter();
-            (entries.map(|&index| Entry { segment: &layer.segment, index }))
+            (entries.map(|&index| Member { segment: &layer.segment, index }))
                 .take_while(move |entry| is_wanted(entry.subscriber()))
                 .filter(|entry| layer.is_live(entry.index, self.0.number))
         })
@@ -155,10 +155,10 @@ impl Filter {
     }
 
     #[cfg(any(feature = "broker", test))]
-    pub(crate) fn suspended(&self) -> impl Iterator<Item = Entry<'_>> {
+    pub(crate) fn suspended(&self) -> impl Iterator<Item = Member<'_>> {
         self.0.layers.iter().flat_map(|layer| {
             let live = layer.segment.roster.suspended.iter().filter(|&&index| layer.is_live(index, self.0.number));
-            live.map(|&index| Entry { segment: &layer.segment, index })
+            live.map(|&index| Member { segment: &layer.segment, index })
         })
     }
 
@@ -205,12 +205,12 @@ impl std::fmt::Debug for Filter {
 
 /// One subscription of a filter.
 #[derive(Clone, Copy)]
-pub(crate) struct Entry<'a> {
+pub(crate) struct Member<'a> {
     pub(super) segment: &'a Segment,
     pub(super) index: SubscriptionIndex,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> Member<'a> {
     #[inline]
     pub fn id(self) -> &'a str {
         self.segment.roster.id(self.index)

@@ -3,6 +3,8 @@
 #[cfg(fuzzing)]
 pub mod fuzzing;
 pub mod typed;
+#[cfg(test)]
+pub mod work;
 
 use crate::input::{ReadOptions, Reader};
 use crate::tree::{Evaluator, Node, Tree};

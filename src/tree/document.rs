@@ -39,7 +39,7 @@ impl Node {
 
 /// An element is followed by its declarations, its attributes, and then its children.
 #[derive(Clone, Copy)]
-pub(super) struct Entry {
+pub(super) struct NodeRecord {
     pub kind: Kind,
     pub parent: u32,
     /// The index after the last descendant: the closing parenthesis.
@@ -52,7 +52,7 @@ pub(super) struct Entry {
 
 /// Reusable from document to document.
 pub(crate) struct Tree {
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<NodeRecord>,
     /// All text in order, so that an element's string value is one slice.
     text: String,
     values: String,
@@ -88,7 +88,7 @@ impl Tree {
     }
 
     pub fn bytes(&self) -> usize {
-        self.entries.len() * size_of::<Entry>()
+        self.entries.len() * size_of::<NodeRecord>()
             + self.text.len()
             + self.values.len()
             + self.names.bytes()
@@ -100,7 +100,7 @@ impl Tree {
     }
 
     #[inline]
-    pub(super) fn entry(&self, index: u32) -> &Entry {
+    pub(super) fn entry(&self, index: u32) -> &NodeRecord {
         &self.entries[index as usize]
     }
 
@@ -110,7 +110,7 @@ impl Tree {
     }
 
     #[inline]
-    fn described_by(&self, node: Node) -> &Entry {
+    fn described_by(&self, node: Node) -> &NodeRecord {
         self.entry(if node.declaration == 0 { node.index } else { node.declaration })
     }
 
@@ -211,7 +211,14 @@ impl Tree {
         let value_start = store.len() as u32;
         store.push_str(value);
         let end = self.entries.len() as u32 + 1;
-        self.entries.push(Entry { kind, parent: self.open, end, name, value_start, value_end: store.len() as u32 });
+        self.entries.push(NodeRecord {
+            kind,
+            parent: self.open,
+            end,
+            name,
+            value_start,
+            value_end: store.len() as u32,
+        });
     }
 
     /// The root never closes, so it is kept up to date instead.

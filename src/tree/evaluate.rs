@@ -144,6 +144,8 @@ impl<'t> Evaluator<'t> {
 
     #[inline]
     pub(super) fn spend(&mut self, steps: u64) -> Evaluated<()> {
+        #[cfg(test)]
+        crate::testing::work::count(steps);
         self.steps = self.steps.saturating_add(steps);
         if self.steps > self.next_check { self.check() } else { Ok(()) }
     }

@@ -46,9 +46,15 @@ fn an_error_shows_a_caret() {
 
 #[test]
 fn depth_and_length_are_limited() {
-    for (open, close) in [("(", ")"), ("a[", "]"), ("not(", ")"), ("a/(", ")")] {
-        assert!(refusal(&format!("{}a{}", open.repeat(20_000), close.repeat(20_000))).1.contains("--max-xpath-depth"));
-    }
+    let nest = || {
+        for (open, close) in [("(", ")"), ("a[", "]"), ("not(", ")"), ("a/(", ")")] {
+            assert!(
+                refusal(&format!("{}a{}", open.repeat(20_000), close.repeat(20_000))).1.contains("--max-xpath-depth")
+            );
+        }
+    };
+    // Without optimisation the parser needs the stack that the program gives its threads.
+    std::thread::Builder::new().stack_size(8 << 20).spawn(nest).unwrap().join().unwrap();
     assert!(refusal(&"/a".repeat(600_000)).1.contains("--max-xpath-length"));
 }
 

@@ -5,7 +5,6 @@ use crate::support::{
 };
 use serde_json::{Value, json};
 use std::io::Write;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const TOKENS: [&str; 2] = ["--token", "admin=root,subscribe:good=good,subscribe:heavy=heavy"];
 const NESTED_COUNT: &str = "//*[count(following::*[count(following::*) > count(preceding::*) + N]) > 9999]";
@@ -148,31 +147,6 @@ fn what_slows_the_shared_pass_is_found_by_the_audit() {
         assert_eq!(status_then["suspended"], loaded_ids(400));
         assert_eq!(status(&good)["notices"], json!([]));
     });
-}
-
-#[test]
-fn a_smaller_budget_holds_while_the_threads_are_saturated() {
-    let folder = Folder::new();
-    let broker = Broker::start(&folder, &[&TOKENS[..], &["--threads", "1", "--budget-steps", "1000000"]].concat());
-    let [admin, good, heavy] = callers(&broker);
-    good.subscribe("good", "/order[total > 0]");
-    load(&heavy, POLLED, 400, "").ok();
-    // Filtering takes far longer than the rest of a publish, and no publisher pauses, so a document always waits.
-    let document = order(400);
-    let is_over = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        for _ in 0..4 {
-            scope.spawn(|| {
-                while !is_over.load(Relaxed) {
-                    admin.publish(document.clone());
-                }
-            });
-        }
-        let waited = scope.spawn(|| wait_until("the suspension", || status(&heavy)["state"] == "suspended")).join();
-        is_over.store(true, Relaxed);
-        waited.unwrap();
-    });
-    assert_eq!(status(&good)["notices"], json!([]));
 }
 
 #[test]

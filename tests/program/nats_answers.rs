@@ -9,7 +9,7 @@ use std::io::Write;
 fn what_an_old_cluster_refused_is_not_taken_for_a_duplicate() {
     let folder = Folder::new();
     let servers = NatsServer::cluster_of(NatsServer::old);
-    let args = ["--nats-replicas", "3", "--nats-duplicate-window", "5s"];
+    let args = ["--nats-replicas", "3", "--nats-duplicate-window", "1h"];
     let worker = servers[0].worker(&folder, &args);
     let operator = servers[0].operator();
     worker.subscribe("s", "/d");
@@ -17,7 +17,8 @@ fn what_an_old_cluster_refused_is_not_taken_for_a_duplicate() {
     operator.edit("TWIGCAST_OUT", json!({"discard": "new", "max_msgs": 5}));
     numbered(0..20).into_iter().for_each(|document| drop(worker.publish(document)));
     wait_until("the false answer", || worker.get("/readyz").text.contains("has not stored an earlier try"));
-    operator.edit("TWIGCAST_OUT", json!({"max_msgs": -1}));
+    // Shortening the window ends it for the ids that were refused.
+    operator.edit("TWIGCAST_OUT", json!({"max_msgs": -1, "duplicate_window": 1_000_000_000}));
     operator.wait_for_empty_input();
     assert_eq!(operator.count("TWIGCAST_OUT"), 20);
 

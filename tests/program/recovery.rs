@@ -18,22 +18,42 @@ fn on_a_small_disk(folder: &Folder, size: &str, script: &str) -> Broker {
     Broker::of(command)
 }
 
+/// A broker whose log has filled its disk. Where that takes so long that entries expire first, it gets more time.
+#[cfg(target_os = "linux")]
+fn with_a_full_disk(disk: &str, document: &str) -> (Broker, Folder) {
+    let many = format!("<r>{}</r>", document.repeat(200_000usize.div_ceil(document.len())));
+    let fill_within = |seconds| {
+        let folder = Folder::new();
+        let serve = format!("exec \"$0\" serve --listen 127.0.0.1:0 --data disk/data --retention-age {seconds}s");
+        let broker = on_a_small_disk(&folder, disk, &serve);
+        broker.subscribe("s", "/d");
+        let start = std::time::Instant::now();
+        let publish = || broker.send("POST", "/v1/documents?split=/r/d", many.clone()).status;
+        let mut statuses = std::iter::from_fn(|| (start.elapsed().as_secs() < seconds).then(publish));
+        statuses.any(|status| status == 507).then_some((broker, folder))
+    };
+    [3, 12, 48, 100].into_iter().find_map(fill_within).expect("the disk never filled")
+}
+
+#[cfg(target_os = "linux")]
+fn retention_frees_a_disk_that_the_log_has_filled(disk: &str, size: usize) {
+    let document = format!("<d>{}</d>", "x".repeat(size));
+    let (broker, _folder) = with_a_full_disk(disk, &document);
+    wait_until("the entries to expire", || broker.get("/metrics").text.contains("twigcast_log_bytes 0\n"));
+    wait_until("readiness", || broker.get("/readyz").status == 200);
+    (0..3).for_each(|_| drop(broker.publish(document.clone())));
+}
+
 #[test]
 #[cfg(target_os = "linux")]
-fn retention_frees_a_disk_that_the_log_has_filled() {
-    for (disk, size) in [("8m", 20_000), ("40m", 3_000_000)] {
-        let folder = Folder::new();
-        let serve = "exec \"$0\" serve --listen 127.0.0.1:0 --data disk/data --retention-age 6s";
-        let broker = on_a_small_disk(&folder, disk, serve);
-        broker.subscribe("s", "/d");
-        let document = format!("<d>{}</d>", "x".repeat(size));
-        let publish = || broker.send("POST", "/v1/documents", document.clone());
-        let many = format!("<r>{}</r>", document.repeat(200_000usize.div_ceil(size)));
-        wait_until("a full disk", || broker.send("POST", "/v1/documents?split=/r/d", many.clone()).status == 507);
-        wait_until("the entries to expire", || broker.get("/metrics").text.contains("twigcast_log_bytes 0\n"));
-        wait_until("readiness", || broker.get("/readyz").status == 200);
-        (0..3).for_each(|_| drop(publish().ok()));
-    }
+fn retention_frees_a_disk_that_is_full_of_small_documents() {
+    retention_frees_a_disk_that_the_log_has_filled("8m", 20_000);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn retention_frees_a_disk_that_is_full_of_large_documents() {
+    retention_frees_a_disk_that_the_log_has_filled("40m", 3_000_000);
 }
 
 #[test]

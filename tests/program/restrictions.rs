@@ -94,3 +94,17 @@ fn a_bad_restriction_is_refused_at_the_start() {
         folder.run(&["serve", "--restrict", "twice=/d", "--restrict", given], "").assert_error(fault);
     }
 }
+
+/// A lenient reader would overrule this label, and see an `é` where the matcher and the subscriber see two letters.
+#[test]
+fn a_restriction_reads_a_document_as_the_matcher_did() {
+    let folder = Folder::new();
+    folder.write("config", [TOKENS, r#"restrict = ["eu=/*[@to = 'é']"]"#].concat());
+    let broker = Broker::start(&folder, &ARGS);
+    let [admin, eu] = ["root", "eu"].map(|token| broker.with_token(token));
+    eu.subscribe("eu", "/*");
+    let id = admin.publish("<?xml version='1.0' encoding='ISO-8859-1'?><d to='é'>secret</d>")["id"].take();
+    admin.publish("<d to='é'/>");
+    assert_eq!(eu.replay("eu").document(), "<d to='é'/>");
+    assert_eq!(leaks(&broker, &id), [""; 0]);
+}

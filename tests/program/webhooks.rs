@@ -82,17 +82,22 @@ fn private_addresses_need_the_flag() {
 fn a_call_in_flight_is_finished_and_not_repeated_on_a_clean_stop() {
     let folder = Folder::new();
     let (began, has_begun) = std::sync::mpsc::channel();
-    let site = Site::start(move |_| {
-        began.send(()).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(300));
+    let site = Site::start(move |request| {
+        let (answer, may_answer) = std::sync::mpsc::channel::<()>();
+        if request.body.contains("<first/>") && began.send(answer).is_ok() {
+            let _ = may_answer.recv();
+        }
         Reply::new(200, "")
     });
     let mut broker = Broker::start(&folder, &ARGS);
     broker.subscribe("hook", "/*");
     broker.put("/v1/subscribers/hook", json!({"webhook": site.url})).ok();
     broker.publish("<first/>");
-    has_begun.recv().unwrap();
-    broker.process.stop();
+    let answer = has_begun.recv().unwrap();
+    broker.process.signal(rustix::process::Signal::TERM);
+    broker.process.word_after("draining");
+    drop((answer, has_begun));
+    assert_eq!(broker.process.exit_status(), Some(0));
     let broker = Broker::start(&folder, &ARGS);
     broker.publish("<second/>");
     wait_until("two calls", || site.requests().len() == 2);

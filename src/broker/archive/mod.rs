@@ -6,6 +6,8 @@
 
 mod health;
 mod retention;
+#[cfg(test)]
+mod tests;
 
 use super::backend::{Batch, Log, StorageError};
 use super::delivery::Place;

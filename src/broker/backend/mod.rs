@@ -4,10 +4,13 @@
 
 mod error;
 mod format;
-#[cfg(test)]
-pub(super) mod memory;
 pub(super) mod nats;
 pub(super) mod sqlite;
+
+#[cfg(test)]
+pub(super) mod memory;
+#[cfg(test)]
+pub(super) mod tests;
 
 pub(super) use error::{PublishError, StorageError};
 pub(super) use format::{StoredSubscription, encode};

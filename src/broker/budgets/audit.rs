@@ -8,7 +8,7 @@ use super::clock::{picoseconds_for_a_step, time};
 use crate::broker::delivery::Notice;
 use crate::broker::router::{Router, SMALLEST_WHILE_BUSY, STRIKES, Strikes};
 use crate::broker::support::blocking;
-use crate::filter::{Budget, Entry, template_of};
+use crate::filter::{Budget, Member, template_of};
 use crate::input::Message;
 use crate::subscription::Excess;
 use crate::{Filter, FilterBuilder, lock};
@@ -133,7 +133,7 @@ impl Auditor {
     }
 
     /// Each payer with its running subscriptions. Those come first that have strikes or have changed.
-    fn payers<'a>(&mut self, filter: &'a Filter) -> Vec<(u64, Vec<Entry<'a>>)> {
+    fn payers<'a>(&mut self, filter: &'a Filter) -> Vec<(u64, Vec<Member<'a>>)> {
         let mut payers = HashMap::<_, Vec<_>>::new();
         for entry in filter.entries() {
             if let Some(budgeted) = entry.budgeted().filter(|budgeted| budgeted.suspension.is_none()) {
@@ -151,7 +151,7 @@ impl Auditor {
     }
 
     /// How long these subscriptions take on the document, once their caches are warm.
-    fn time(&self, filter: &Filter, entries: &[Entry<'_>], case: &Case) -> Duration {
+    fn time(&self, filter: &Filter, entries: &[Member<'_>], case: &Case) -> Duration {
         let mut builder = FilterBuilder::with_limits(filter.limits().clone());
         entries.iter().for_each(|entry| builder.add(entry.subscription()).expect("it was compiled before"));
         let mut matcher = builder.build().matcher();
@@ -163,7 +163,7 @@ impl Auditor {
     }
 
     /// Says whether the payer is over its budget. `base` is the time of a filter without subscriptions.
-    fn examine(&mut self, filter: &Filter, payer: u64, own: Vec<Entry<'_>>, case: &Case, base: Duration) -> bool {
+    fn examine(&mut self, filter: &Filter, payer: u64, own: Vec<Member<'_>>, case: &Case, base: Duration) -> bool {
         let taken = self.time(filter, &own, case).saturating_sub(base);
         if taken <= case.allowed {
             return false;
@@ -196,11 +196,11 @@ impl Auditor {
     ///
     /// Many of one template count as one if they cost about the same, or most parts of them are over budget by
     /// themselves. That is quicker, and leaves none of them running.
-    fn costly<'a>(&self, filter: &Filter, own: &[Entry<'a>], case: &Case, base: Duration) -> Vec<Entry<'a>> {
-        let cost = |entries: &[Entry<'_>]| self.time(filter, entries, case).saturating_sub(base);
+    fn costly<'a>(&self, filter: &Filter, own: &[Member<'a>], case: &Case, base: Duration) -> Vec<Member<'a>> {
+        let cost = |entries: &[Member<'_>]| self.time(filter, entries, case).saturating_sub(base);
         let mut sorted = own.to_vec();
         sorted.sort_by_cached_key(|entry| template_of(entry.xpath()));
-        let mut groups: Vec<(Duration, &[Entry<'a>])> = Vec::new();
+        let mut groups: Vec<(Duration, &[Member<'a>])> = Vec::new();
         for alike in sorted.chunk_by(|a, b| template_of(a.xpath()) == template_of(b.xpath())) {
             let are_one = alike.len() >= 2 * PARTS && {
                 let part = |at: usize| &alike[alike.len() * at / PARTS..alike.len() * (at + 1) / PARTS];
@@ -211,7 +211,7 @@ impl Auditor {
             groups.extend(alike.chunks(if are_one { alike.len() } else { 1 }).map(|group| (cost(group), group)));
         }
         groups.sort_by_key(|&(cost, _)| cost);
-        let joined = |groups: &[(Duration, &[Entry<'a>])]| groups.iter().flat_map(|it| it.1).copied().collect();
+        let joined = |groups: &[(Duration, &[Member<'a>])]| groups.iter().flat_map(|it| it.1).copied().collect();
         let fits = |&count: &usize| {
             let cheapest: Vec<_> = joined(&groups[..count]);
             cost(&cheapest) <= case.allowed
@@ -229,10 +229,10 @@ fn are_many(blamed: usize, all: usize) -> bool {
 /// The costly subscriptions, and all others of those templates that `is_to_blame` picks by how many of them are costly
 /// and how many there are. What a pattern costs depends on the document, so the next one would only name others.
 fn with_their_like<'a>(
-    costly: &[Entry<'a>],
-    own: &[Entry<'a>],
+    costly: &[Member<'a>],
+    own: &[Member<'a>],
     is_to_blame: impl Fn(usize, usize) -> bool,
-) -> Vec<Entry<'a>> {
+) -> Vec<Member<'a>> {
     let mut counts = HashMap::<u64, [usize; 2]>::new();
     for (entries, at) in [(costly, 0), (own, 1)] {
         entries.iter().for_each(|entry| counts.entry(template_of(entry.xpath())).or_default()[at] += 1);
@@ -245,7 +245,7 @@ fn with_their_like<'a>(
     all
 }
 
-fn length(entries: &[Entry<'_>]) -> usize {
+fn length(entries: &[Member<'_>]) -> usize {
     entries.iter().map(|entry| entry.xpath().len()).sum()
 }
 

@@ -5,13 +5,19 @@ use crate::{Limits, Namespaces, xpath};
 use std::time::Duration;
 
 /// The processor time of this thread, so that a machine's other load does not count.
-#[cfg(unix)]
+#[cfg(all(unix, not(test)))]
 fn now() -> Duration {
     let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-#[cfg(not(unix))]
+/// In unit tests, time is counted work, so that an audit finds the same on every run.
+#[cfg(test)]
+fn now() -> Duration {
+    Duration::from_nanos(10 * crate::testing::work::done())
+}
+
+#[cfg(not(any(unix, test)))]
 fn now() -> Duration {
     static START: std::sync::LazyLock<std::time::Instant> = std::sync::LazyLock::new(std::time::Instant::now);
     START.elapsed()

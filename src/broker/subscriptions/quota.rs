@@ -3,14 +3,14 @@
 use crate::broker::access::{Caller, Denied};
 use crate::broker::error::{Error, Result};
 use crate::broker::owners::{CONNECTION_PREFIX, connection_prefix};
-use crate::filter::Entry;
+use crate::filter::Member;
 use crate::{Filter, lock};
 use hashbrown::HashSet;
 use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;
 
 /// A subscriber's own subscriptions. The work follows their number, and not that of all.
-pub(in crate::broker) fn entries_of<'a>(filter: &'a Filter, name: &'a str) -> impl Iterator<Item = Entry<'a>> {
+pub(in crate::broker) fn entries_of<'a>(filter: &'a Filter, name: &'a str) -> impl Iterator<Item = Member<'a>> {
     filter.entries_from(name, move |other| other == name)
 }
 
@@ -37,7 +37,7 @@ pub(super) fn check(caller: &Caller, current: &Filter, additions: &Filter, memor
     }
     let prefix = connection_prefix(Some(name));
     let connections = current.entries_from(&prefix, |other| other.starts_with(&prefix));
-    let held = entries_of(current, name).chain(connections).map(Entry::charged_memory);
+    let held = entries_of(current, name).chain(connections).map(Member::charged_memory);
     let (count, memory) = held.fold((0, 0), |(count, memory), own| (count + 1, memory + own));
     if new > 0 && count + new > *quota {
         Err(Denied::Quota(*quota).into())

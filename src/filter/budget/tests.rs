@@ -100,7 +100,7 @@ fn selections_share_a_budget_across_layers_and_stay_with_their_matches() {
     let mut matcher = live.matcher();
     assert_eq!(answer(&mut matcher, BUDGET).1, [(1, Excess::Selection, ids(&large))]);
     let order = order();
-    let matches = matcher.match_bytes(order.as_bytes()).unwrap();
+    let matches = matcher.match_within(BUDGET, order.as_bytes(), Default::default()).unwrap();
     let selected: Vec<_> = matches.iter().map(|found| (found.id(), found.selected().unwrap().concat())).collect();
     let (within, small) = selected.split_at(selected.len() - 2);
     assert_eq!(small, [("small", "<amount>0</amount>".into()), ("admin", "<amount>1</amount>".into())]);

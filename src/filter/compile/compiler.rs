@@ -6,7 +6,7 @@ use super::formula::{Bound, Formulas, Op};
 use super::ids::{ClauseId, Fact, NfaId, ProbeId, SubscriptionIndex, TallyId, ViewId};
 use super::literals::{Literal, Ranks};
 use super::nfa::Nfa;
-use super::probe::{Probe, Source, Tests};
+use super::probe::{Probe, Probed, Tests};
 use super::sieve::SHORT_GRAM;
 use super::values::Values;
 use super::waking::Evidence;
@@ -39,7 +39,7 @@ pub(crate) struct Compiler {
 /// The ids of what has been made so far. Nothing needs them once all subscriptions are added.
 #[derive(Default)]
 pub(super) struct Known {
-    probes: HashMap<(NfaId, NfaId, Source, ViewId), ProbeId>,
+    probes: HashMap<(NfaId, NfaId, Probed, ViewId), ProbeId>,
     path_facts: HashMap<(NfaId, NfaId), Fact>,
     clause_facts: HashMap<(NfaId, ClauseId), Fact>,
 }
@@ -105,23 +105,23 @@ impl Compiler {
             Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
             Condition::Constant(true) => Op::All(0),
             Condition::Constant(false) => Op::Any(0),
-            Condition::Has(property, test) => self.test(state, end, Source::Every(*property), test),
-            Condition::First(_, test) => self.test(state, end, Source::FirstValue, test),
+            Condition::Has(property, test) => self.test(state, end, Probed::Every(*property), test),
+            Condition::First(_, test) => self.test(state, end, Probed::FirstValue, test),
             Condition::Position(among, comparison, number) => {
                 let source = if **among == Condition::ALWAYS {
-                    Source::Position
+                    Probed::Position
                 } else {
-                    Source::PositionAmong(self.clause(state, among))
+                    Probed::PositionAmong(self.clause(state, among))
                 };
                 self.test(state, end, source, &Test::plain(Check::Number(*comparison, *number)))
             }
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner) => match &**inner {
                 Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
-                Condition::Has(Property::Value, test) => self.test(state, end, Source::Every(Property::Value), test),
+                Condition::Has(Property::Value, test) => self.test(state, end, Probed::Every(Property::Value), test),
                 // Many bounds can pass at one node. A summary spares marking a fact for each.
                 Condition::Computed(derived, Check::Number(comparison, bound)) if !comparison.is_equality() => {
                     let value = self.derived_value(end, &derived.text, &derived.recipe, derived.inputs.as_deref());
-                    self.test(state, end, Source::EveryDerived(value), &Test::plain(Check::Number(*comparison, *bound)))
+                    self.test(state, end, Probed::EveryDerived(value), &Test::plain(Check::Number(*comparison, *bound)))
                 }
                 inner => Op::Fact(self.clause_fact(state, end, inner)),
             },
@@ -171,12 +171,12 @@ impl Compiler {
         })
     }
 
-    pub(super) fn new_probe(&mut self, start: NfaId, end: NfaId, source: Source, view: ViewId) -> ProbeId {
+    pub(super) fn new_probe(&mut self, start: NfaId, end: NfaId, source: Probed, view: ViewId) -> ProbeId {
         let id = self.probes.next_id();
         match source {
-            Source::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
-            Source::Derived(_) => {}
-            Source::EveryDerived(_) => self.derivations.summarised.push((end, id)),
+            Probed::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
+            Probed::Derived(_) => {}
+            Probed::EveryDerived(_) => self.derivations.summarised.push((end, id)),
             _ => self.probes_at.push((end, id)),
         }
         self.probes.push(Probe {
@@ -193,7 +193,7 @@ impl Compiler {
         })
     }
 
-    fn test(&mut self, start: NfaId, end: NfaId, source: Source, test: &Test<'_>) -> Op {
+    fn test(&mut self, start: NfaId, end: NfaId, source: Probed, test: &Test<'_>) -> Op {
         let view = self.values.view_id(&test.view);
         let key = (start, end, source, view);
         let id = self.known.probes.get(&key).copied().unwrap_or_else(|| {

@@ -11,7 +11,7 @@ use super::formula::{Bound, Op};
 use super::ids::{CheckId, ClauseId, DerivedId, Fact, NfaId, ProbeId, SubscriptionIndex, TallyId, ViewId};
 use super::names::Symbol;
 use super::nfa::Anchor;
-use super::probe::{Source, Tests};
+use super::probe::{Probed, Tests};
 use super::waking::Evidence;
 use crate::collections::IdVec;
 use crate::plan::{Aggregate, Check, Derived, Hop, Input, Property, Recipe, Stage};
@@ -207,15 +207,15 @@ impl Compiler {
     fn feed_by_probe(&mut self, start: NfaId, end: NfaId, aggregate: Aggregate, tally: TallyId) {
         let (source, tests) = match aggregate {
             // Any name will do, and reading one takes no capture.
-            Aggregate::Count => (Source::Every(Property::LocalName), Tests::TEXT_TALLY),
+            Aggregate::Count => (Probed::Every(Property::LocalName), Tests::TEXT_TALLY),
             Aggregate::Sum | Aggregate::Least | Aggregate::Greatest => {
-                (Source::Every(Property::Value), Tests::NUMBER_TALLY)
+                (Probed::Every(Property::Value), Tests::NUMBER_TALLY)
             }
-            Aggregate::First(Property::Value) => (Source::FirstValue, Tests::TEXT_TALLY),
-            Aggregate::First(name) => (Source::Every(name), Tests::TEXT_TALLY),
-            Aggregate::FirstNumber => (Source::FirstValue, Tests::NUMBER_TALLY),
-            Aggregate::FirstLength => (Source::FirstValue, Tests::LENGTH_TALLY),
-            Aggregate::Values => (Source::Every(Property::Value), Tests::TEXT_TALLY),
+            Aggregate::First(Property::Value) => (Probed::FirstValue, Tests::TEXT_TALLY),
+            Aggregate::First(name) => (Probed::Every(name), Tests::TEXT_TALLY),
+            Aggregate::FirstNumber => (Probed::FirstValue, Tests::NUMBER_TALLY),
+            Aggregate::FirstLength => (Probed::FirstValue, Tests::LENGTH_TALLY),
+            Aggregate::Values => (Probed::Every(Property::Value), Tests::TEXT_TALLY),
         };
         let probe = self.new_probe(start, end, source, ViewId::IDENTITY);
         self.probes[probe].tests = tests;
@@ -280,7 +280,7 @@ impl Compiler {
         let key = (state, value, is_caseless);
         self.derivations.probes.get(&key).copied().unwrap_or_else(|| {
             let view = self.values.new_view(if is_caseless { &[Transform::Caseless] } else { &[] });
-            let probe = self.new_probe(state, state, Source::Derived(value), view);
+            let probe = self.new_probe(state, state, Probed::Derived(value), view);
             self.derivations.probes.insert(key, probe);
             probe
         })

@@ -8,7 +8,7 @@ use super::formula::Op;
 use super::ids::{CheckId, ClauseId, DerivedId, Fact, LoosePathId, NfaId, PostId, ProbeId, SubscriptionIndex};
 use super::literals::{LiteralFacts, LiteralTest};
 use super::nfa::Anchor;
-use super::probe::{Probe, Source, Tests};
+use super::probe::{Probe, Probed, Tests};
 use super::program::Program;
 use super::thresholds::{Measure, Reading, Searches};
 use super::waking::{Clauses, Evidence, Waking};
@@ -89,7 +89,7 @@ impl Compiler {
             false => of_values.with(&formulas, &states, &outputs).awaited_probes(),
         };
         let is_on_demand =
-            |probe: ProbeId| matches!(probes[probe].source, Source::Derived(_)) && !awaited.contains(probe);
+            |probe: ProbeId| matches!(probes[probe].source, Probed::Derived(_)) && !awaited.contains(probe);
         let mut formulas =
             asking_on_demand(formulas, &fact_checks, |fact| evidence[fact].probe().is_some_and(is_on_demand));
         let to_defer = Choice::of(&of_values.with(&formulas, &states, &outputs));
@@ -113,7 +113,7 @@ impl Compiler {
         let searches = waking.searches.finish();
         let computations = make_standing(&mut derived, &searches, subscription_count);
         for &(_, probe) in &derivations {
-            if let Source::Derived(value) = probes[probe].source {
+            if let Probed::Derived(value) = probes[probe].source {
                 derived[value].is_standing = true;
             }
         }

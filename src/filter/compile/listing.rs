@@ -6,7 +6,7 @@ use super::formula::Op;
 use super::ids::{Fact, NfaId, ProbeId, SubscriptionIndex};
 use super::literals::Literal;
 use super::nfa::Anchor;
-use super::probe::{Source, Tests};
+use super::probe::{Probed, Tests};
 use super::program::Program;
 use super::thresholds::{Measure, Reading};
 use crate::collections::Id;
@@ -56,15 +56,15 @@ impl Program {
         let mut lines = Vec::new();
         for (id, probe) in self.probes.with_ids() {
             let source = match probe.source {
-                Source::Every(Property::Value) => "every value".into(),
-                Source::Every(Property::LocalName) => "the local name".into(),
-                Source::Every(Property::Namespace) => "the namespace".into(),
-                Source::Every(Property::QualifiedName) => "the name".into(),
-                Source::FirstValue => "the first value".into(),
-                Source::Derived(value) => format!("{value:?}"),
-                Source::EveryDerived(value) => format!("every {value:?}"),
-                Source::Position => "the position".into(),
-                Source::PositionAmong(_) => "the position among those that pass".to_owned(),
+                Probed::Every(Property::Value) => "every value".into(),
+                Probed::Every(Property::LocalName) => "the local name".into(),
+                Probed::Every(Property::Namespace) => "the namespace".into(),
+                Probed::Every(Property::QualifiedName) => "the name".into(),
+                Probed::FirstValue => "the first value".into(),
+                Probed::Derived(value) => format!("{value:?}"),
+                Probed::EveryDerived(value) => format!("every {value:?}"),
+                Probed::Position => "the position".into(),
+                Probed::PositionAmong(_) => "the position among those that pass".to_owned(),
             };
             lines.push(format!("{id:?} {source}, for {}", anchor(probe.anchor)));
             if probe.tests.has_any(Tests::TALLIES) {

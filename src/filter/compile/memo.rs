@@ -22,26 +22,26 @@ const BATCH: usize = 64;
 
 #[derive(Clone, Copy)]
 #[repr(align(32))]
-struct Entry {
+struct KnownWord {
     word: Word,
     /// Each is a keyword's number, with its offset in the word below it.
     hits: [u32; 4],
 }
 
-const EMPTY: Entry = Entry { word: 0, hits: [NO_HIT; 4] };
+const EMPTY: KnownWord = KnownWord { word: 0, hits: [NO_HIT; 4] };
 
 /// A word that has to be searched.
 struct Unknown {
     /// Where it starts in the text, and among the unknown words.
     start: usize,
     joined_start: usize,
-    entry: Entry,
+    entry: KnownWord,
 }
 
 /// It belongs to one set of keywords and one thread.
 #[derive(Default)]
 pub(crate) struct WordMemo {
-    entries: Vec<Entry>,
+    entries: Vec<KnownWord>,
     count: usize,
     unknown: Vec<Unknown>,
     /// The unknown words, each with a NUL after it, which no keyword holds.
@@ -89,7 +89,7 @@ impl WordMemo {
         places.find(|&place| self.entries[place].word == word || self.entries[place].word == 0)
     }
 
-    fn insert(&mut self, entry: Entry) {
+    fn insert(&mut self, entry: KnownWord) {
         if 2 * self.count >= self.entries.len() {
             let size = (4 * self.entries.len()).clamp(LEAST_ENTRIES, MOST_ENTRIES);
             let old = std::mem::replace(&mut self.entries, vec![EMPTY; size]);
@@ -145,7 +145,7 @@ impl WordMemo {
                         self.unknown.push(Unknown {
                             start,
                             joined_start: self.joined.len(),
-                            entry: Entry { word, ..EMPTY },
+                            entry: KnownWord { word, ..EMPTY },
                         });
                         self.joined.extend(text[start..start + length].iter().chain(&[0]));
                     }

@@ -45,6 +45,6 @@ pub(super) use literals::Literal;
 pub(super) use memo::WordMemo;
 pub(super) use names::Symbol;
 pub(super) use nfa::{Anchor, Arrival, LoosePath};
-pub(super) use probe::{Source, Tests};
+pub(super) use probe::{Probed, Tests};
 pub(super) use program::Program;
 pub(super) use thresholds::{Measure, Reading, visit_passing};

@@ -8,7 +8,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign};
 
 /// What a probe reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Source {
+pub(crate) enum Probed {
     Every(Property),
     /// The value of the first node on the path, for each anchor.
     FirstValue,
@@ -26,7 +26,7 @@ pub(crate) enum Source {
 #[derive(Clone, Copy)]
 pub(crate) struct Probe {
     pub anchor: Anchor,
-    pub source: Source,
+    pub source: Probed,
     pub view: ViewId,
     /// The union of its literals' [`bit`](super::Literal::bit)s.
     pub literal_bits: u32,

@@ -65,7 +65,7 @@ impl Threshold {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Entry {
+pub(crate) struct Bounded {
     pub keys: [f64; 2],
     /// A binary search splits the list in halves. This is the least second key of the part that has
     /// this entry in its middle, so that a search can skip the parts in which none passes.
@@ -79,14 +79,14 @@ pub(crate) type Readings = (Reading, Option<Reading>);
 pub(crate) struct Searches {
     pub readings: IdVec<SearchId, Readings>,
     /// Sorted by their first keys.
-    pub entries: Groups<SearchId, Entry>,
+    pub entries: Groups<SearchId, Bounded>,
 }
 
 /// `Start` is what starts a search.
 pub(super) struct SearchesBuilder<Start> {
     ids: HashMap<(Start, Readings), SearchId>,
     readings: IdVec<SearchId, Readings>,
-    entries: Vec<(SearchId, Entry)>,
+    entries: Vec<(SearchId, Bounded)>,
 }
 
 impl<Start> Default for SearchesBuilder<Start> {
@@ -112,7 +112,7 @@ impl<Start: Eq + std::hash::Hash> SearchesBuilder<Start> {
         let fresh = self.readings.next_id();
         let id = *self.ids.entry((start, readings)).or_insert_with(|| self.readings.push(readings));
         let keys = [first.key, second.map_or(f64::NEG_INFINITY, |second| second.key)];
-        self.entries.push((id, Entry { keys, least_second: keys[1], action }));
+        self.entries.push((id, Bounded { keys, least_second: keys[1], action }));
         (id == fresh).then_some(id)
     }
 
@@ -126,7 +126,7 @@ impl<Start: Eq + std::hash::Hash> SearchesBuilder<Start> {
     }
 }
 
-fn note_least_second(entries: &mut [Entry]) -> f64 {
+fn note_least_second(entries: &mut [Bounded]) -> f64 {
     let (left, rest) = entries.split_at_mut(entries.len() / 2);
     let Some((middle, right)) = rest.split_first_mut() else { return f64::INFINITY };
     middle.least_second = middle.keys[1].min(note_least_second(left)).min(note_least_second(right));
@@ -134,7 +134,7 @@ fn note_least_second(entries: &mut [Entry]) -> f64 {
 }
 
 /// Visits the entries whose keys are both within the readings.
-pub(crate) fn visit_passing(mut entries: &[Entry], readings: [f64; 2], visit: &mut impl FnMut(PackedAction)) {
+pub(crate) fn visit_passing(mut entries: &[Bounded], readings: [f64; 2], visit: &mut impl FnMut(PackedAction)) {
     while let Some(middle) = entries.get(entries.len() / 2).filter(|middle| middle.least_second <= readings[1]) {
         let (left, right) = (&entries[..entries.len() / 2], &entries[entries.len() / 2 + 1..]);
         if middle.keys[0] <= readings[0] {

@@ -5,7 +5,7 @@
 
 use super::formula::Op;
 use super::ids::{ClauseId, DerivedId, Fact, ProbeId};
-use super::probe::Source;
+use super::probe::Probed;
 use super::thresholds::{Measure, Reading, Threshold};
 use super::waking::{Clauses, Evidence};
 use crate::collections::IdVec;
@@ -141,7 +141,7 @@ impl<'a> Estimates<'a> {
         let uses = self.fact_uses[fact] as f32;
         let on_probe = |probe: ProbeId, at_once: f32| {
             let probe_uses = self.probe_uses[probe];
-            if probe_uses < WORTH_DERIVING && matches!(self.clauses.probes[probe].source, Source::Derived(_)) {
+            if probe_uses < WORTH_DERIVING && matches!(self.clauses.probes[probe].source, Probed::Derived(_)) {
                 return NEARLY_ALWAYS;
             }
             path_chance(probe_uses as f32) * (at_once * uses / (probe_uses as f32 + 2.0)).min(1.0)
@@ -188,7 +188,7 @@ impl<'a> Estimates<'a> {
             Op::Fact(fact) => self.clauses.evidence[fact].probe(),
             _ => None,
         };
-        probe.is_some_and(|probe| matches!(self.clauses.probes[probe].source, Source::PositionAmong(_)))
+        probe.is_some_and(|probe| matches!(self.clauses.probes[probe].source, Probed::PositionAmong(_)))
     }
 
     /// Fills `out` with triggers, one of which fires whenever the formula holds. False if there are none such.

@@ -42,9 +42,9 @@ const MOST_LAYERS: usize = 12;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct LiveFilter(Arc<Shared>);
+pub struct LiveFilter(Arc<LiveState>);
 
-struct Shared {
+struct LiveState {
     published: Arc<Published>,
     limits: Limits,
     state: Mutex<State>,
@@ -91,7 +91,7 @@ impl LiveFilter {
             .collect();
         let limits = filter.limits().clone();
         let first = Filter(Arc::new(Version { layers: layers.clone(), number: 1, limits: limits.clone() }));
-        LiveFilter(Arc::new(Shared {
+        LiveFilter(Arc::new(LiveState {
             published: Arc::new(Published { number: AtomicU64::new(1), filter: Mutex::new(first) }),
             limits,
             state: Mutex::new(State { layers, merging: Vec::new(), number: 1 }),
@@ -243,7 +243,7 @@ fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> 
     Layer::of(Arc::new(builder.finish()), removals)
 }
 
-impl Shared {
+impl LiveState {
     /// Makes the state the current version, and starts a merge if one is due.
     fn publish(self: &Arc<Self>, state: &mut State) {
         let filter = Filter(Arc::new(Version {

@@ -12,8 +12,8 @@ use super::tallies::Sample;
 use super::watchlist::Watchlist;
 use crate::collections::Bits;
 use crate::filter::compile::{
-    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Program, Reading, Row, SearchId, SeriesId,
-    Source, TallyId, visit_passing,
+    Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Probed, Program, Reading, Row, SearchId,
+    SeriesId, TallyId, visit_passing,
 };
 use crate::plan::Check;
 
@@ -80,8 +80,8 @@ impl Closing<'_, '_> {
     #[inline(never)]
     fn derive(&mut self, probe: ProbeId, lookup: &mut Lookup) {
         let value = match self.program.probes[probe].source {
-            Source::Derived(value) => value,
-            Source::EveryDerived(value) => return self.summarise(probe, value),
+            Probed::Derived(value) => value,
+            Probed::EveryDerived(value) => return self.summarise(probe, value),
             _ => return,
         };
         let facts = match self.outcome(value) {
@@ -110,6 +110,9 @@ impl Closing<'_, '_> {
 
     #[inline(always)]
     fn act(&mut self, action: PackedAction) {
+        #[cfg(test)]
+        crate::testing::work::count(1);
+
         let program = self.program;
         match action.unpack() {
             Action::Accept(subscription) => self.ledger.accepted.add_all([Bits::of(subscription)]),

@@ -173,6 +173,9 @@ impl Deriving {
         tree: Option<&mut OnTree<'t>>,
     ) -> Outcome {
         if self.slots[id].turn != self.turn {
+            #[cfg(test)]
+            crate::testing::work::count(1);
+
             if self.texts.len() > self.limits.max_value_size {
                 self.forget();
             }

@@ -14,7 +14,7 @@ use super::{Tables, prefetch};
 use crate::Limits;
 use crate::collections::{Bits, Span};
 use crate::filter::budget::{Budget, Meter};
-use crate::filter::compile::{Anchor, DerivedId, ProbeId, Program, Source, SubscriptionIndex, Symbol, Tests, ViewId};
+use crate::filter::compile::{Anchor, DerivedId, ProbeId, Probed, Program, SubscriptionIndex, Symbol, Tests, ViewId};
 use crate::filter::version::Layer;
 use crate::plan::{HopKind, Property};
 use crate::tree::EvaluationError;
@@ -313,10 +313,10 @@ impl Engine {
         for &id in self.dfa.states[self.state].early_probes.of(&self.dfa.pools.probes) {
             let probe = &program.probes[id];
             let value = match probe.source {
-                Source::Every(Property::LocalName) => name.local,
-                Source::Every(Property::Namespace) => name.namespace,
-                Source::Every(_) => name.qualified,
-                Source::FirstValue => {
+                Probed::Every(Property::LocalName) => name.local,
+                Probed::Every(Property::Namespace) => name.namespace,
+                Probed::Every(_) => name.qualified,
+                Probed::FirstValue => {
                     self.ledger.for_anchors(self.dfa.with(program), probe.anchor, depth, |ledger, anchor| {
                         if ledger.claim(id, anchor) {
                             self.claims.push(Claim { probe: id, anchor });
@@ -324,10 +324,10 @@ impl Engine {
                     });
                     continue;
                 }
-                Source::PositionAmong(_) | Source::Derived(_) | Source::EveryDerived(_) => {
+                Probed::PositionAmong(_) | Probed::Derived(_) | Probed::EveryDerived(_) => {
                     unreachable!("clauses feed these, and no state lists them")
                 }
-                Source::Position => {
+                Probed::Position => {
                     self.ledger.number(program, id);
                     continue;
                 }

@@ -4,7 +4,7 @@ use super::exact::{ExactList, ExactPool};
 use super::scoped::Stamp;
 use crate::collections::{Bits, Span, define_ids};
 use crate::filter::compile::{
-    Action, Anchor, DerivedId, Fact, NfaId, PackedAction, PostId, ProbeId, Program, Source, SubscriptionIndex, Symbol,
+    Action, Anchor, DerivedId, Fact, NfaId, PackedAction, PostId, ProbeId, Probed, Program, SubscriptionIndex, Symbol,
     Tests,
 };
 use crate::plan::{HopKind, Property};
@@ -105,7 +105,7 @@ pub(super) struct Pools {
     pub new_marks: Vec<(Anchor, Bits<Fact>)>,
 }
 
-/// How long each pool was at some time.
+/// The pools' lengths before a state was built that is not cached. Cutting them back to these frees that state.
 #[derive(Clone, Copy)]
 pub(super) struct Lengths {
     nfa_states: usize,
@@ -191,7 +191,7 @@ impl Pools {
         state.posts = Span::filled(&mut self.posts, entered().flat_map(|state| program.posts.get(state)).copied());
 
         let probes = || entered().flat_map(|state| program.probes_at.get(state)).copied();
-        let wants_value = |id: &ProbeId| program.probes[*id].source == Source::Every(Property::Value);
+        let wants_value = |id: &ProbeId| program.probes[*id].source == Probed::Every(Property::Value);
         let is_exact = |id: &ProbeId| program.probes[*id].is_exact();
         state.early_probes = Span::filled(&mut self.probes, probes().filter(|id| !wants_value(id)));
         state.exact_probes = self.exact.add(program, probes().filter(wants_value).filter(is_exact));

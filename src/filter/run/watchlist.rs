@@ -62,6 +62,8 @@ impl Watchlist {
     /// Of the watchers that pass: the subscriptions that they accept outright, and what the others do.
     #[inline(never)]
     pub fn passing(&mut self, program: &Program, facts: &Facts) -> (&[SubscriptionIndex], &[PackedAction]) {
+        #[cfg(test)]
+        crate::testing::work::count(self.watcher_count as u64);
         let passed = with_room(&mut self.passed, self.watcher_count);
         let mut count = 0;
         for watcher in &self.watchers[..self.watcher_count] {

@@ -40,7 +40,7 @@ enum Compiled {
     Full(Box<(meta::Regex, meta::Cache)>),
 }
 
-struct Entry {
+struct Cached {
     compiled: Compiled,
     bytes: usize,
     searched: usize,
@@ -50,16 +50,16 @@ struct Entry {
 
 #[derive(Default)]
 struct Cache {
-    entries: HashMap<Key, Entry>,
+    entries: HashMap<Key, Cached>,
     bytes: usize,
     /// Kept for their buffers.
     compiler: Option<Box<thompson::Compiler>>,
     backtracking: Option<backtrack::Cache>,
 }
 
-impl Entry {
-    fn new(compiled: Compiled) -> Entry {
-        Entry { compiled, bytes: 0, searched: 0, is_in_use: false }
+impl Cached {
+    fn new(compiled: Compiled) -> Cached {
+        Cached { compiled, bytes: 0, searched: 0, is_in_use: false }
     }
 
     /// Brings `bytes` up to date, here and in `total`. A lazy DFA grows as it searches.
@@ -128,7 +128,7 @@ pub(super) fn is_match(pattern: &Pattern, text: &str) -> bool {
             let prefilter = is_worth_skipping.then(|| Prefilter::from_hir_prefix(MatchKind::LeftmostFirst, &hir));
             let config = backtrack::Config::new().prefilter(prefilter.flatten());
             let backtracker = BoundedBacktracker::builder().configure(config).build_from_nfa(nfa);
-            Entry::new(Compiled::Bare(backtracker.expect("Unicode's tables are linked")))
+            Cached::new(Compiled::Bare(backtracker.expect("Unicode's tables are linked")))
         });
         entry.searched += text.len() + 1;
         let is_match = loop {
@@ -180,7 +180,7 @@ pub(super) fn for_each_match<E>(
 fn with_full_engine<T>(patterns: &[Pattern], key: &Key, search: impl FnOnce(&meta::Regex, &mut meta::Cache) -> T) -> T {
     CACHE.with_borrow_mut(|cache| {
         let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true);
-        let entry = entry.or_insert_with(|| Entry::new(full_engine(patterns, key)));
+        let entry = entry.or_insert_with(|| Cached::new(full_engine(patterns, key)));
         let Compiled::Full(full) = &mut entry.compiled else {
             unreachable!("only a single pattern without groups starts bare")
         };

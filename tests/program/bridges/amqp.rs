@@ -1,8 +1,15 @@
 use super::*;
 use crate::support::{Hook, free_port};
 
-#[test]
-fn rabbitmq_is_bridged() {
+/// RabbitMQ with listeners for AMQP and STOMP over TLS, which take the certificates in its folder.
+struct Rabbit {
+    server: Server,
+    folder: Folder,
+    amqps: u16,
+    stomps: u16,
+}
+
+fn start_rabbit() -> Rabbit {
     let (folder, [amqps, stomps]) = (certificates(), [(); 2].map(|()| free_port()));
     let at = folder.path().display();
     let config = format!(
@@ -13,18 +20,38 @@ fn rabbitmq_is_bridged() {
          ssl_options.fail_if_no_peer_cert = true\nssl_cert_login_from = common_name\n\
          auth_mechanisms.1 = PLAIN\nauth_mechanisms.2 = EXTERNAL\n"
     );
-    let mut server = Server::rabbitmq(&config, &["rabbitmq_stomp", "rabbitmq_auth_mechanism_ssl"]);
-    documents_keep_their_bytes_order_and_headers(&server, "plain", &[]);
-    bad_messages_are_set_aside_and_block_nothing(&server, "bad", "", "max size");
-    only_the_deliveries_that_no_queue_takes_are_set_aside(&server);
-    a_full_queue_holds_the_outlet_back(&server);
-    a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document(&server);
-    tls_and_passwords_are_checked(&server, &folder, amqps, stomps);
-    workers_share_a_source_and_take_turns_at_an_outlet(&server, ["ok", "ok"]);
-    nothing_is_lost_to_kills_and_restarts(&mut server, "faults", "");
+    let server = Server::rabbitmq(&config, &["rabbitmq_stomp", "rabbitmq_auth_mechanism_ssl"]);
+    Rabbit { server, folder, amqps, stomps }
 }
 
-fn only_the_deliveries_that_no_queue_takes_are_set_aside(server: &Server) {
+fn rabbit() -> Arc<Rabbit> {
+    static IN_USE: Mutex<Weak<Rabbit>> = Mutex::new(Weak::new());
+    in_use_or(&IN_USE, start_rabbit)
+}
+
+#[test]
+fn documents_pass_through() {
+    documents_keep_their_bytes_order_and_headers(&rabbit().server, "plain", &[]);
+}
+
+#[test]
+fn what_cannot_be_read_or_sent_is_set_aside() {
+    bad_messages_are_set_aside_and_block_nothing(&rabbit().server, "bad", "", "max size");
+}
+
+#[test]
+fn all_workers_take_from_a_queue() {
+    workers_share_a_source_and_take_turns_at_an_outlet(&rabbit().server, ["ok", "ok"]);
+}
+
+#[test]
+fn amqp_loses_nothing() {
+    nothing_is_lost_to_kills_and_restarts(&mut Server::rabbitmq("", &[]), "faults", "");
+}
+
+#[test]
+fn only_the_deliveries_that_no_queue_takes_are_set_aside() {
+    let server = &rabbit().server;
     let scene = Scene::new(server, "routed", "", "");
     scene.configure("", "to = 'routed.{subscriber}'");
     let (broker, _sender, taker) = scene.start(&[]);
@@ -48,7 +75,9 @@ fn only_the_deliveries_that_no_queue_takes_are_set_aside(server: &Server) {
     assert_eq!(taker.taken()[0].headers["persistent"], true);
 }
 
-fn a_full_queue_holds_the_outlet_back(server: &Server) {
+#[test]
+fn a_full_queue_holds_the_outlet_back() {
+    let server = &rabbit().server;
     let scene = Scene::new(server, "full", "", "");
     let arguments = json!({"x-max-length": 2, "x-overflow": "reject-publish"});
     Sender::declare(&server.url, [json!({"queue": "short", "arguments": arguments})]);
@@ -68,7 +97,9 @@ fn a_full_queue_holds_the_outlet_back(server: &Server) {
     assert_eq!(wait_for_state(&broker, "outlets", "ok")["dead"], 0);
 }
 
-fn a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document(server: &Server) {
+#[test]
+fn a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document() {
+    let server = &rabbit().server;
     let scene = Scene::new(server, "loop", "", "exchange = 'amq.topic'");
     Sender::declare(&server.url, [json!({"queue": scene.from, "exchange": "amq.topic", "key": "#"})]);
     let (broker, mut sender, _taker) = scene.start(&["--allow-private-urls"]);
@@ -82,7 +113,9 @@ fn a_loop_through_an_exchange_is_cut_off_and_a_webhook_gets_the_document(server:
     wait_until("an empty queue", || status(&broker, "sources")["backlog"] == 0);
 }
 
-fn tls_and_passwords_are_checked(server: &Server, folder: &Folder, amqps: u16, stomps: u16) {
+#[test]
+fn tls_and_passwords_are_checked() {
+    let Rabbit { server, folder, amqps, stomps } = &*rabbit();
     Sender::declare(&server.url, ["tls.in", "tls.out"].map(|queue| json!({"queue": queue})));
     let start = |url: String, from, to| secured(folder, &format!("url = '{url}'\n{CLIENT_TLS}"), from, to);
     assert_kept_out(start(format!("amqps://guest:wrong-secret@127.0.0.1:{amqps}"), "tls.in", "tls.out"), "REFUSED");

@@ -1,20 +1,30 @@
 //! Bridges to real servers, driven by independent clients. This file has what holds for every protocol.
 //!
-//! RabbitMQ and ActiveMQ are slow to start, so each has one test, which runs many scenes on queues of their own.
+//! RabbitMQ and ActiveMQ are slow to start, so tests that run together share one, each with queues of its own.
 
 mod amqp;
 mod config;
 mod mqtt;
 mod peer;
 mod stomp;
+mod ways_in;
 
 use crate::support::{Broker, Folder, NatsServer, Server, assert_contains, eventually, numbered, wait_until};
 use peer::{Sender, Taker, spelled};
 use serde_json::{Value, json};
 use std::collections::HashSet;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 const END: &str = "<d n='end'/>";
 const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+
+/// What another test is using at this time, or else a new one. It is stopped when its last user ends.
+fn in_use_or<T>(in_use: &Mutex<Weak<T>>, start: impl FnOnce() -> T) -> Arc<T> {
+    let mut in_use = in_use.lock().unwrap_or_else(PoisonError::into_inner);
+    let server = in_use.upgrade().unwrap_or_else(|| Arc::new(start()));
+    *in_use = Arc::downgrade(&server);
+    server
+}
 
 /// A queue or a topic to take from, one to send to, and a config in which the subscriber `all` gets each `<d>`.
 struct Scene {
@@ -27,7 +37,6 @@ struct Scene {
 impl Scene {
     /// With further keys for the source, which is named `in`, and for the outlet, which is named `out`.
     fn new(server: &Server, name: &str, source: &str, outlet: &str) -> Scene {
-        eprintln!("the scene {name} begins");
         let url = server.url.clone();
         let prefix = if url.starts_with("stomp") { "/queue/" } else { "" };
         let [from, to] = ["in", "out"].map(|end| format!("{prefix}{name}.{end}"));

@@ -11,10 +11,19 @@ fn documents_pass_through_mosquitto_on_both_back_ends() {
 }
 
 #[test]
-fn what_cannot_be_read_or_sent_is_set_aside() {
+fn what_cannot_be_read_or_is_over_a_stated_limit_is_set_aside() {
     let server = Server::mosquitto("max_packet_size 200000");
     bad_messages_are_set_aside_and_block_nothing(&server, "new", "", "limit for a packet is 200000");
+}
+
+#[test]
+fn what_breaks_the_connection_each_time_is_set_aside() {
+    let server = Server::mosquitto("max_packet_size 200000");
     bad_messages_are_set_aside_and_block_nothing(&server, "old", OLD, "broke each time");
+}
+
+#[test]
+fn what_the_server_refuses_is_set_aside() {
     let server = Server::mosquitto("message_size_limit 200000");
     bad_messages_are_set_aside_and_block_nothing(&server, "answered", "", "PacketTooLarge");
 }
@@ -35,7 +44,7 @@ fn one_worker_at_a_time_holds_the_session() {
 }
 
 #[test]
-fn sources_split_and_repair_and_outlets_send_json() {
+fn sources_split_and_outlets_send_json() {
     let server = Server::mosquitto("");
     let scene = Scene::new(&server, "split", "split = '/all/d'", "format = 'json'");
     let (broker, mut sender, taker) = scene.start(&[]);
@@ -55,7 +64,11 @@ fn sources_split_and_repair_and_outlets_send_json() {
     );
     assert_eq!(taken[0].headers["content-type"], "application/json");
     assert_error(&dead(&broker, "sources", 2)[0], "no record");
+}
 
+#[test]
+fn a_source_is_lenient_or_strict_whatever_the_broker_is() {
+    let server = Server::mosquitto("");
     let scene = Scene::new(&server, "lenient", "lenient = true", "");
     let (_broker, mut sender, taker) = scene.start(&[]);
     ["<d>R&D&nbsp;</d>", END].iter().for_each(|body| sender.send(&scene.from, body));

@@ -1,17 +1,33 @@
 use super::*;
 
+fn start_activemq() -> Server {
+    Server::activemq("?wireFormat.maxFrameSize=200000", &["-XX:TieredStopAtLevel=1"])
+}
+
+fn activemq() -> Arc<Server> {
+    static IN_USE: Mutex<Weak<Server>> = Mutex::new(Weak::new());
+    in_use_or(&IN_USE, start_activemq)
+}
+
 #[test]
-fn activemq_is_bridged() {
-    let mut server = Server::activemq("?wireFormat.maxFrameSize=200000", &["-XX:TieredStopAtLevel=1"]);
-    documents_keep_their_bytes_order_and_headers(&server, "plain", &[]);
-    bad_messages_are_set_aside_and_block_nothing(&server, "bad", "", "broke each time");
-    text_stays_text_and_headers_keep_to_the_limit(&server);
-    a_topic_keeps_its_messages_while_twigcast_is_away(&server);
-    nothing_is_lost_to_kills_and_restarts(&mut server, "faults", "");
+fn documents_pass_through() {
+    documents_keep_their_bytes_order_and_headers(&activemq(), "plain", &[]);
+}
+
+#[test]
+fn what_cannot_be_read_or_sent_is_set_aside() {
+    bad_messages_are_set_aside_and_block_nothing(&activemq(), "bad", "", "broke each time");
+}
+
+#[test]
+fn stomp_loses_nothing() {
+    nothing_is_lost_to_kills_and_restarts(&mut start_activemq(), "faults", "");
 }
 
 /// ActiveMQ gives a `content-length` to just those messages that JMS clients get as bytes.
-fn text_stays_text_and_headers_keep_to_the_limit(server: &Server) {
+#[test]
+fn text_stays_text_and_headers_keep_to_the_limit() {
+    let server = &*activemq();
     let scene = Scene::new(server, "text", "", "");
     let (broker, mut sender, taker) = scene.start(&[]);
     let many: Vec<_> =
@@ -32,7 +48,9 @@ fn text_stays_text_and_headers_keep_to_the_limit(server: &Server) {
     assert_eq!(ids.split(',').count() + omitted.parse::<usize>().unwrap(), 301);
 }
 
-fn a_topic_keeps_its_messages_while_twigcast_is_away(server: &Server) {
+#[test]
+fn a_topic_keeps_its_messages_while_twigcast_is_away() {
+    let server = &*activemq();
     let scene = Scene { from: "/topic/news".into(), ..Scene::new(server, "topic", "", "") };
     scene.configure("", &format!("to = '{}'", scene.to));
     let (mut broker, mut sender, taker) = scene.start(&[]);

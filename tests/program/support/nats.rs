@@ -3,6 +3,7 @@ use async_nats::jetstream::{self, consumer::pull::OrderedConfig};
 use futures_util::{StreamExt, TryStreamExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 pub struct NatsServer {
     pub process: Process,
@@ -54,7 +55,21 @@ impl NatsServer {
         NatsServer::cluster_of(NatsServer::start)
     }
 
+    /// Now and then a leader is elected by two servers, and never takes the third in. Such a cluster is replaced.
     pub fn cluster_of(server: fn(&str) -> NatsServer) -> Vec<NatsServer> {
+        let takes_three_replicas = |servers: &Vec<NatsServer>| {
+            let (operator, start) = (servers[0].operator(), Instant::now());
+            let config = serde_json::json!({"name": "PROBE", "num_replicas": 3});
+            let create = || {
+                std::thread::sleep(Duration::from_millis(100));
+                operator.try_to("STREAM.CREATE.PROBE", &config).is_some()
+            };
+            std::iter::from_fn(|| (start.elapsed() < PATIENCE / 6).then(create)).any(|is_created| is_created)
+        };
+        (0..6).map(|_| NatsServer::three(server)).find(takes_three_replicas).expect("no cluster formed")
+    }
+
+    fn three(server: fn(&str) -> NatsServer) -> Vec<NatsServer> {
         let ports = [(); 3].map(|()| format!("127.0.0.1:{}", free_port()));
         let routes = ports.each_ref().map(|port| format!("\"nats://{port}\"")).join(",");
         let start = |(name, port)| {

@@ -143,6 +143,11 @@ impl Process {
     /// Asks it to stop, and returns its exit status.
     pub fn stop(&mut self) -> Option<i32> {
         self.signal(Signal::TERM);
+        self.exit_status()
+    }
+
+    /// Waits for it to end.
+    pub fn exit_status(&mut self) -> Option<i32> {
         eventually("the process to end", || self.child.try_wait().unwrap()).code()
     }
 

@@ -24,7 +24,7 @@ pub struct Server {
     pub process: Process,
     pub url: String,
     pub port: u16,
-    command: Box<dyn Fn() -> Command>,
+    command: Box<dyn Fn() -> Command + Send + Sync>,
     /// What it prints when it is ready.
     ready: &'static str,
     /// Erlang's name server, which RabbitMQ would otherwise start as a daemon.
@@ -38,7 +38,7 @@ impl Server {
         folder: Folder,
         ready: &'static str,
         helper: Option<Process>,
-        command: impl Fn(&Path) -> Command + 'static,
+        command: impl Fn(&Path) -> Command + Send + Sync + 'static,
     ) -> Server {
         let path = folder.path().to_owned();
         let command = Box::new(move || {

@@ -19,7 +19,7 @@ const MOST_PARTS_TIMES_PATHS: usize = 1 << 28;
 
 /// What is known of the predicates in the part that is being fitted.
 #[derive(Clone, Copy, PartialEq)]
-enum Source {
+enum Stage {
     /// They are as written. One of 3.1 is reduced first.
     Written,
     /// They have been reduced, and raise no error.
@@ -31,7 +31,7 @@ enum Source {
 struct Fitter<'e, 's> {
     schema: &'s Schema,
     rewritten: &'e Arena<Expr>,
-    source: Source,
+    source: Stage,
     parts_left: usize,
     report: Report,
 }
@@ -44,7 +44,7 @@ struct Reached<'e> {
 
 pub(super) fn fit<'e>(expr: &'e Expr, schema: &Schema, rewritten: &'e Arena<Expr>) -> (Goal<'e>, Report) {
     let parts_left = MOST_PARTS.min(MOST_PARTS_TIMES_PATHS / schema.paths.len());
-    let mut fitter = Fitter { schema, rewritten, source: Source::Written, parts_left, report: Report::default() };
+    let mut fitter = Fitter { schema, rewritten, source: Stage::Written, parts_left, report: Report::default() };
     let mut goal = fitter.goal(expr);
     if fitter.parts_left == 0 {
         fitter.report = Report { residuals: vec!["all of it, for its size".into()], ..Report::default() };
@@ -97,7 +97,7 @@ impl<'e> Fitter<'e, '_> {
         fitted
     }
 
-    fn with_source<T>(&mut self, source: Source, fit: impl FnOnce(&mut Self) -> T) -> T {
+    fn with_source<T>(&mut self, source: Stage, fit: impl FnOnce(&mut Self) -> T) -> T {
         let outer = std::mem::replace(&mut self.source, source);
         let fitted = fit(self);
         self.source = outer;

@@ -2,7 +2,7 @@
 
 use super::paths::{both, either, ids};
 use super::routes::conjuncts;
-use super::{Fitter, Reached, Source};
+use super::{Fitter, Reached, Stage};
 use crate::plan::{Check, Property, Test, constant_number, reads_only_values, viewed};
 use crate::store::query::formula::Formula;
 use crate::store::query::lists::range_of;
@@ -102,7 +102,7 @@ impl<'e> Fitter<'e, '_> {
     /// A predicate that counts no positions, unless it is one that has to be left to the evaluator.
     pub(super) fn predicate(&mut self, predicate: &'e Expr, from: &[bool]) -> Option<Fitted<'e>> {
         let (sure, doubtful) = self.reduced(predicate)?;
-        let (sure, doubtful) = self.with_source(Source::Reduced, |fitter| {
+        let (sure, doubtful) = self.with_source(Stage::Reduced, |fitter| {
             (fitter.twig(sure, from), doubtful.map(|doubtful| fitter.twig(doubtful, from)))
         });
         Some(match doubtful {
@@ -275,7 +275,7 @@ impl<'e> Fitter<'e, '_> {
     /// A single node is looked up in an ordered index. Several have no rank, which the evaluator says.
     fn ranked(&mut self, expr: &'e Expr, test: RankTest<'e>, from: &[bool]) -> Option<Fitted<'e>> {
         let (recipe, routes) = self.recipe(expr, from)?;
-        let reached = self.with_source(Source::Evaluated, |fitter| fitter.route(test.nodes, from))?;
+        let reached = self.with_source(Stage::Evaluated, |fitter| fitter.route(test.nodes, from))?;
         let is_single = self.is_single(&reached.route);
         let then = Self::value(
             ValueTest::Ranked { shape: test.shape, ranks: test.ranks, recipe: recipe.clone() },
@@ -323,7 +323,7 @@ impl<'e> Fitter<'e, '_> {
     fn recipe(&mut self, expr: &'e Expr, from: &[bool]) -> Option<(Expr, Vec<Route<'e>>)> {
         let mut recipe = expr.clone();
         let mut routes = Vec::new();
-        self.with_source(Source::Evaluated, |fitter| fitter.take_values(expr, &mut recipe, from, &mut routes))?;
+        self.with_source(Stage::Evaluated, |fitter| fitter.take_values(expr, &mut recipe, from, &mut routes))?;
         Some((recipe, routes))
     }
 

@@ -2,7 +2,7 @@
 //! document it needs around their nodes.
 
 use super::paths::are_documents;
-use super::{Fitter, Source};
+use super::{Fitter, Stage};
 use crate::store::query::twig::{Goal, Input, Residual, Twig};
 use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Binder, Form, Target};
@@ -38,7 +38,7 @@ impl<'e> Fitter<'e, '_> {
     pub(super) fn residual_predicate(&mut self, expr: &'e Expr, from: &[bool]) -> Twig<'e> {
         let mut recipe = expr.clone();
         let mut inputs = Vec::new();
-        self.with_source(Source::Evaluated, |fitter| fitter.lift(expr, &mut recipe, are_documents(from), &mut inputs));
+        self.with_source(Stage::Evaluated, |fitter| fitter.lift(expr, &mut recipe, are_documents(from), &mut inputs));
         if !recipe.is_context_free() {
             recipe = from_input(inputs.len(), vec![Expr::Call(Function::Boolean, vec![recipe])], &[]);
             inputs.push(Input::Contexts);

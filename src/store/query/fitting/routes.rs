@@ -1,7 +1,7 @@
 //! From location paths to routes.
 
 use super::paths::{are_documents, both, either, ids};
-use super::{Fitter, Reached, Source};
+use super::{Fitter, Reached, Stage};
 use crate::plan::Reduced;
 use crate::store::query::positions::{Interval, Position};
 use crate::store::query::twig::{Distance, Filter, Leg, PathSet, Route, Twig, Way, exact_distance};
@@ -248,7 +248,7 @@ impl<'e> Fitter<'e, '_> {
                     counting = counting.after(&position)?;
                     leg.filters.push(Filter::Position(position));
                 }
-                self.with_source(Source::Reduced, |fitter| fitter.conjunction(&others, &ends))
+                self.with_source(Stage::Reduced, |fitter| fitter.conjunction(&others, &ends))
             } else {
                 self.predicate(predicate, &ends)?
             };
@@ -260,10 +260,10 @@ impl<'e> Fitter<'e, '_> {
 
     /// What must hold for the predicate to be true, and what leaves it in doubt otherwise.
     pub(super) fn reduced(&mut self, predicate: &'e Expr) -> Option<(&'e Expr, Option<&'e Expr>)> {
-        if self.source == Source::Reduced || predicate.is_of_1_0() {
+        if self.source == Stage::Reduced || predicate.is_of_1_0() {
             return Some((predicate, None));
         }
-        if self.source == Source::Evaluated || predicate.has_free_variables() {
+        if self.source == Stage::Evaluated || predicate.has_free_variables() {
             return None;
         }
         let Reduced { sure, doubtful, .. } = Reduced::of_predicate(predicate)?;
