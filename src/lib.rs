@@ -26,13 +26,16 @@
 //! runtime, network and database dependencies. The feature `compression` adds `Decompressor`.
 
 mod collections;
+#[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "it has methods for the broker and the program"))]
 mod filter;
+#[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some methods serve damaged feeds and shared files"))]
 mod input;
 mod intake;
 mod limits;
 mod plan;
 mod subscription;
 mod tree;
+#[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some methods serve damaged feeds and shared files"))]
 mod xml;
 mod xpath;
 

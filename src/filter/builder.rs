@@ -48,7 +48,6 @@ impl FilterBuilder {
     }
 
     /// Makes a file stop after the subscription with which those that have a payer are charged more than this.
-    #[cfg(feature = "broker")]
     pub(crate) fn set_memory_budget(&mut self, bytes: usize) {
         self.memory_budget = Some(bytes);
     }

@@ -58,7 +58,6 @@ impl Matcher {
         self.select_all = select;
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) fn cache_stats(&self) -> CacheStats {
         let all =
             self.engines.all.iter().flat_map(|layer| layer.tree_engine.as_deref().into_iter().chain([&layer.engine]));
@@ -71,13 +70,11 @@ impl Matcher {
     }
 
     /// How many times a subscription has been evaluated by itself on a tree, but for its selection.
-    #[cfg(feature = "cli")]
     pub(crate) fn evaluated_alone(&self) -> u64 {
         self.outcome.evaluated_alone
     }
 
     /// Advice, if an XPath asked for an element in no namespace where a document had it in one.
-    #[cfg(feature = "cli")]
     pub(crate) fn namespace_hint(&self) -> Option<String> {
         let (local, namespace) = self.engines.all.iter().find_map(|layer| layer.engine.missed_name())?;
         Some(crate::tree::namespace_hint(local, namespace))

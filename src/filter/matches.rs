@@ -122,13 +122,11 @@ impl<'a> Matches<'a> {
     }
 
     /// Whether the filter that gave them has any payer.
-    #[cfg(feature = "broker")]
     pub(crate) fn has_budgets(&self) -> bool {
         self.engines.filter.has_budgets()
     }
 
     /// The payers that have passed their budgets.
-    #[cfg(feature = "broker")]
     pub(crate) fn overruns(&self) -> impl Iterator<Item = Overrun<'a>> + use<'a> {
         let engines = self.engines;
         self.outcome.overruns.iter().map(move |(payer, excess, keys)| Overrun {
@@ -140,20 +138,17 @@ impl<'a> Matches<'a> {
     }
 
     /// What `each` makes of each subscriber's matches, which are in order and at least one.
-    #[cfg(feature = "cli")]
     pub(crate) fn by_subscriber<T>(&self, each: impl FnMut(&[Match<'a>]) -> T) -> Vec<T> {
         let mut all: Vec<_> = self.iter().collect();
         all.sort_by_key(Match::subscriber);
         all.chunk_by(|a, b| a.subscriber() == b.subscriber()).map(each).collect()
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) fn has_selections(&self) -> bool {
         !self.outcome.selected.is_empty()
     }
 
     /// The charset to keep with the document, so that any later reading agrees with this one.
-    #[cfg(feature = "broker")]
     pub(crate) fn settled_charset(&self) -> Option<Charset> {
         self.outcome.charset
     }
@@ -171,7 +166,6 @@ impl<'a> Matches<'a> {
 }
 
 /// One payer's budget was not enough for a document.
-#[cfg(feature = "broker")]
 pub(crate) struct Overrun<'a> {
     pub payer: u64,
     pub excess: Excess,
@@ -179,7 +173,6 @@ pub(crate) struct Overrun<'a> {
     engines: &'a Engines,
 }
 
-#[cfg(feature = "broker")]
 impl<'a> Overrun<'a> {
     /// The subscriptions that took more than their share. There is at least one.
     pub fn costly(&self) -> impl Iterator<Item = Member<'a>> + use<'a> {
@@ -214,13 +207,11 @@ impl<'a> Match<'a> {
     }
 
     /// The same as a JSON array.
-    #[cfg(feature = "cli")]
     pub(crate) fn selected_as_json(&self) -> Option<serde_json::Value> {
         self.selected.map(|(select, items)| select.as_json(items))
     }
 
     /// The text of that array, in which a decimal keeps all its digits.
-    #[cfg(feature = "cli")]
     pub(crate) fn selected_as_json_text(&self) -> Option<String> {
         self.selected.map(|(select, items)| {
             if select == Select::Json { format!("[{}]", items.join(",")) } else { select.as_json(items).to_string() }
@@ -256,12 +247,10 @@ impl<'a> Failure<'a> {
         self.cause.kind == Kind::DynamicError
     }
 
-    #[cfg(feature = "broker")]
     pub(crate) fn is_over_budget(&self) -> bool {
         self.cause.kind == Kind::OverBudget
     }
 
-    #[cfg(feature = "broker")]
     pub(crate) fn payer(&self) -> Option<u64> {
         self.entry.budgeted().map(|budgeted| budgeted.payer)
     }

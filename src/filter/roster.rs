@@ -93,7 +93,6 @@ impl Roster {
     }
 
     /// The subscriptions in the order of their subscribers' names, from this name on.
-    #[cfg(feature = "broker")]
     pub fn by_subscriber_from(&self, name: &str) -> &[SubscriptionIndex] {
         let sorted = self.by_subscriber.get_or_init(|| {
             let mut all: Vec<_> = self.indexes().collect();

@@ -134,7 +134,6 @@ impl Filter {
 
     /// The subscriptions of the subscribers from the name `first` on, for as long as `is_wanted` holds of
     /// their names. They come in that order within each layer.
-    #[cfg(feature = "broker")]
     pub(crate) fn entries_from<'a>(
         &'a self,
         first: &str,
@@ -149,12 +148,10 @@ impl Filter {
     }
 
     /// Whether any subscription has a payer. Removed ones may still count.
-    #[cfg(feature = "broker")]
     pub(crate) fn has_budgets(&self) -> bool {
         self.0.layers.iter().any(|layer| layer.segment.roster.has_budgets())
     }
 
-    #[cfg(any(feature = "broker", test))]
     pub(crate) fn suspended(&self) -> impl Iterator<Item = Member<'_>> {
         self.0.layers.iter().flat_map(|layer| {
             let live = layer.segment.roster.suspended.iter().filter(|&&index| layer.is_live(index, self.0.number));
@@ -163,7 +160,6 @@ impl Filter {
     }
 
     /// The compiled tables, for people to read.
-    #[cfg(feature = "cli")]
     pub(crate) fn listing(&self) -> String {
         let listed = |segment: &Segment| match &segment.tree_program {
             Some(on_tree) => format!("{:?}\non the tree:\n{on_tree:?}", segment.program),
@@ -177,13 +173,11 @@ impl Filter {
     }
 
     /// How many general subscriptions share no work on the tree. Removed ones may still count.
-    #[cfg(feature = "cli")]
     pub(crate) fn alone_count(&self) -> usize {
         self.0.layers.iter().map(|layer| layer.segment.alone_count).sum()
     }
 
     /// How many distinct values are derived in the pass or on the tree.
-    #[cfg(feature = "cli")]
     pub(crate) fn derived_count(&self) -> usize {
         let programs =
             self.0.layers.iter().flat_map(|layer| layer.segment.tree_program.iter().chain([&layer.segment.program]));
@@ -191,7 +185,6 @@ impl Filter {
     }
 
     /// How many subscriptions run as paths, as twigs and on the tree. Removed ones may still count.
-    #[cfg(feature = "cli")]
     pub(crate) fn plan_counts(&self) -> [usize; 3] {
         [0, 1, 2].map(|kind| self.0.layers.iter().map(|layer| layer.segment.plan_counts[kind]).sum())
     }
@@ -220,23 +213,19 @@ impl<'a> Member<'a> {
         self.segment.roster.subscriber(self.index)
     }
 
-    #[cfg(feature = "cli")]
     pub fn xpath(self) -> &'a str {
         self.segment.roster.xpath(self.index)
     }
 
-    #[cfg(feature = "cli")]
     pub fn is_from_file(self) -> bool {
         self.segment.roster.is_from_file(self.index)
     }
 
-    #[cfg(feature = "broker")]
     pub fn budgeted(self) -> Option<Budgeted> {
         self.segment.roster.budgeted(self.index)
     }
 
     /// The bytes that count toward its payer's budget of memory.
-    #[cfg(feature = "broker")]
     pub fn charged_memory(self) -> usize {
         self.segment.roster.charged_memory_of(self.index)
     }

@@ -90,7 +90,6 @@ impl<'e> Plan<'e> {
 }
 
 impl PlanKind {
-    #[cfg(feature = "cli")]
     pub fn name(self) -> &'static str {
         match self {
             PlanKind::Path => "path",

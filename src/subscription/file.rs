@@ -114,7 +114,7 @@ impl SourceFile {
     }
 
     /// The same as the broker's config, which is TOML whatever its name.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "broker")]
     pub fn into_config(self) -> SourceFile {
         SourceFile { is_config: true, ..self }
     }

@@ -9,7 +9,7 @@ mod table;
 
 pub use file::SubscriptionError;
 pub(crate) use file::{Origin, SourceFile, files_in};
-#[cfg(feature = "cli")]
+#[cfg(feature = "broker")]
 pub(crate) use table::Fields;
 
 use crate::tree::Select;

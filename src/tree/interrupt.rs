@@ -1,8 +1,11 @@
 //! Stopping the evaluations of a thread whose answer is no longer wanted, and letting them pause.
 
 use std::cell::RefCell;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+#[cfg(any(feature = "broker", test))]
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 
 /// Says whether to stop, perhaps after a pause.
 type Check = Box<dyn FnMut() -> bool>;
@@ -13,10 +16,10 @@ thread_local! {
 
 /// Dropping it makes all further evaluations fail on the thread that obeys it.
 #[derive(Default)]
-#[cfg(feature = "broker")]
+#[cfg(any(feature = "broker", test))]
 pub(crate) struct Interrupt(Arc<AtomicBool>);
 
-#[cfg(feature = "broker")]
+#[cfg(any(feature = "broker", test))]
 impl Interrupt {
     /// The same work, made to obey this on whichever thread it runs. Its evaluations call `pause` now and then.
     pub fn obeyed_by<T, F, P>(&self, work: F, mut pause: P) -> impl FnOnce() -> T + use<T, F, P>
@@ -43,6 +46,7 @@ impl Interrupt {
     }
 }
 
+#[cfg(any(feature = "broker", test))]
 impl Drop for Interrupt {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);

@@ -31,11 +31,9 @@ pub(crate) use clock::forget_the_time;
 pub(crate) use document::{Kind, Node, Tree};
 pub(crate) use error::EvaluationError;
 pub(crate) use evaluate::{Evaluated, Evaluator};
-#[cfg(feature = "broker")]
+#[cfg(any(feature = "broker", test))]
 pub(crate) use interrupt::Interrupt;
 pub use serialize::Select;
 pub(crate) use serialize::selected_size;
-pub(crate) use trace::namespace_hint;
-#[cfg(feature = "cli")]
-pub(crate) use trace::trace;
+pub(crate) use trace::{namespace_hint, trace};
 pub(crate) use value::Value;

@@ -25,7 +25,6 @@ pub enum Select {
 
 impl Select {
     /// The items that were selected in this form, as a JSON array.
-    #[cfg(feature = "cli")]
     pub(crate) fn as_json(self, items: &[String]) -> serde_json::Value {
         let parsed = |item: &String| (self == Select::Json).then(|| serde_json::from_str(item).ok()).flatten();
         items.iter().map(|item| parsed(item).unwrap_or_else(|| serde_json::Value::from(&**item))).collect()

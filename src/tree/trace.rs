@@ -21,7 +21,6 @@ pub(crate) struct Trace {
 }
 
 /// Traces each path that the expression is made of.
-#[cfg(feature = "cli")]
 pub(crate) fn trace(tree: &Tree, expr: &Expr, limits: &Limits) -> Evaluated<Trace> {
     let mut trace = Trace::default();
     match trace.follow(&mut Evaluator::new(tree, limits), expr, &[Node::ROOT], true) {

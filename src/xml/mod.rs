@@ -26,7 +26,9 @@ mod token;
 mod transcode;
 mod write;
 
-pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length, space_length};
+#[cfg(any(feature = "broker", test, fuzzing))]
+pub(crate) use chars::space_length;
+pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length};
 pub(crate) use decoder::{Decoder, Opening};
 #[cfg(feature = "store")]
 pub(crate) use encoding::charset_named;

@@ -137,7 +137,6 @@ impl LiveFilter {
     }
 
     /// Has the layers rebuilt from which a payer's subscriptions were removed. Until then the pass still works for those.
-    #[cfg(any(feature = "broker", test))]
     pub(crate) fn purge(&self) {
         let is_burdened = |layer: &&Layer| {
             let roster = &layer.segment.roster;

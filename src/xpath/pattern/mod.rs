@@ -17,7 +17,8 @@ mod tests;
 
 pub(crate) use cache::PatternSet;
 #[cfg(feature = "store")]
-pub(crate) use needs::{caseless, push_caseless};
+pub(crate) use needs::caseless;
+pub(crate) use needs::push_caseless;
 
 use crate::limits::{Limits, exceeded};
 use regex_automata::nfa::thompson;
