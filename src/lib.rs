@@ -70,7 +70,7 @@ pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;
 pub use xml::{DocumentError, DocumentErrorKind, Repairs};
-pub use xpath::{Namespaces, UnknownVersion, Warning, XPathError, XPathVersion};
+pub use xpath::{Namespaces, UnknownVersion, Variables, Warning, XPathError, XPathVersion};
 
 /// Locks a mutex even if a thread panicked while it held it.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

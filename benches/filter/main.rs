@@ -151,6 +151,16 @@ fn changes() {
     ];
     print!("derived values: ");
     rate_under_changes(|random| sweep::filled(random.choice(derived).unwrap(), random));
+    let templates = [
+        "//line[(price - {0..90000000}) * (@quantity + {1..50}) = {0..9000}]",
+        "/order[geo-distance(total div 1000000, line[1]/@quantity, {0..80}.{0..999}, {0..170}.{0..999}) < {1..3}]",
+    ];
+    print!("templates: ");
+    rate_under_changes(|random| sweep::filled(random.choice(templates).unwrap(), random));
+    print!("lists in a text: ");
+    rate_under_changes(|random| {
+        sweep::filled("//line[contains('P{0..90000000}/P{0..90000000}/', concat(@sku, '/'))]", random)
+    });
     let patterns = [
         r"//line[matches(note, '\b{word} {word}', 'i')]",
         r"//line[matches(@sku, '^P{0..9000000}\d?$')]",

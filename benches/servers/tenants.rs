@@ -15,7 +15,7 @@ const QUOTA: usize = 1000;
 /// A name, an XPath in which `N` stands for a subscription's number, and the parameters of the load.
 const ABUSES: [(&str, &str, &str); 7] = [
     ("sibling checks", "//*[following-sibling::*[price = N]/@sku = preceding-sibling::*/@sku]", ""),
-    ("nested counts", "//*[count(following::*[count(following::*) > count(preceding::*) + N]) > 9999]", ""),
+    ("nested counts", "//*[count(following::*[count(following::*/..) > count(preceding::*/..) + N]/..) > 9999]", ""),
     ("loops", "/order[sum(for $n in 1 to 1000000 return $n * count(line)) = N]", "?version=3.1"),
     ("selections", "//*", "?select=xml"),
     ("patterns", "//*[matches(., '(.?[a-z]){1,9}.{1,9}N?[^a-z0-9\\s]')]", ""),

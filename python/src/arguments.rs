@@ -3,8 +3,8 @@
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::pybacked::{PyBackedBytes, PyBackedStr};
-use pyo3::types::{PyBytes, PyMapping, PyMemoryView, PyString};
-use twigcast::{Limits, Namespaces, Select, XPathVersion};
+use pyo3::types::{IntoPyDict, PyBytes, PyDict, PyList, PyMapping, PyMemoryView, PyString};
+use twigcast::{Limits, Namespaces, Select, Variables, XPathVersion};
 
 pub type Mapping<'a, 'py> = Option<&'a Bound<'py, PyMapping>>;
 
@@ -37,6 +37,18 @@ pub fn entries<'py, T: FromPyObjectOwned<'py>>(mapping: Mapping<'_, 'py>) -> PyR
 
 pub fn namespaces(outer: Namespaces, mapping: Mapping<'_, '_>) -> PyResult<Namespaces> {
     Ok(entries::<String>(mapping)?.into_iter().fold(outer, |all, (prefix, uri)| all.with_prefix(prefix, uri)))
+}
+
+/// They go by way of JSON, so that they mean what they mean in a file. Any other collection counts as a list.
+pub fn variables(outer: Variables, mapping: Mapping<'_, '_>) -> PyResult<Variables> {
+    let Some(mapping) = mapping else { return Ok(outer) };
+    let (py, values) = (mapping.py(), PyDict::new(mapping.py()));
+    values.update(mapping)?;
+    let options = [("default", py.get_type::<PyList>())].into_py_dict(py)?;
+    options.set_item("allow_nan", false)?;
+    let json: String = py.import("json")?.call_method("dumps", (values,), Some(&options))?.extract()?;
+    let own = serde_json::from_str(&json).map_err(|why| PyValueError::new_err(why.to_string()))?;
+    Ok(outer.overlaid(own))
 }
 
 pub fn version(text: &str) -> PyResult<XPathVersion> {

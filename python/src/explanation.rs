@@ -92,16 +92,18 @@ impl Explanation {
 
 /// Says how an XPath runs and, given a document, where it stops matching.
 #[pyfunction]
-#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0"))]
+#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0", variables=None))]
 pub fn explain(
     py: Python<'_>,
     xpath: &str,
     document: Option<&Bound<'_, PyAny>>,
     namespaces: Mapping<'_, '_>,
     version: &str,
+    variables: Mapping<'_, '_>,
 ) -> PyResult<Explanation> {
     let subscription = Subscription::new("xpath", xpath)
         .with_namespaces(arguments::namespaces(Namespaces::new(), namespaces)?)
+        .with_variables(arguments::variables(Default::default(), variables)?)
         .with_version(arguments::version(version)?);
     Explanation::of(py, &subscription, &Limits::default(), document)
 }

@@ -13,7 +13,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use twigcast::{
     FilterBuilder, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeOptions, Subscription,
-    SubscriptionError, XPathVersion,
+    SubscriptionError, Variables, XPathVersion,
 };
 
 /// A matcher has caches of its own, so no more than this many are kept between calls.
@@ -23,7 +23,8 @@ const MOST_IDLE_MATCHERS: usize = 64;
 ///
 /// `namespaces` maps prefixes to URIs, and "" is the default namespace of elements. `version` is that of
 /// XPath, "1.0" or "3.1". With `lenient`, common faults in documents are repaired. `limits` overrides
-/// bounds by name, as in {"max_depth": 100}.
+/// bounds by name, as in {"max_depth": 100}. `variables` maps names to the values of $name: strings,
+/// numbers, booleans, or lists of strings or of numbers.
 ///
 /// Any number of threads can share a filter, and change it. Matching releases the GIL.
 #[pyclass(frozen, module = "twigcast")]
@@ -36,19 +37,36 @@ pub struct Filter {
 
 struct Settings {
     namespaces: Namespaces,
+    variables: Variables,
     version: XPathVersion,
     lenient: bool,
     limits: Limits,
 }
 
 impl Settings {
-    fn of(namespaces: Mapping<'_, '_>, version: &str, lenient: bool, limits: Mapping<'_, '_>) -> PyResult<Settings> {
+    fn of(
+        namespaces: Mapping<'_, '_>,
+        version: &str,
+        lenient: bool,
+        limits: Mapping<'_, '_>,
+        variables: Mapping<'_, '_>,
+    ) -> PyResult<Settings> {
+        let variables = arguments::variables(Variables::new(), variables)?;
         let namespaces = arguments::namespaces(Namespaces::new(), namespaces)?;
-        Ok(Settings { namespaces, version: arguments::version(version)?, lenient, limits: arguments::limits(limits)? })
+        Ok(Settings {
+            namespaces,
+            variables,
+            version: arguments::version(version)?,
+            lenient,
+            limits: arguments::limits(limits)?,
+        })
     }
 
     fn subscription(&self, id: String, xpath: String) -> Subscription {
-        Subscription::new(id, xpath).with_namespaces(self.namespaces.clone()).with_version(self.version)
+        Subscription::new(id, xpath)
+            .with_namespaces(self.namespaces.clone())
+            .with_variables(self.variables.clone())
+            .with_version(self.version)
     }
 
     fn compile(
@@ -59,6 +77,7 @@ impl Settings {
         let compiled = py.detach(|| {
             let mut builder = FilterBuilder::with_limits(self.limits.clone());
             builder.set_files_version(self.version);
+            builder.set_files_variables(self.variables.clone());
             fill(&self, &mut builder)
                 .map(|()| (builder.warnings().collect::<Vec<_>>(), LiveFilter::new(builder.build())))
         });
@@ -92,7 +111,7 @@ impl Filter {
 #[pymethods]
 impl Filter {
     #[new]
-    #[pyo3(signature = (subscriptions=None, namespaces=None, version="1.0", *, lenient=false, limits=None))]
+    #[pyo3(signature = (subscriptions=None, namespaces=None, version="1.0", *, lenient=false, limits=None, variables=None))]
     fn new(
         py: Python<'_>,
         subscriptions: Mapping<'_, '_>,
@@ -100,9 +119,10 @@ impl Filter {
         version: &str,
         lenient: bool,
         limits: Mapping<'_, '_>,
+        variables: Mapping<'_, '_>,
     ) -> PyResult<Filter> {
         let subscriptions = arguments::entries::<String>(subscriptions)?;
-        Settings::of(namespaces, version, lenient, limits)?.compile(py, |settings, builder| {
+        Settings::of(namespaces, version, lenient, limits, variables)?.compile(py, |settings, builder| {
             subscriptions.into_iter().try_for_each(|(id, xpath)| builder.add(settings.subscription(id, xpath)))
         })
     }
@@ -111,7 +131,7 @@ impl Filter {
     ///
     /// `namespaces` and `version` hold where a file declares nothing else.
     #[staticmethod]
-    #[pyo3(signature = (path, namespaces=None, version="1.0", *, lenient=false, limits=None))]
+    #[pyo3(signature = (path, namespaces=None, version="1.0", *, lenient=false, limits=None, variables=None))]
     fn load(
         py: Python<'_>,
         path: PathBuf,
@@ -119,18 +139,20 @@ impl Filter {
         version: &str,
         lenient: bool,
         limits: Mapping<'_, '_>,
+        variables: Mapping<'_, '_>,
     ) -> PyResult<Filter> {
         // This raises the OSError that Python's own functions would.
         py.import("os")?.call_method1("stat", (path.as_os_str(),))?;
-        let settings = Settings::of(namespaces, version, lenient, limits)?;
+        let settings = Settings::of(namespaces, version, lenient, limits, variables)?;
         settings.compile(py, |settings, builder| builder.add_path(&path, &settings.namespaces))
     }
 
     /// Adds a subscription, or replaces the one with this id. An id is 1 to 128 of A-Z a-z 0-9 _ -.
     ///
     /// With `select`, a match also gives what the XPath selects: as "text", "xml" or "json".
-    /// `namespaces` add to the filter's, and `version` overrides the filter's.
-    #[pyo3(signature = (id, xpath, *, select=None, namespaces=None, version=None))]
+    /// `namespaces` and `variables` add to the filter's, and `version` overrides the filter's.
+    #[pyo3(signature = (id, xpath, *, select=None, namespaces=None, version=None, variables=None))]
+    #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn add(
         &self,
         py: Python<'_>,
@@ -139,9 +161,11 @@ impl Filter {
         select: Option<&str>,
         namespaces: Mapping<'_, '_>,
         version: Option<&str>,
+        variables: Mapping<'_, '_>,
     ) -> PyResult<()> {
         let mut subscription = Subscription::new(&id, xpath)
             .with_namespaces(arguments::namespaces(self.settings.namespaces.clone(), namespaces)?)
+            .with_variables(arguments::variables(self.settings.variables.clone(), variables)?)
             .with_version(version.map_or(Ok(self.settings.version), arguments::version)?);
         if let Some(select) = select {
             subscription = subscription.with_select(arguments::select(select)?);

@@ -25,6 +25,21 @@ def test_subscriptions_are_added_replaced_and_removed():
     assert found.ids == ["large", "rush"]
 
 
+def test_variables_are_values_and_never_xpath(tmp_path):
+    hostile = "x' or '1' = '1"
+    alerts = twigcast.Filter({"rush": "/order[@rush = $rush]"}, variables={"rush": hostile})
+    alerts.add("listed", "/order[total = $totals][total > $least]", variables={"totals": {"1276", "5"}, "least": 9.5})
+    assert alerts.match(ORDER).ids == ["listed"]
+    assert alerts.match(f'<order rush="{hostile}"/>').ids == ["rush"]
+    assert twigcast.explain("/order[total = $n]", ORDER, variables={"n": 1276}).matches
+    (tmp_path / "s.xpath").write_text("big: /order[total > $n]")
+    assert twigcast.Filter.load(tmp_path / "s.xpath", variables={"n": 5}).match(ORDER).ids == ["big"]
+    with pytest.raises(twigcast.XPathError, match=r"\$n"):
+        alerts.add("none", "/order[total > $n]")
+    with pytest.raises((TypeError, ValueError), match="variable"):
+        alerts.add("odd", "/order[total > $n]", variables={"n": None})
+
+
 def test_a_str_is_text_whatever_encoding_it_declares():
     alerts = twigcast.Filter({"e": "/a[. = 'é']"})
     text = "<?xml version='1.0' encoding='latin1'?><a>é</a>"

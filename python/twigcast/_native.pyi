@@ -1,4 +1,4 @@
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from typing import Any, Literal, Protocol, TypeAlias, final
 
@@ -16,6 +16,7 @@ __all__ = [
 __version__: str
 
 _Version: TypeAlias = Literal["1.0", "3.1"]
+_Variables: TypeAlias = Mapping[str, str | float | Iterable[str] | Iterable[float]]
 _Document: TypeAlias = bytes | bytearray | memoryview | str
 
 class _BinaryFile(Protocol):
@@ -41,6 +42,7 @@ class Filter:
         *,
         lenient: bool = False,
         limits: Mapping[str, int] | None = None,
+        variables: _Variables | None = None,
     ) -> Filter: ...
     @staticmethod
     def load(
@@ -50,6 +52,7 @@ class Filter:
         *,
         lenient: bool = False,
         limits: Mapping[str, int] | None = None,
+        variables: _Variables | None = None,
     ) -> Filter: ...
     def add(
         self,
@@ -59,6 +62,7 @@ class Filter:
         select: Literal["text", "xml", "json"] | None = None,
         namespaces: Mapping[str, str] | None = None,
         version: _Version | None = None,
+        variables: _Variables | None = None,
     ) -> None: ...
     def remove(self, id: str) -> bool: ...
     def match(self, document: _Document) -> Matches: ...
@@ -119,4 +123,5 @@ def explain(
     *,
     namespaces: Mapping[str, str] | None = None,
     version: _Version = "1.0",
+    variables: _Variables | None = None,
 ) -> Explanation: ...

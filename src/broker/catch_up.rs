@@ -9,7 +9,7 @@ use super::router::Restrictions;
 use super::support::Panicked;
 use crate::input::Message;
 use crate::store::{Found, Query, Question, Scope, Store};
-use crate::{Limits, Subscription, xpath};
+use crate::{Limits, Subscription};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::OwnedMutexGuard;
@@ -117,7 +117,7 @@ fn replay_page(
     live_until: Option<i64>,
     limits: &Limits,
 ) -> Result<Page> {
-    let expr = xpath::parse_as(subscription.version(), subscription.xpath(), subscription.namespaces(), limits)?.expr;
+    let expr = subscription.parse(limits)?.expr;
     let mut entries = Vec::new();
     let mut position = scope.from_position;
     let mut bytes = 0;

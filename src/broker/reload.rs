@@ -9,6 +9,7 @@ use super::sources::feeds::{self, Feed};
 use super::subscriptions;
 use super::support::{Fatal, blocking, stable_hash};
 use crate::Filter;
+use crate::subscription::Defaults;
 use std::net::IpAddr;
 use std::sync::Arc;
 use tokio::sync::watch;
@@ -71,17 +72,15 @@ fn merged(running: &Config, new: Config) -> Config {
         feed_interval: given.feed_interval,
         ..running.settings.clone()
     };
-    let (limits, namespaces) = (running.limits.clone(), running.namespaces.clone());
-    let xpath_version = running.xpath_version;
-    if (&settings, &limits, &namespaces, xpath_version)
-        != (&new.settings, &new.limits, &new.namespaces, new.xpath_version)
-    {
+    let limits = running.limits.clone();
+    let defaults = Defaults { variables: new.defaults.variables.clone(), ..running.defaults.clone() };
+    if (&settings, &limits, &defaults) != (&new.settings, &new.limits, &new.defaults) {
         tracing::warn!("the config has changed options that only a restart puts in force");
     }
     if (&running.tables.source, &running.tables.outlet) != (&new.tables.source, &new.tables.outlet) {
         tracing::warn!("the config has changed [[source]] or [[outlet]] tables, which only a restart puts in force");
     }
-    Config { settings, tables: new.tables, limits, namespaces, xpath_version }
+    Config { settings, tables: new.tables, limits, defaults }
 }
 
 impl Reloader {

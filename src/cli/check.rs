@@ -6,6 +6,7 @@ use std::io::{self, Write};
 
 /// Checking stops after this many errors, since finding each one's line takes a pass over its file.
 const MOST_ERRORS: usize = 100;
+const MOST_NAMED: usize = 5;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -29,6 +30,14 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let [path, twig, general] = filter.plan_counts();
     let valid = format!("{} valid ({path} path, {twig} twig, {general} general)", filter.len());
     let counted = |count, what| if count > 0 { format!(", {count} {what}") } else { String::new() };
-    writeln!(io::stdout(), "{valid}{}{}", counted(filter.alone_count(), "left alone"), counted(errors, "refused"))?;
+    let alone = filter.left_alone();
+    writeln!(io::stdout(), "{valid}{}{}", counted(alone.len(), "left alone"), counted(errors, "refused"))?;
+    if !alone.is_empty() {
+        let some = alone[..alone.len().min(MOST_NAMED)].join(", ");
+        writeln!(
+            io::stdout(),
+            "Each that is left alone costs time of its own, such as {some}. `twigcast explain` says why."
+        )?;
+    }
     Ok(Status::of(true, errors > 0))
 }

@@ -186,6 +186,8 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     let mut was_connected = false;
     let mut query: Vec<_> =
         args.language.namespaces().iter().map(|(prefix, uri)| ("ns", format!("{prefix}={uri}"))).collect();
+    let variables = args.language.defaults()?.variables.named_in(args.xpath.as_deref().unwrap_or_default());
+    query.extend((!variables.is_empty()).then(|| ("variables", serde_json::json!(variables).to_string())));
     query.extend(args.xpath.clone().map(|xpath| ("xpath", xpath)));
     query.extend(args.select.map(|select| ("select", format!("{select:?}").to_lowercase())));
     query.extend(args.language.xpath_version.map(|version| ("version", version.to_string())));

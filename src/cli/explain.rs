@@ -6,7 +6,7 @@ use super::{Outcome, Status, say};
 use crate::filter::explain::{PlanSummary, Trial};
 use crate::input::{ReadOptions, Reader};
 use crate::tree::Tree;
-use crate::{FilterBuilder, Input, Subscription, xpath};
+use crate::{FilterBuilder, Input};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -34,20 +34,16 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Outcome {
     let limits = args.limits.limits();
-    let version = args.language.version();
-    let parsed = xpath::parse_as(version, &args.xpath, &args.language.namespaces(), &limits)?;
-    let plan = PlanSummary::of(&parsed, version);
+    let defaults = args.language.defaults()?;
+    let parsed = defaults.parse(&args.xpath, &limits)?;
+    let plan = PlanSummary::of(&parsed, defaults.version, &limits);
     plan.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
     let mut out = io::stdout().lock();
     write!(out, "{plan}")?;
     if args.tables {
         let mut builder = FilterBuilder::with_limits(limits.clone());
         for (index, xpath) in [&args.xpath].into_iter().chain(&args.with).enumerate() {
-            builder.add(
-                Subscription::new(index.to_string(), xpath)
-                    .with_namespaces(args.language.namespaces())
-                    .with_version(version),
-            )?;
+            builder.add(defaults.subscription(index.to_string(), xpath))?;
         }
         write!(out, "\n{}", builder.build().listing())?;
     }

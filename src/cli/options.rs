@@ -3,8 +3,9 @@
 use super::{Error, say};
 use crate::broker::values;
 use crate::limits::size::{format as shown_size, parse as size};
+use crate::subscription::{Defaults, SourceFile};
 use crate::{
-    Filter, FilterBuilder, Limits, Namespaces, Recipe, RecipeOptions, Select, Subscription, SubscriptionError,
+    Filter, FilterBuilder, Limits, Namespaces, Recipe, RecipeOptions, Select, SubscriptionError, Variables,
     XPathVersion,
 };
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
@@ -21,6 +22,14 @@ pub(super) struct XPathArgs {
     /// The namespace of element names without a prefix; '*' means any
     #[arg(long, value_name = "URI")]
     default_ns: Option<String>,
+    /// Give the variable $NAME a string, for all XPaths
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    #[serde(deserialize_with = "assignments")]
+    var: Vec<(String, String)>,
+    /// Give the variable $NAME the list of the file's lines that are not blank
+    #[arg(long, value_name = "NAME=FILE", value_parser = assignment)]
+    #[serde(deserialize_with = "assignments")]
+    var_file: Vec<(String, String)>,
     /// The version of XPath where none is named: 1.0 (the default) or 3.1
     #[arg(long, value_name = "VERSION")]
     pub xpath_version: Option<XPathVersion>,
@@ -34,9 +43,25 @@ fn bindings<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<(String, String)>,
     Vec::<String>::deserialize(list)?.iter().map(|text| values::parse(text, binding)).collect()
 }
 
+fn assignment(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("expected a name, = and a value")?;
+    Variables::check_name(name).map(|()| (name.into(), value.into()))
+}
+
+fn assignments<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<(String, String)>, D::Error> {
+    Vec::<String>::deserialize(list)?.iter().map(|text| values::parse(text, assignment)).collect()
+}
+
 impl XPathArgs {
-    pub fn version(&self) -> XPathVersion {
-        self.xpath_version.unwrap_or_default()
+    /// It reads the files of `--var-file`.
+    pub fn defaults(&self) -> Result<Defaults, SubscriptionError> {
+        let mut variables = self.var.iter().fold(Variables::new(), |all, (name, text)| all.with_text(name, text));
+        for (name, path) in &self.var_file {
+            let file = SourceFile::read(path.as_ref())?;
+            let lines = file.text().trim_start_matches('\u{FEFF}').lines();
+            variables = variables.with_texts(name, lines.filter(|line| !line.trim().is_empty()));
+        }
+        Ok(Defaults { namespaces: self.namespaces(), variables, version: self.xpath_version.unwrap_or_default() })
     }
 
     pub fn namespaces(&self) -> Namespaces {
@@ -66,8 +91,9 @@ impl SubscriptionArgs {
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<Filter, SubscriptionError> {
         let mut builder = FilterBuilder::with_limits(limits);
-        builder.set_files_version(self.language.version());
-        let namespaces = self.language.namespaces();
+        let defaults = self.language.defaults()?;
+        builder.set_files_version(defaults.version);
+        builder.set_files_variables(defaults.variables.clone());
         let mut paths = self.paths.iter();
         let mut xpaths = self.xpaths.iter().zip(1..);
         // Ids come in the order of the command line, which the two lists alone have lost.
@@ -76,15 +102,9 @@ impl SubscriptionArgs {
         order.sort_unstable();
         for (_, is_path) in order {
             if let Some(path) = is_path.then(|| paths.next()).flatten() {
-                builder.add_path_reporting(path, &namespaces, report)?;
+                builder.add_path_reporting(path, &defaults.namespaces, report)?;
             } else if let Some((xpath, number)) = xpaths.next() {
-                builder
-                    .add(
-                        Subscription::new(format!("e-{number}"), xpath)
-                            .with_namespaces(namespaces.clone())
-                            .with_version(self.language.version()),
-                    )
-                    .or_else(&mut *report)?;
+                builder.add(defaults.subscription(format!("e-{number}"), xpath)).or_else(&mut *report)?;
             }
         }
         builder.warnings().for_each(|warning| say(format!("warning: {warning}")));

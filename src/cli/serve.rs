@@ -47,8 +47,7 @@ fn config(matches: &ArgMatches) -> Result<Config, Error> {
     if args.settings.nats.nats_core && args.settings.nats.nats.is_none() {
         return Err("--nats-core needs --nats URL".into());
     }
-    let (limits, namespaces) = (args.limits.limits(), args.language.namespaces());
-    Ok(Config { settings: args.settings, tables, limits, namespaces, xpath_version: args.language.version() })
+    Ok(Config { settings: args.settings, tables, limits: args.limits.limits(), defaults: args.language.defaults()? })
 }
 
 /// Why a key of the config is refused. It displays as the rest of a sentence that begins with the key.

@@ -44,7 +44,7 @@ impl Totals {
             "dynamic_errors": self.dynamic_errors,
             "subscriptions": subscriptions.len(),
             "derived_values": subscriptions.derived_count(),
-            "left_alone": subscriptions.alone_count(),
+            "left_alone": subscriptions.left_alone().len(),
             "evaluations_alone": matchers.iter().map(Matcher::evaluated_alone).sum::<u64>(),
             "load_seconds": load.as_secs_f64(),
             "filter_seconds": filter.as_secs_f64(),

@@ -4,8 +4,8 @@ use super::segment::SegmentBuilder;
 use super::version::Filter;
 use crate::Limits;
 use crate::collections::Id;
-use crate::subscription::{Origin, SourceFile, Subscription, SubscriptionError, files_in};
-use crate::xpath::{Namespaces, XPathVersion};
+use crate::subscription::{Defaults, Origin, SourceFile, Subscription, SubscriptionError, files_in};
+use crate::xpath::{Namespaces, Variables, XPathVersion};
 use std::path::Path;
 
 /// Only so many warnings are kept. The others are counted.
@@ -20,6 +20,7 @@ pub struct FilterBuilder {
     files: Vec<(usize, String)>,
     lines: Vec<u32>,
     files_version: XPathVersion,
+    files_variables: Variables,
     warnings: Vec<String>,
     warning_count: usize,
     memory_budget: Option<usize>,
@@ -39,6 +40,11 @@ impl FilterBuilder {
     /// Sets the version of XPath for files that are added from now on, where they name none.
     pub fn set_files_version(&mut self, version: XPathVersion) {
         self.files_version = version;
+    }
+
+    /// Gives values to the variables in files that are added from now on, where those give none.
+    pub fn set_files_variables(&mut self, variables: Variables) {
+        self.files_variables = variables;
     }
 
     /// The first 100 [warnings](crate::Warning) about the subscriptions so far, and then a line that counts the others.
@@ -92,12 +98,13 @@ impl FilterBuilder {
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<(), SubscriptionError> {
         self.files.push((self.lines.len(), file.name.clone()));
-        let version = self.files_version;
+        let (variables, version) = (self.files_variables.clone(), self.files_version);
         let mut add = |(subscription, origin): (Subscription, Origin)| {
             let added = adjust(subscription).and_then(|subscription| self.add_at(&subscription, origin.line as u32));
             added.map_err(|error| file.place(error, origin))
         };
-        file.entries(namespaces, version).try_for_each(|entry| entry.and_then(&mut add).or_else(&mut *report))
+        file.entries(Defaults { namespaces: namespaces.clone(), variables, version })
+            .try_for_each(|entry| entry.and_then(&mut add).or_else(&mut *report))
     }
 
     fn add_at(&mut self, subscription: &Subscription, line: u32) -> Result<(), SubscriptionError> {

@@ -1,7 +1,7 @@
 //! What users are told about an XPath: its plan, and how it fares on a document.
 
 use crate::Limits;
-use crate::plan::{Check, Condition, Plan, PlanKind, Reduced, Unshared};
+use crate::plan::{Check, Condition, Conditions, Plan, PlanKind, Reduced, Unshared, normalized};
 use crate::tree::{EvaluationError, Evaluator, Tree, forget_the_time, trace};
 use crate::xpath::{Expr, Parsed, Warning, XPathVersion, quoted};
 use serde::Serialize;
@@ -25,8 +25,9 @@ pub(crate) struct PlanSummary {
 }
 
 impl PlanSummary {
-    pub fn of(parsed: &Parsed, version: XPathVersion) -> PlanSummary {
-        let reduced = Reduced::of(&parsed.expr, version);
+    pub fn of(parsed: &Parsed, version: XPathVersion, limits: &Limits) -> PlanSummary {
+        let expr = normalized(parsed.expr.clone(), limits);
+        let reduced = Reduced::of(&expr, version);
         let plan = Plan::of(&reduced);
         let cost = match plan.kind() {
             PlanKind::Path => "The shared lazy DFA decides it alone.",
@@ -49,14 +50,22 @@ impl PlanSummary {
             alone: Vec::new(),
         };
         match &plan.on_tree {
-            None => summary.note_work(&plan.in_pass.accepting),
-            Some(Ok(on_tree)) => summary.note_work(&on_tree.accepting),
+            None => summary.note_all(&plan.in_pass),
+            Some(Ok(on_tree)) => summary.note_all(on_tree),
             Some(Err(Unshared(cause))) => summary.alone.push(format!("the whole XPath, because of {cause}")),
         }
         summary
     }
 
-    fn note_work(&mut self, condition: &Condition<'_>) {
+    fn note_all(&mut self, conditions: &Conditions<'_>) {
+        self.note_work(&conditions.accepting, &conditions.own_work);
+        if conditions.accepting.is_polled() {
+            self.alone
+                .push("its predicate, at every node that it is about, since only what a node has can wake it".into());
+        }
+    }
+
+    fn note_work(&mut self, condition: &Condition<'_>, own_work: &[String]) {
         /// An XPath with more parts than this is not explained any better by listing them.
         const MOST_NOTES: usize = 40;
         let note = |notes: &mut Vec<String>, note: String| {
@@ -68,7 +77,14 @@ impl PlanSummary {
             Condition::Jump(jump, _) => note(&mut self.shared, format!("the nodes of {}, found on the tree", jump.0)),
             Condition::Computed(derived, check) => {
                 let place = if derived.inputs.is_some() { "in the pass" } else { "on the tree" };
-                note(&mut self.shared, format!("{}, computed {place}", derived.text));
+                let computed = format!("{}, computed {place}", derived.text);
+                match own_work.iter().take(MOST_NOTES).any(|own| *own == derived.text) {
+                    true => note(&mut self.alone, computed + " for each different choice of its constants"),
+                    false if derived.is_hinted.get() => {
+                        note(&mut self.shared, computed + " where an index finds its constants")
+                    }
+                    false => note(&mut self.shared, computed),
+                }
                 if let Check::Matches(pattern) = check {
                     match &pattern.needs()[..] {
                         [] => note(
@@ -81,7 +97,7 @@ impl PlanSummary {
             }
             _ => {}
         }
-        condition.inner().for_each(|inner| self.note_work(inner));
+        condition.inner().for_each(|inner| self.note_work(inner, own_work));
     }
 }
 

@@ -3,7 +3,7 @@
 use super::explain::{PlanSummary, Trial};
 use crate::input::ReadOptions;
 use crate::tree::Tree;
-use crate::xpath::{Parsed, Warning, parse_as};
+use crate::xpath::{Parsed, Warning};
 use crate::{DocumentError, Limits, Subscription, SubscriptionError};
 use std::fmt;
 
@@ -28,11 +28,10 @@ pub struct Explanation {
 impl Explanation {
     /// Plans the subscription's XPath, which must be valid.
     pub fn of(subscription: &Subscription, limits: &Limits) -> Result<Explanation, SubscriptionError> {
-        let Subscription { id, xpath, namespaces, version, .. } = subscription;
-        let parsed =
-            parse_as(*version, xpath, namespaces, limits).map_err(|error| SubscriptionError::in_xpath(id, error))?;
+        let Subscription { id, xpath, version, .. } = subscription;
+        let parsed = subscription.parse(limits).map_err(|error| SubscriptionError::in_xpath(id, error))?;
         Ok(Explanation {
-            summary: PlanSummary::of(&parsed, *version),
+            summary: PlanSummary::of(&parsed, *version, limits),
             xpath: xpath.clone(),
             parsed,
             limits: limits.clone(),

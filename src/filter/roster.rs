@@ -4,7 +4,7 @@ use super::compile::SubscriptionIndex;
 use crate::collections::{Id, IdVec, widened_hash};
 use crate::subscription::{Budgeted, Subscription};
 use crate::tree::Select;
-use crate::xpath::{Namespaces, XPathVersion};
+use crate::xpath::{Namespaces, Variables, XPathVersion};
 use hashbrown::{HashMap, HashTable};
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
@@ -28,6 +28,8 @@ pub(super) struct Roster {
     rows: IdVec<SubscriptionIndex, Row>,
     namespaces: Vec<Namespaces>,
     namespace_ids: HashMap<Namespaces, u32>,
+    /// By index. It ends with the last that has any.
+    variables: Vec<Variables>,
     /// Part of each id's hash, and its index.
     by_id: HashTable<(u32, SubscriptionIndex)>,
     hasher: hashbrown::DefaultHashBuilder,
@@ -109,6 +111,7 @@ impl Roster {
     pub fn subscription(&self, index: SubscriptionIndex) -> Subscription {
         let subscription = Subscription::new(self.id(index), self.xpath(index)).with_subscriber(self.subscriber(index));
         Subscription {
+            variables: self.variables.get(index.index()).cloned().unwrap_or_default(),
             select: self.select(index),
             version: self.version(index),
             is_from_file: self.is_from_file(index),
@@ -131,7 +134,7 @@ impl Roster {
     /// The caller sees to it that the id is new, and that both names are valid and so short.
     pub fn push(&mut self, subscription: &Subscription, charged_memory: u32) -> SubscriptionIndex {
         let namespaces = match self.rows.last().map(|row| row.namespaces) {
-            Some(last) if self.namespaces[last as usize] == subscription.namespaces => last,
+            Some(last) if self.namespaces[last as usize].is_same(&subscription.namespaces) => last,
             _ => *self.namespace_ids.entry(subscription.namespaces.clone()).or_insert_with(|| {
                 self.namespaces.push(subscription.namespaces.clone());
                 self.namespaces.len() as u32 - 1
@@ -148,6 +151,10 @@ impl Roster {
             version: subscription.version,
             is_from_file: subscription.is_from_file,
         });
+        if !subscription.variables.is_empty() {
+            self.variables.resize(index.index(), Variables::new());
+            self.variables.push(subscription.variables.clone());
+        }
         if let Some(budgeted) = subscription.budgeted {
             self.budgets.resize(index.index(), None);
             self.budgets.push(Some((budgeted, charged_memory)));

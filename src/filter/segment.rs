@@ -6,9 +6,9 @@ use super::live::screen::{Screen, ScreenBuilder, Standing};
 use super::roster::Roster;
 use crate::Limits;
 use crate::collections::{BitSet, IdVec};
-use crate::plan::{Plan, PlanKind, Reduced};
+use crate::plan::{Plan, PlanKind, Reduced, normalized};
 use crate::subscription::{BadName, Subscription, SubscriptionError, check_name};
-use crate::xpath::{self, Expr, Parsed, Warning};
+use crate::xpath::{Expr, Parsed, Warning};
 use std::sync::OnceLock;
 
 pub(super) struct Segment {
@@ -20,7 +20,6 @@ pub(super) struct Segment {
     /// others are evaluated alone.
     pub tree_program: Option<Program>,
     pub shared_on_tree: BitSet<SubscriptionIndex>,
-    pub alone_count: usize,
     /// The subscriptions that are in doubt only where a value is no number.
     pub doubting_numbers: BitSet<SubscriptionIndex>,
     /// How many have each [`PlanKind`].
@@ -41,12 +40,24 @@ impl Segment {
         self.general.contains(index)
     }
 
+    /// The subscriptions that cost time of their own on documents that they do not match.
+    pub fn left_alone(&self) -> impl Iterator<Item = SubscriptionIndex> {
+        let in_pass = self.program.left_alone();
+        let on_tree = self.tree_program.as_ref().map(Program::left_alone).unwrap_or_default();
+        let has_weak_guard =
+            if self.tree_program.is_some() { self.program.often_accepted() } else { BitSet::default() };
+        self.roster.indexes().filter(move |&index| {
+            in_pass.contains(index)
+                || (self.is_general(index) && !self.shared_on_tree.contains(index))
+                || (on_tree.contains(index) && has_weak_guard.contains(index))
+        })
+    }
+
     pub fn expr(&self, index: SubscriptionIndex, limits: &Limits) -> &Expr {
         let parsed = self.parsed.get_or_init(|| (0..self.roster.len()).map(|_| OnceLock::new()).collect());
         parsed[index].get_or_init(|| {
-            let roster = &self.roster;
-            let parsed = xpath::parse_as(roster.version(index), roster.xpath(index), roster.namespaces(index), limits);
-            Box::new(parsed.expect("it was parsed when it was added").expr)
+            let parsed = self.roster.subscription(index).parse(limits).expect("it was parsed when it was added");
+            Box::new(normalized(parsed.expr, limits))
         })
     }
 }
@@ -88,10 +99,10 @@ impl SegmentBuilder {
             self.roster.push(subscription, charged_memory(subscription, None));
             return Ok(Vec::new());
         }
-        let Parsed { expr, warnings } =
-            xpath::parse_as(subscription.version, &subscription.xpath, &subscription.namespaces, limits)
-                .map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))?;
-        let memory = subscription.budgeted.map_or(0, |_| charged_memory(subscription, Some(&expr)));
+        let Parsed { expr, warnings, given_bytes } =
+            subscription.parse(limits).map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))?;
+        let expr = normalized(expr, limits);
+        let memory = subscription.budgeted.map_or(0, |_| charged_memory(subscription, Some((&expr, given_bytes))));
         let reduced = Reduced::of(&expr, subscription.version);
         let plan = Plan::of(&reduced);
         self.screen = self.screen.take().and_then(|screen| screen.with(&plan.in_pass));
@@ -121,7 +132,6 @@ impl SegmentBuilder {
             standing: Standing::of(&program),
             program,
             tree_program: self.tree_compiler.map(|compiler| compiler.finish(count)),
-            alone_count: self.plan_counts[PlanKind::General as usize] - self.shared_on_tree.len(),
             shared_on_tree: BitSet::new(count, self.shared_on_tree.into_iter()),
             has_selections: self.roster.indexes().any(|index| self.roster.select(index).is_some()),
             screen: self.screen.map(ScreenBuilder::finish),

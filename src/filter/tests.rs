@@ -236,12 +236,12 @@ fn each_construct_gets_its_plan() {
         ("//a[(@n + 1) * 2 <= 4 + 4]", Twig, "//a/@n[. <= 3.0000000000000004]"),
         ("//a[b > c + 5]", Twig, "//a[b > number(c) + 5]"),
         ("//a/b[../@n * ../@m > 1]", Twig, "//a[(@n * @m) > 1 and b]"),
-        ("//a[b[last()]/@k = 'v']", Twig, "//a[string(b[last()]/@k) = 'v']"),
+        ("//a[b[last()]/@k = 'v']", Twig, "//a[b/@k and string(b[last()]/@k) = 'v']"),
         ("/r/a/following-sibling::b[@k='v']", General, "/r[b/@k[. = 'v'] and a]"),
         ("//a[last()][@k='v']", General, "//a/@k[. = 'v']"),
         ("//a[not(b = ../c)]", General, "//a"),
     ] {
-        let expr = parsed(xpath);
+        let expr = crate::plan::normalized(parsed(xpath), &Limits::default());
         let reduced = in_1_0(&expr);
         let plan = Plan::of(&reduced);
         assert_eq!((plan.kind(), &*plan.in_pass.accepting.to_string()), (kind, streamed), "{xpath}");

@@ -19,7 +19,7 @@ fn compiled(xpaths: &[impl AsRef<str>]) -> Filter {
 }
 
 fn parsed(xpath: &str) -> Parsed {
-    parse_as(XPathVersion::V3_1, xpath, &Namespaces::new(), &Limits::default()).unwrap()
+    parse_as(XPathVersion::V3_1, xpath, &Namespaces::new(), &Default::default(), &Limits::default()).unwrap()
 }
 
 #[test]
@@ -45,7 +45,8 @@ fn matches_and_errors_agree_with_the_evaluator() {
             for (at, parsed) in exprs.iter().enumerate() {
                 let expected = Evaluator::new(&tree, &Limits::default()).is_match(&parsed.expr).ok();
                 outcomes[expected.map_or(2, usize::from)] += 1;
-                let plan = || serde_json::to_string(&PlanSummary::of(parsed, XPathVersion::V3_1)).unwrap();
+                let plan =
+                    || serde_json::to_string(&PlanSummary::of(parsed, XPathVersion::V3_1, &Limits::default())).unwrap();
                 assert_eq!(found[at], expected, "{}\non {document}\n{}", xpaths[at], plan());
             }
         }
@@ -72,7 +73,7 @@ fn typed_tests_are_streamed() {
         "/o[xs:date(due) < current-date()]",
     ];
     for xpath in xpaths {
-        assert_eq!(PlanSummary::of(&parsed(xpath), XPathVersion::V3_1).plan, "twig", "{xpath}");
+        assert_eq!(PlanSummary::of(&parsed(xpath), XPathVersion::V3_1, &Limits::default()).plan, "twig", "{xpath}");
     }
     let mut matcher = compiled(&xpaths).matcher();
     assert_eq!(typed::answers(&mut matcher, document, xpaths.len()), [Some(true); 8]);

@@ -172,9 +172,10 @@ impl Filter {
         &self.0.limits
     }
 
-    /// How many general subscriptions share no work on the tree. Removed ones may still count.
-    pub(crate) fn alone_count(&self) -> usize {
-        self.0.layers.iter().map(|layer| layer.segment.alone_count).sum()
+    /// The ids of the subscriptions that cost time of their own on documents that they do not match.
+    pub(crate) fn left_alone(&self) -> Vec<&str> {
+        let segments = self.0.layers.iter().map(|layer| &layer.segment);
+        segments.flat_map(|segment| segment.left_alone().map(|index| segment.roster.id(index))).collect()
     }
 
     /// How many distinct values are derived in the pass or on the tree.

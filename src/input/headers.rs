@@ -59,7 +59,7 @@ impl Headers {
         if self.get(name) == value {
             return self.clone();
         }
-        let others = self.iter().filter(|header| header.0 != name).map(|header| -> (&str, &str) { header });
+        let others = self.iter().filter_map(|(own, value)| (own != name).then_some((own, value)));
         Headers::among(value.map(|value| (name, value)).into_iter().chain(others))
     }
 }

@@ -2,9 +2,10 @@
 
 use super::derived::{Derived, Stage};
 use super::jumps::Jump;
+use super::template::Instance;
 use crate::xpath::form::Planned;
 use crate::xpath::strings::Transform;
-use crate::xpath::{Comparison, Pattern, parse_number};
+use crate::xpath::{Comparison, List, Pattern, parse_number};
 use std::borrow::Cow;
 use std::rc::Rc;
 
@@ -22,6 +23,8 @@ pub(crate) enum Condition<'e> {
     Jump(Jump, Box<Condition<'e>>),
     /// The value that is derived at this node passes. A boolean counts as 1 or 0.
     Computed(Rc<Derived<'e>>, Check<'e>),
+    /// A hint: this instance of a template may hold at the node.
+    Instance(Rc<Instance<'e>>),
     /// There is a node at the end of these hops, and the first one's value passes.
     First(Vec<Hop<'e>>, Test<'e>),
     Has(Property, Test<'e>),
@@ -87,6 +90,8 @@ pub(crate) enum Check<'e> {
     StartsWith(&'e str),
     EndsWith(&'e str),
     Matches(&'e Pattern),
+    /// It equals one of the list's strings or numbers.
+    Among(&'e List),
 }
 
 impl Check<'_> {
@@ -114,7 +119,15 @@ impl Check<'_> {
             Check::StartsWith(text) => value.starts_with(text),
             Check::EndsWith(text) => value.ends_with(text),
             Check::Matches(pattern) => pattern.is_match(value),
+            Check::Among(list) => list.has_value(value),
         }
+    }
+}
+
+impl<'e> Check<'e> {
+    /// The equalities of which [`Check::Among`] asks for one.
+    pub fn members(list: &'e List) -> impl Iterator<Item = Check<'e>> {
+        list.texts().map(Check::Equals).chain(list.numbers().map(|number| Check::Number(Comparison::Equal, number)))
     }
 }
 
@@ -258,6 +271,15 @@ impl<'e> Condition<'e> {
             Condition::Has(property, _) => *property != Property::Value,
             other => matches!(other, Condition::IsElement | Condition::Above(..)),
         })
+    }
+
+    /// Whether some node is tested only for the lack of several things.
+    pub fn is_polled(&self) -> bool {
+        match self {
+            Condition::All(parts) if parts.iter().all(|part| matches!(part, Condition::Not(_))) => true,
+            Condition::Not(_) => false,
+            _ => self.parts().iter().any(Condition::is_polled),
+        }
     }
 
     /// Whether it asks only that one of some linear paths exists, which the DFA alone decides.

@@ -9,6 +9,7 @@ use super::condition::{Condition, Hop, Property};
 use super::monotone::{Operation, last_passing};
 use crate::tree::{Evaluated, Evaluator, Node, Value};
 use crate::xpath::{Comparison, Expr, parse_number};
+use std::cell::Cell;
 
 #[derive(Debug)]
 pub(crate) struct Derived<'e> {
@@ -18,6 +19,8 @@ pub(crate) struct Derived<'e> {
     pub recipe: Recipe,
     /// `None` if it is computed on the tree. The recipe's variables stand for these.
     pub inputs: Option<Vec<Input<'e>>>,
+    /// Whether it has constants inside, which a hint beside it stands for. Others then seldom share it.
+    pub is_hinted: Cell<bool>,
 }
 
 /// How a check of a derived value is written as an XPath.

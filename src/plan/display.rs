@@ -20,7 +20,12 @@ impl Condition<'_> {
                 Condition::Any(_) => format!("({})", part.written(origin)),
                 _ => part.written(origin),
             };
-            parts.iter().map(operand).collect::<Vec<_>>().join(word)
+            // An instance has no spelling, and its test says the same without it.
+            let is_instance = |part: &Condition<'_>| match part {
+                Condition::Not(inner) => matches!(**inner, Condition::Instance(_)),
+                _ => matches!(part, Condition::Instance(_)),
+            };
+            parts.iter().filter(|part| !is_instance(part)).map(operand).collect::<Vec<_>>().join(word)
         };
         match self {
             Condition::Constant(value) => format!("{value}()"),
@@ -34,6 +39,7 @@ impl Condition<'_> {
             }
             Condition::Jump(jump, inner) => format!("({}){}", jump.0, inner.as_predicates()),
             Condition::Computed(derived, check) => derived.written(*check),
+            Condition::Instance(_) => "true()".into(),
             Condition::First(hops, test) => {
                 let path = written_path(origin, hops);
                 let passes = test.written(format!("string({path})"));
@@ -129,6 +135,10 @@ impl Test<'_> {
             Check::Contains(text) => format!("contains({subject}, {})", quoted(text)),
             Check::StartsWith(text) => format!("starts-with({subject}, {})", quoted(text)),
             Check::EndsWith(text) => format!("ends-with({subject}, {})", quoted(text)),
+            Check::Among(list) => {
+                let members = list.texts().map(quoted).chain(list.numbers().map(written_number));
+                format!("{subject} = ({})", members.collect::<Vec<_>>().join(", "))
+            }
             Check::Matches(pattern) => format!("matches({subject}, {})", quoted(pattern.source())),
         }
     }

@@ -37,9 +37,7 @@ impl Usage {
 
 /// Collects the inputs of one recipe.
 pub(super) struct Gathering<'a, 'e> {
-    pub lowering: &'a mut Lowering,
-    /// The texts of paths that are known to select nothing.
-    pub absent: &'a [String],
+    pub lowering: &'a mut Lowering<'e>,
     pub inputs: Vec<Input<'e>>,
     /// Where the paths so far start. They must all start at the same node.
     pub origin: Option<Origin>,
@@ -57,7 +55,7 @@ impl<'e> Gathering<'_, 'e> {
     /// `expr` with inputs in the place of its paths, if they can all be tallied.
     pub fn recipe(&mut self, expr: &'e Expr, usage: Usage) -> Option<Expr> {
         Some(match expr {
-            Expr::Literal(_) | Expr::Number(_) => expr.clone(),
+            Expr::Literal(_) | Expr::Number(_) | Expr::List(_) => expr.clone(),
             Expr::Path(_) => match usage {
                 Usage::Truth => Expr::Call(Function::Boolean, vec![self.input(expr, Aggregate::Count)?]),
                 Usage::As(aggregate) => self.input(expr, aggregate)?,
@@ -108,7 +106,8 @@ impl<'e> Gathering<'_, 'e> {
             _ => {
                 let usage = |at| match function {
                     F::Boolean | F::Not | F::Exists | F::Empty => Usage::Truth,
-                    F::Number | F::Floor | F::Ceiling | F::Round => Usage::NUMBER,
+                    F::GeoCovers if at == 0 => Usage::As(Aggregate::Values),
+                    F::Number | F::Floor | F::Ceiling | F::Round | F::GeoCovers | F::GeoDistance => Usage::NUMBER,
                     F::Substring if at > 0 => Usage::NUMBER,
                     _ => Usage::TEXT,
                 };
@@ -136,7 +135,7 @@ impl<'e> Gathering<'_, 'e> {
 
     pub fn input(&mut self, nodes: &'e Expr, aggregate: Aggregate) -> Option<Expr> {
         let Expr::Path(path) = nodes else { return None };
-        if !self.absent.is_empty() && self.absent.contains(&path.to_string()) {
+        if nodes.is_no_nodes() {
             return Some(match aggregate {
                 Aggregate::Count | Aggregate::Sum | Aggregate::FirstLength => Expr::Number(0.0),
                 Aggregate::Least | Aggregate::Greatest | Aggregate::FirstNumber => Expr::Number(f64::NAN),

@@ -9,7 +9,7 @@ use super::lower::{Context, Lowering, position_test};
 use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start, Step, split_after_positions};
 use std::rc::Rc;
 
-impl<'e> Lowering {
+impl<'e> Lowering<'e> {
     pub fn needs_jump(&self, step: &Step) -> bool {
         if !self.has_tree() {
             return false;

@@ -5,6 +5,7 @@
 
 use super::condition::{Check, Condition, Hop, HopKind, Property, Relative, Test};
 use super::jumps::relative;
+use super::reduce::Reduced;
 use super::values::plain_hops;
 use crate::xml::NameTest;
 use crate::xpath::form::{Form, Planned};
@@ -46,28 +47,119 @@ pub(super) enum Means {
     Jumps,
 }
 
-pub(super) struct Lowering {
+/// What the test that is being lowered has to compute, apart from the tests inside its predicates.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Computes {
+    pub anything: bool,
+    /// Whether a constant is left inside, so that each choice of it is another value.
+    pub with_constants: bool,
+}
+
+pub(super) struct Lowering<'e> {
+    pub reduced: &'e Reduced<'e>,
+    pub computes: Computes,
+    /// How many hints are being lowered, one inside another.
+    pub hint_depth: usize,
+    /// The first obstacle, if the condition is only a guard.
+    pub obstacle: Option<String>,
+    /// The derived values that have constants inside, and no hint.
+    pub own_work: Vec<String>,
     means: Means,
-    obstacle: Option<String>,
     guesses: usize,
     copy_budget: usize,
     steps: usize,
     effort_left: usize,
+    hint_effort_left: usize,
+    /// `None` if the hints of an exact test must not look up. Otherwise, whether some may have.
+    has_hinted_upwards: Option<bool>,
 }
 
-impl<'e> Lowering {
-    /// The condition on the document node, and the first obstacle if it is only a guard.
-    pub fn lower(expr: &'e Expr, means: Means) -> (Condition<'e>, Option<String>) {
-        let attempt = |effort_left| {
-            let mut lowering =
-                Lowering { means, obstacle: None, guesses: 0, copy_budget: COPY_BUDGET, steps: 0, effort_left };
-            (lowering.truth(expr, Context::OUTERMOST), lowering)
+impl<'e> Lowering<'e> {
+    /// The condition on the document node for a part of `reduced`.
+    pub fn lower(reduced: &'e Reduced<'e>, expr: &'e Expr, means: Means) -> (Condition<'e>, Lowering<'e>) {
+        let attempt = |effort, has_hinted_upwards| {
+            let mut lowering = Lowering {
+                reduced,
+                computes: Computes::default(),
+                hint_depth: 0,
+                obstacle: None,
+                own_work: Vec::new(),
+                means,
+                guesses: 0,
+                copy_budget: COPY_BUDGET,
+                steps: 0,
+                effort_left: effort,
+                hint_effort_left: effort,
+                has_hinted_upwards,
+            };
+            (super::upward::on_document(lowering.truth(expr, Context::OUTERMOST)), lowering)
         };
-        let (condition, lowering) = match attempt(LEAST_EFFORT) {
-            (_, Lowering { effort_left: 0, .. }) => attempt(LEAST_EFFORT + EFFORT_FOR_A_BYTE * expr.to_string().len()),
-            done => done,
+        let (mut effort, mut done) = (LEAST_EFFORT, attempt(LEAST_EFFORT, Some(false)));
+        if done.1.effort_left == 0 {
+            effort += EFFORT_FOR_A_BYTE * expr.to_string().len();
+            done = attempt(effort, Some(false));
+        }
+        // Moving a hint up can fail where moving its test would not.
+        let may_be_for_a_hint = done.1.obstacle.is_some() && done.1.has_hinted_upwards == Some(true);
+        may_be_for_a_hint.then(|| attempt(effort, None)).filter(|plain| plain.1.obstacle.is_none()).unwrap_or(done)
+    }
+
+    /// Makes an expression live as long as the conditions do.
+    pub fn keep(&self, expr: Expr) -> &'e Expr {
+        self.reduced.made.get_or_init(Default::default).alloc(expr)
+    }
+
+    pub fn guesses(&self) -> usize {
+        self.guesses
+    }
+
+    /// Whether a test's hints may be about the nodes above it.
+    pub fn may_hint_upwards(&mut self, looks_up: bool, is_guess: bool) -> bool {
+        if self.has_tree() || is_guess || !looks_up {
+            return is_guess && !self.has_tree();
+        }
+        self.has_hinted_upwards.as_mut().map(|has_hinted| *has_hinted = true).is_some()
+    }
+
+    /// Lowers something that may be weaker than what it stands for. It has an effort of its own, and is no obstacle.
+    pub fn aside<T>(&mut self, lower: impl FnOnce(&mut Lowering<'e>) -> T) -> T {
+        let before = (self.guesses, self.obstacle.take(), self.copy_budget, self.computes);
+        let swap_efforts = |lowering: &mut Lowering<'e>| {
+            if lowering.hint_depth == 0 {
+                std::mem::swap(&mut lowering.effort_left, &mut lowering.hint_effort_left);
+            }
         };
-        (super::upward::on_document(condition), lowering.obstacle)
+        swap_efforts(self);
+        self.hint_depth += 1;
+        let lowered = lower(self);
+        self.hint_depth -= 1;
+        swap_efforts(self);
+        (self.guesses, self.obstacle, self.copy_budget, self.computes) = before;
+        lowered
+    }
+
+    /// The same, without the means of the tree, which would cost more than a hint saves.
+    pub fn as_hints<T>(&mut self, lower: impl FnOnce(&mut Lowering<'e>) -> T) -> T {
+        let means = std::mem::replace(&mut self.means, Means::Pass);
+        let hints = self.aside(lower);
+        self.means = means;
+        hints
+    }
+
+    /// What `lower` gives, if the pass alone can decide that.
+    pub fn in_the_pass(&mut self, lower: impl FnOnce(&mut Lowering<'e>) -> Condition<'e>) -> Option<Condition<'e>> {
+        let means = std::mem::replace(&mut self.means, Means::Pass);
+        let condition = self.exactly(|lowering| Some(lower(lowering)));
+        self.means = means;
+        condition
+    }
+
+    pub fn note_own_work(&mut self, test: &Condition<'e>, has_hint: bool) {
+        match test {
+            Condition::Computed(derived, _) if has_hint => derived.is_hinted.set(true),
+            Condition::Computed(derived, _) => self.own_work.push(derived.text.clone()),
+            _ => test.inner().for_each(|inner| self.note_own_work(inner, has_hint)),
+        }
     }
 
     pub fn derives_values(&self) -> bool {
@@ -89,7 +181,7 @@ impl<'e> Lowering {
     }
 
     /// What `lower` gives, if it needed no guess for that. Otherwise its guesses are forgotten.
-    pub fn exactly(&mut self, lower: impl FnOnce(&mut Lowering) -> Option<Condition<'e>>) -> Option<Condition<'e>> {
+    pub fn exactly(&mut self, lower: impl FnOnce(&mut Lowering<'e>) -> Option<Condition<'e>>) -> Option<Condition<'e>> {
         let guesses = self.guesses;
         let condition = lower(self).filter(|_| self.guesses == guesses);
         self.guesses = guesses;
@@ -125,9 +217,11 @@ impl<'e> Lowering {
         match expr {
             _ if !self.has_effort_left() => self.guess("so many tests inside one another", context, Condition::ALWAYS),
             Expr::Or(parts) => Condition::any(parts.iter().map(|part| self.truth(part, context))),
-            Expr::And(parts) => Condition::all(parts.iter().map(|part| self.truth(part, context))),
+            Expr::And(parts) => {
+                Condition::all(parts.iter().map(|part| self.truth(part, context))).with_instances_joined()
+            }
             Expr::Literal(text) => Condition::Constant(!text.is_empty()),
-            Expr::Number(number) => Condition::Constant(*number != 0.0),
+            Expr::Number(number) => Condition::Constant(*number != 0.0 && !number.is_nan()),
             Expr::Call(function @ (Function::True | Function::False), _) => {
                 Condition::Constant(*function == Function::True)
             }
@@ -138,14 +232,16 @@ impl<'e> Lowering {
             Expr::Form(Form::Planned(Planned::SomeNotANumber), nodes) => {
                 self.some(&nodes[0], Condition::Has(Property::Value, Test::plain(Check::IS_NO_NUMBER)), context)
             }
+            Expr::Path(path) if let Some(counted) = self.by_counting(path, context) => counted,
             _ if expr.result() == Type::Nodes => self.some(expr, Condition::ALWAYS, context),
-            _ => self.value_test(expr, context),
+            _ => self.hinted(expr, context),
         }
     }
 
     /// Some node of the node-set `expr` satisfies `then`.
     pub fn some(&mut self, expr: &'e Expr, then: Condition<'e>, context: Context) -> Condition<'e> {
         match expr {
+            _ if expr.is_no_nodes() => Condition::NEVER,
             Expr::Path(path) => self.path(path, then, context),
             Expr::Union(parts) => Condition::any(parts.iter().map(|part| {
                 let then =
@@ -198,22 +294,21 @@ impl<'e> Lowering {
     /// What the predicates ask of a node. `counts_siblings` says whether positions can be streamed.
     pub fn predicates(&mut self, predicates: &'e [Expr], counts_siblings: bool, context: Context) -> Condition<'e> {
         let guesses = self.guesses;
-        let mut so_far = Condition::ALWAYS;
+        let mut so_far = Vec::new();
         for predicate in predicates {
             let has_position = counts_siblings && self.guesses == guesses;
-            so_far = match position_test(predicate) {
+            let mut before = || Condition::all(so_far.drain(..));
+            let condition = match position_test(predicate) {
                 _ if predicates.len() > DEEPEST && predicate.is_positional() => {
-                    self.guess("so many positions", context, so_far)
+                    self.guess("so many positions", context, Condition::ALWAYS)
                 }
-                Some((comparison, number)) if has_position => self.position(so_far, comparison, number, context),
-                _ if predicate.result() == Type::Number => self.guess("this position", context, so_far),
-                _ => {
-                    let has_position = has_position && so_far == Condition::ALWAYS;
-                    Condition::all([so_far, self.truth(predicate, Context { has_position, ..context })])
-                }
+                Some((comparison, number)) if has_position => self.position(before(), comparison, number, context),
+                _ if predicate.result() == Type::Number => self.guess("this position", context, Condition::ALWAYS),
+                _ => self.truth(predicate, Context { has_position: has_position && so_far.is_empty(), ..context }),
             };
+            so_far.extend(Some(condition).filter(|condition| *condition != Condition::ALWAYS));
         }
-        so_far
+        Condition::all(so_far).with_instances_joined()
     }
 
     pub fn position(

@@ -7,12 +7,15 @@ mod computed;
 mod condition;
 mod derived;
 mod display;
+mod hints;
 mod inputs;
 mod jumps;
 mod lower;
 mod monotone;
+mod normal;
 mod numbers;
 mod reduce;
+mod template;
 mod typed_inputs;
 mod upward;
 mod values;
@@ -20,9 +23,11 @@ mod values;
 pub(crate) use condition::{Check, Condition, Hop, HopKind, Property, Test};
 pub(crate) use derived::{Aggregate, Derived, Input, Recipe, Stage};
 pub(crate) use display::written_path;
+pub(crate) use normal::normalized;
 pub(crate) use reduce::Reduced;
+pub(crate) use template::{Breadth, Constants, Instance, Range, Readings, Template, Verdict};
 #[cfg(feature = "store")]
-pub(crate) use {numbers::constant_number, typed_inputs::reads_only_values, values::viewed};
+pub(crate) use {normal::normalized_without_lists, typed_inputs::reads_only_values, values::viewed};
 
 use lower::{Lowering, Means};
 
@@ -38,6 +43,8 @@ pub(crate) struct Conditions<'e> {
     pub accepting: Condition<'e>,
     /// Where this holds and the other does not, a hazard has left the answer open.
     pub doubting: Option<Condition<'e>>,
+    /// The derived values that have constants inside, and no hint.
+    pub own_work: Vec<String>,
 }
 
 pub(crate) struct Plan<'e> {
@@ -53,11 +60,12 @@ pub(crate) struct Unshared(pub String);
 
 impl<'e> Conditions<'e> {
     /// The conditions, and the first obstacle if they are not exact.
-    fn of(xpath: &'e Reduced<'_>, means: Means) -> (Conditions<'e>, Option<String>) {
-        let (accepting, obstacle) = Lowering::lower(&xpath.sure, means);
-        let (doubting, other) = xpath.doubtful.as_ref().map(|doubtful| Lowering::lower(doubtful, means)).unzip();
+    fn of(xpath: &'e Reduced<'e>, means: Means) -> (Conditions<'e>, Option<String>) {
+        let (accepting, Lowering { obstacle, own_work, .. }) = Lowering::lower(xpath, &xpath.sure, means);
+        let doubting = xpath.doubtful.as_ref().map(|doubtful| Lowering::lower(xpath, doubtful, means));
+        let (doubting, other) = doubting.map(|(doubting, lowering)| (doubting, lowering.obstacle)).unzip();
         let doubting = doubting.filter(|doubting| !matches!(doubting, Condition::Constant(false)));
-        (Conditions { accepting, doubting }, obstacle.or(other.flatten()))
+        (Conditions { accepting, doubting, own_work }, obstacle.or(other.flatten()))
     }
 
     /// One condition that holds if either does.
@@ -67,7 +75,7 @@ impl<'e> Conditions<'e> {
 }
 
 impl<'e> Plan<'e> {
-    pub fn of(xpath: &'e Reduced<'_>) -> Plan<'e> {
+    pub fn of(xpath: &'e Reduced<'e>) -> Plan<'e> {
         let (in_pass, obstacle) = Conditions::of(xpath, Means::Pass);
         if obstacle.is_none() {
             return Plan { in_pass, obstacle, on_tree: None };
@@ -76,7 +84,7 @@ impl<'e> Plan<'e> {
             (conditions, None) => Ok(conditions),
             (_, Some(obstacle)) => Err(Unshared(obstacle)),
         };
-        let in_pass = Conditions { accepting: in_pass.either(), doubting: None };
+        let in_pass = Conditions { accepting: in_pass.either(), doubting: None, own_work: Vec::new() };
         Plan { in_pass, obstacle, on_tree: Some(exact(Means::Tree).or_else(|_| exact(Means::Jumps))) }
     }
 

@@ -5,28 +5,14 @@ use super::condition::{Check, Condition};
 use super::lower::{Context, Lowering};
 use super::monotone::Operation;
 use super::values::described;
-use crate::xpath::{Comparison, Expr, Function, Operator, Type, parse_number};
+use crate::xpath::{Comparison, Expr, Function, Operator, Type};
 
 /// Solving for an operand recurses, so a longer chain is computed as it stands.
 const MOST_TERMS_SOLVED: usize = 8;
 
-/// The value of arithmetic on constants, unless it is NaN.
-pub(crate) fn constant_number(expr: &Expr) -> Option<f64> {
-    let number = match expr {
-        Expr::Number(number) => *number,
-        Expr::Negate(part) => -constant_number(part)?,
-        Expr::Call(Function::Number, arguments) => match &arguments[0] {
-            Expr::Literal(text) => parse_number(text),
-            other => constant_number(other)?,
-        },
-        Expr::Chain(first, rest) if expr.result() == Type::Number => {
-            let apply =
-                |left, (operator, part): &(Operator, Expr)| Some(operator.on_numbers(left, constant_number(part)?));
-            rest.iter().try_fold(constant_number(first)?, apply)?
-        }
-        _ => return None,
-    };
-    (!number.is_nan()).then_some(number)
+/// NaN is no bound.
+pub(super) fn constant_number(expr: &Expr) -> Option<f64> {
+    if let Expr::Number(number) = expr { Some(*number).filter(|number| !number.is_nan()) } else { None }
 }
 
 /// Arithmetic whose last operation has a constant operand.
@@ -52,7 +38,7 @@ impl<'e> WithConstant<'e> {
     }
 }
 
-impl<'e> Lowering {
+impl<'e> Lowering<'e> {
     /// The number that `terms` give compares so with `bound`.
     pub fn number_test(
         &mut self,
@@ -109,7 +95,7 @@ impl<'e> Lowering {
     /// `count`, `sum` and `string-length` are 0 for nothing, and often that is all that is asked.
     pub fn amount(&mut self, subject: &'e Expr, comparison: Comparison, bound: f64, context: Context) -> Condition<'e> {
         let Expr::Call(function, arguments) = subject else { unreachable!("callers pass one of the three calls") };
-        let is_something = |lowering: &mut Lowering, context| match function {
+        let is_something = |lowering: &mut Lowering<'e>, context| match function {
             Function::StringLength => lowering.string_test(&arguments[0], Check::Differs(""), context),
             _ => lowering.some(&arguments[0], Condition::ALWAYS, context),
         };

@@ -13,7 +13,7 @@ impl Condition<'_> {
     }
 }
 
-impl<'e> Lowering {
+impl<'e> Lowering<'e> {
     /// Some node on `hop` satisfies `then`.
     pub fn hop(&mut self, mut hop: Hop<'e>, then: Condition<'e>, context: Context) -> Condition<'e> {
         if !then.is_open() {

@@ -10,10 +10,7 @@ use crate::xpath::form::Form;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type, parse_number};
 
-/// In `contains('literal', value)`, the parts of the literal are listed if there are no more than this.
-const MOST_PARTS: usize = 300;
-
-impl<'e> Lowering {
+impl<'e> Lowering<'e> {
     /// `boolean(expr)` for what is neither a node-set nor a boolean operator.
     pub fn value_test(&mut self, expr: &'e Expr, context: Context) -> Condition<'e> {
         if let Some((left, comparison, right)) = expr.as_comparison() {
@@ -33,10 +30,12 @@ impl<'e> Lowering {
                     (Function::Contains, Expr::Literal(text)) => Check::Contains(text),
                     (Function::StartsWith, Expr::Literal(text)) => Check::StartsWith(text),
                     (_, Expr::Literal(text)) => Check::EndsWith(text),
-                    (_, part) => {
-                        let obstacle = format!("{}() with no literal to look for", function.name());
-                        return (self.part_of_literal(*function, &arguments[0], part, context))
-                            .unwrap_or_else(|| self.whole(expr, &obstacle, context));
+                    _ => {
+                        return self.whole(
+                            expr,
+                            &format!("{}() with no literal to look for", function.name()),
+                            context,
+                        );
                     }
                 };
                 self.string_test(&arguments[0], check, context)
@@ -73,6 +72,7 @@ impl<'e> Lowering {
                 };
             }
             (_, Type::Boolean, _) => return self.whole(test, "a comparison of booleans", context),
+            (Expr::List(list), ..) => Check::Among(list),
             (Expr::Literal(text), Type::Nodes | Type::String, _) if wants_equal => Check::Equals(text),
             (Expr::Literal(text), Type::Nodes | Type::String, _) if comparison.is_equality() => Check::Differs(text),
             (Expr::Literal(text), ..) if !parse_number(text).is_nan() => Check::Number(comparison, parse_number(text)),
@@ -80,6 +80,17 @@ impl<'e> Lowering {
             _ => return self.two_sided(test, subject, comparison, other, context),
         };
         match (subject.result(), check) {
+            // Where no node differs, there is none or one is equal. Saying so gives the clause something to wait for.
+            (Type::Nodes, Check::Differs(text)) if !context.is_positive && is_plain_path(subject) => {
+                let [equals, differs] = [Check::Equals(text), check]
+                    .map(|check| self.some(subject, Condition::Has(Property::Value, Test::plain(check)), context));
+                let exists = self.some(subject, Condition::ALWAYS, context);
+                Condition::any([Condition::all([exists, equals.negated()]), differs])
+            }
+            (Type::Number, Check::Among(_)) => {
+                let computed = self.computed(Wanted::Number(Terms::of(subject)), check);
+                computed.unwrap_or_else(|| self.guess(&described(subject), context, Condition::ALWAYS))
+            }
             (Type::Nodes, _) => self
                 .last_value_test(subject, check)
                 .unwrap_or_else(|| self.some(subject, Condition::Has(Property::Value, Test::plain(check)), context)),
@@ -138,41 +149,6 @@ impl<'e> Lowering {
         self.computed(wanted, check)
     }
 
-    /// `contains('literal', part)` and its kin, as a choice among the strings that `part` could be.
-    fn part_of_literal(
-        &mut self,
-        function: Function,
-        whole: &'e Expr,
-        part: &'e Expr,
-        context: Context,
-    ) -> Option<Condition<'e>> {
-        let Expr::Literal(text) = whole else { return None };
-        // A list such as `contains(' a b c ', concat(' ', x, ' '))` can only be cut at its separators.
-        let [opening, closing] = match part {
-            Expr::Call(Function::Concat, parts) => [parts.first(), parts.last()].map(|end| match end {
-                Some(Expr::Literal(separator)) => &**separator,
-                _ => "",
-            }),
-            _ => ["", ""],
-        };
-        let cuts = || (0..=text.len()).filter(|&at| text.is_char_boundary(at));
-        let starts =
-            cuts().filter(|&at| text[at..].starts_with(opening) && (function != Function::StartsWith || at == 0));
-        let ends =
-            cuts().filter(|&at| text[..at].ends_with(closing) && (function != Function::EndsWith || at == text.len()));
-        let ends: Vec<_> = ends.take(MOST_PARTS + 1).collect();
-        let parts =
-            starts.flat_map(|start| ends.iter().filter(move |&&end| end >= start).map(move |&end| &text[start..end]));
-        let mut parts: Vec<_> = parts.take(MOST_PARTS + 1).collect();
-        if parts.len().max(ends.len()) > MOST_PARTS || !context.is_positive || !self.derives_values() {
-            return None;
-        }
-        parts.sort_unstable();
-        parts.dedup();
-        let derived = self.derived_here(Wanted::Text(part))?;
-        Some(Condition::any(parts.into_iter().map(|part| Condition::Computed(derived.clone(), Check::Equals(part)))))
-    }
-
     /// `string(subject)` passes the check.
     pub fn string_test(&mut self, subject: &'e Expr, check: Check<'e>, context: Context) -> Condition<'e> {
         let (nodes, property, view) = viewed(subject);
@@ -182,7 +158,7 @@ impl<'e> Lowering {
         }
         let test = Test { view, check };
         let passes_empty = test.passes_empty();
-        let by_probes = |lowering: &mut Lowering| {
+        let by_probes = |lowering: &mut Lowering<'e>| {
             let absent = match passes_empty {
                 true => lowering.some(nodes, Condition::ALWAYS, context.negated()).negated(),
                 false => Condition::NEVER,
@@ -256,6 +232,10 @@ pub(crate) fn viewed(subject: &Expr) -> (&Expr, Property, Vec<Transform>) {
         nodes = &arguments[0];
     }
     (nodes, property, view)
+}
+
+fn is_plain_path(expr: &Expr) -> bool {
+    matches!(expr, Expr::Path(Path { start: Start::Context, steps }) if !steps.is_empty() && plain_hops(steps).is_some())
 }
 
 fn is_constant(expr: &Expr) -> bool {

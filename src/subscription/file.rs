@@ -1,8 +1,9 @@
 //! Subscription files on disk, and errors that point into them.
 
+use super::Defaults;
 use super::{Subscription, list, table};
 use crate::xml::{Undecodable, decode_text_file};
-use crate::xpath::{Namespaces, XPathError, XPathVersion, caret_excerpt};
+use crate::xpath::{Namespaces, XPathError, caret_excerpt};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -119,12 +120,34 @@ impl SourceFile {
         SourceFile { is_config: true, ..self }
     }
 
-    /// The subscriptions in order. `outer` and `version` hold where the file declares nothing else.
-    pub fn entries<'a>(&'a self, outer: &Namespaces, version: XPathVersion) -> Box<dyn Iterator<Item = Entry> + 'a> {
-        match self.is_config || has_extension(Path::new(&self.name), "toml") {
-            true => Box::new(table::entries(self, outer, version).into_iter()),
-            false => Box::new(list::entries(self, outer.clone(), version)),
-        }
+    #[cfg(feature = "cli")]
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The subscriptions in order.
+    pub fn entries(&self, defaults: Defaults) -> impl Iterator<Item = Entry> {
+        /// Only XPaths that may need every prefix get copies of very many.
+        const MOST_COPIED_PREFIXES: usize = 1 << 20;
+        let all: Box<dyn Iterator<Item = Entry>> = match self.is_config || has_extension(Path::new(&self.name), "toml")
+        {
+            true => Box::new(table::entries(self, defaults)),
+            false => Box::new(list::entries(self, defaults)),
+        };
+        let (mut last, mut copied) = (Namespaces::new(), 0);
+        all.map(move |entry| {
+            let Ok((Subscription { namespaces, xpath, .. }, origin)) = &entry else { return entry };
+            if xpath.contains("QName") && !namespaces.is_same(&last) {
+                copied += namespaces.len();
+                if copied > MOST_COPIED_PREFIXES {
+                    let why =
+                        "the XPaths that use QNames have over a million prefixes in all; declare those at the top";
+                    return Err(self.error_at(origin.xpath_at, why));
+                }
+                last = namespaces.clone();
+            }
+            entry
+        })
     }
 
     /// The name of a subscription that has none: the file's stem and the line.

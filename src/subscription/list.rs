@@ -1,15 +1,11 @@
 //! The list format: a subscription, a declaration or a comment on each line.
 
 use super::file::{Entry, Origin, SourceFile};
-use super::{Subscription, is_name_byte};
+use super::{Defaults, is_name_byte};
 use crate::xml::{is_name_char, is_name_start};
-use crate::xpath::{Namespaces, UnknownVersion, XPathVersion};
+use crate::xpath::UnknownVersion;
 
-pub(super) fn entries(
-    file: &SourceFile,
-    mut namespaces: Namespaces,
-    mut version: XPathVersion,
-) -> impl Iterator<Item = Entry> {
+pub(super) fn entries(file: &SourceFile, mut defaults: Defaults) -> impl Iterator<Item = Entry> {
     let stem = file.stem();
     let mut next_line_at = 0;
     file.text.split('\n').zip(1..).filter_map(move |(whole, line)| {
@@ -24,13 +20,13 @@ pub(super) fn entries(
             if let Some(quoted) = ["xpath", "version"].into_iter().try_fold(rest, after_word) {
                 let named = quoted.trim_end_matches(';').trim().trim_matches(['"', '\'']).parse();
                 return named
-                    .map(|named| version = named)
+                    .map(|named| defaults.version = named)
                     .err()
                     .map(|why: UnknownVersion| Err(file.error_at(at, why.to_string())));
             }
             return match declaration(rest) {
                 Ok((prefix, uri)) => {
-                    namespaces = namespaces.clone().with_prefix(prefix, uri);
+                    defaults.namespaces = std::mem::take(&mut defaults.namespaces).with_prefix(prefix, uri);
                     None
                 }
                 Err(why) => Some(Err(file.error_at(at, why))),
@@ -41,7 +37,7 @@ pub(super) fn entries(
             None => (format!("{stem}-{line}"), text),
         };
         let origin = Origin { line, id_at: at, xpath_at: at + text.len() - xpath.len(), is_verbatim: true };
-        Some(Ok((Subscription::new(id, xpath).with_namespaces(namespaces.clone()).with_version(version), origin)))
+        Some(Ok((defaults.subscription(id, xpath), origin)))
     })
 }
 

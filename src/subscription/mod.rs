@@ -12,8 +12,9 @@ pub(crate) use file::{Origin, SourceFile, files_in};
 #[cfg(feature = "broker")]
 pub(crate) use table::Fields;
 
+use crate::Limits;
 use crate::tree::Select;
-use crate::xpath::{Namespaces, XPathVersion};
+use crate::xpath::{Namespaces, Parsed, Variables, XPathError, XPathVersion, parse_as};
 
 /// An XPath with an id. A document matches when `boolean(XPATH)` is true of it.
 ///
@@ -31,6 +32,7 @@ pub struct Subscription {
     pub(crate) id: String,
     pub(crate) xpath: String,
     pub(crate) namespaces: Namespaces,
+    pub(crate) variables: Variables,
     pub(crate) subscriber: Option<String>,
     pub(crate) select: Option<Select>,
     pub(crate) version: XPathVersion,
@@ -38,6 +40,26 @@ pub struct Subscription {
     pub(crate) is_from_file: bool,
     /// Set by the broker, for what a subscribe token has made.
     pub(crate) budgeted: Option<Budgeted>,
+}
+
+/// What holds for a subscription that does not say otherwise.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Defaults {
+    pub namespaces: Namespaces,
+    pub variables: Variables,
+    pub version: XPathVersion,
+}
+
+impl Defaults {
+    pub fn subscription(&self, id: String, xpath: &str) -> Subscription {
+        let (namespaces, variables) = (self.namespaces.needed_by(xpath), self.variables.named_in(xpath));
+        Subscription { namespaces, variables, version: self.version, ..Subscription::new(id, xpath) }
+    }
+
+    #[cfg(feature = "broker")]
+    pub fn parse(&self, xpath: &str, limits: &Limits) -> Result<Parsed, XPathError> {
+        parse_as(self.version, xpath, &self.namespaces, &self.variables, limits)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +85,7 @@ impl Subscription {
             id: id.into(),
             xpath: xpath.into(),
             namespaces: Namespaces::new(),
+            variables: Variables::new(),
             subscriber: None,
             select: None,
             version: XPathVersion::V1_0,
@@ -75,6 +98,13 @@ impl Subscription {
     #[must_use]
     pub fn with_namespaces(mut self, namespaces: Namespaces) -> Subscription {
         self.namespaces = namespaces;
+        self
+    }
+
+    /// Sets the values of the XPath's variables.
+    #[must_use]
+    pub fn with_variables(mut self, variables: Variables) -> Subscription {
+        self.variables = variables;
         self
     }
 
@@ -117,6 +147,15 @@ impl Subscription {
     /// The prefixes that the XPath may use.
     pub fn namespaces(&self) -> &Namespaces {
         &self.namespaces
+    }
+
+    /// The values of the XPath's variables.
+    pub fn variables(&self) -> &Variables {
+        &self.variables
+    }
+
+    pub(crate) fn parse(&self, limits: &Limits) -> Result<Parsed, XPathError> {
+        parse_as(self.version, &self.xpath, &self.namespaces, &self.variables, limits)
     }
 
     /// The owner: by default, a subscriber named as the id is.

@@ -1,9 +1,9 @@
 //! The TOML format, and the fields that it shares with the broker's JSON.
 
-use super::Subscription;
 use super::file::{Entry, Origin, SourceFile, SubscriptionError};
+use super::{Defaults, Subscription};
 use crate::tree::Select;
-use crate::xpath::{Namespaces, XPathVersion};
+use crate::xpath::{Variables, XPathVersion};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use toml::Spanned;
@@ -16,6 +16,8 @@ pub(crate) struct Fields<Text = String> {
     pub xpath: Text,
     #[serde(default)]
     pub namespaces: BTreeMap<String, String>,
+    #[serde(default)]
+    pub variables: Variables,
     pub subscriber: Option<String>,
     pub select: Option<Select>,
     pub version: Option<XPathVersion>,
@@ -24,19 +26,16 @@ pub(crate) struct Fields<Text = String> {
 }
 
 impl<Text: AsRef<str>> Fields<Text> {
-    /// `outer` and `version` hold where the fields say nothing else.
-    pub fn into_subscription(self, id: String, outer: &Namespaces, version: XPathVersion) -> Subscription {
+    pub fn into_subscription(self, id: String, defaults: &Defaults) -> Subscription {
         let subscriber = self.subscriber.filter(|subscriber| *subscriber != id);
-        let xpath = self.xpath.as_ref().to_owned();
+        let plain = defaults.subscription(id, self.xpath.as_ref());
         Subscription {
-            id,
-            xpath,
-            namespaces: outer.overlaid(self.namespaces),
+            namespaces: plain.namespaces.overlaid(self.namespaces),
+            variables: plain.variables.overlaid(self.variables),
             subscriber,
             select: self.select,
-            version: self.version.unwrap_or(version),
-            is_from_file: false,
-            budgeted: None,
+            version: self.version.unwrap_or(plain.version),
+            ..plain
         }
     }
 }
@@ -51,7 +50,7 @@ impl AsRef<str> for Placed {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct Table {
     #[serde(default)]
     namespaces: BTreeMap<String, String>,
@@ -61,10 +60,11 @@ struct Table {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[allow(dead_code, reason = "only the keys are checked")]
-struct OnlyKnownKeys {
-    namespaces: Option<serde::de::IgnoredAny>,
-    subscription: Option<serde::de::IgnoredAny>,
+struct OnlyTable {
+    #[serde(default)]
+    namespaces: BTreeMap<String, String>,
+    #[serde(default)]
+    subscription: Vec<Fields<Placed>>,
 }
 
 impl SourceFile {
@@ -80,16 +80,17 @@ impl SourceFile {
     }
 }
 
-pub(super) fn entries(file: &SourceFile, outer: &Namespaces, version: XPathVersion) -> Vec<Entry> {
+pub(super) fn entries(file: &SourceFile, mut defaults: Defaults) -> impl Iterator<Item = Entry> {
     // A config has the broker's other keys beside these.
-    let known = if file.is_config { Ok(()) } else { file.parse_toml::<OnlyKnownKeys>().map(drop) };
-    let table: Table = match known.and_then(|()| file.parse_toml()) {
-        Ok(table) => table,
-        Err(error) => return vec![Err(error)],
+    let table = match file.is_config {
+        true => file.parse_toml::<Table>(),
+        false => file.parse_toml().map(|OnlyTable { namespaces, subscription }| Table { namespaces, subscription }),
     };
-    let (namespaces, stem) = (outer.overlaid(table.namespaces), file.stem());
+    let (table, error) = table.map_or_else(|error| (Table::default(), Some(Err(error))), |table| (table, None));
+    defaults.namespaces = defaults.namespaces.overlaid(table.namespaces);
+    let stem = file.stem();
     let (mut line, mut counted) = (1, 0);
-    let entry = |fields: Fields<Placed>| {
+    let entry = move |fields: Fields<Placed>| {
         let span = fields.xpath.0.span();
         if fields.since.is_some() {
             return Err(file.error_at(span.start, "since can be used only through the broker's API"));
@@ -101,7 +102,7 @@ pub(super) fn entries(file: &SourceFile, outer: &Namespaces, version: XPathVersi
         let origin =
             Origin { line, id_at, xpath_at: span.start + inside.map_or(0, |at| at + 1), is_verbatim: inside.is_some() };
         let id = fields.id.as_ref().map_or_else(|| format!("{stem}-{line}"), |id| id.as_ref().to_owned());
-        Ok((fields.into_subscription(id, &namespaces, version), origin))
+        Ok((fields.into_subscription(id, &defaults), origin))
     };
-    table.subscription.into_iter().map(entry).collect()
+    error.into_iter().chain(table.subscription.into_iter().map(entry))
 }

@@ -38,7 +38,7 @@ pub fn xpath(bytes: &[u8]) {
     for (version, document) in
         [(XPathVersion::V1_0, testing::document(rng)), (XPathVersion::V3_1, typed::document(rng))]
     {
-        match xpath::parse_as(version, &text, &namespaces(), &limits()) {
+        match xpath::parse_as(version, &text, &namespaces(), &Default::default(), &limits()) {
             Ok(parsed) => drop(Plan::of(&Reduced::of(&parsed.expr, version)).in_pass.accepting.to_string()),
             Err(error) => {
                 drop(error.to_string());
@@ -56,9 +56,19 @@ pub fn xpath(bytes: &[u8]) {
 pub fn plans(bytes: &[u8]) {
     let Some((seed, document)) = bytes.split_first_chunk() else { return };
     let rng = &mut Rng::with_seed(u64::from_le_bytes(*seed));
-    let (version, xpaths, generated) = match rng.bool() {
-        true => (XPathVersion::V1_0, xpaths_of_1_0(rng), testing::document(rng)),
-        false => (XPathVersion::V3_1, typed::set(rng, 15, 30), typed::document(rng)),
+    let version = if rng.bool() { XPathVersion::V1_0 } else { XPathVersion::V3_1 };
+    if rng.bool() {
+        let xpaths = testing::templates::family(rng, version, 20);
+        // The fuzzer's bytes stand in for some values of the document.
+        let value = format!("<x>{}</x>", String::from_utf8_lossy(document));
+        let generated = testing::templates::document(rng);
+        agree(version, &xpaths, &generated.replace("<x>1</x>", &value), 1 << 20);
+        agree(version, &xpaths, &generated, 1 << 20);
+        return;
+    }
+    let (version, xpaths, generated) = match version {
+        XPathVersion::V1_0 => (version, xpaths_of_1_0(rng), testing::document(rng)),
+        _ => (XPathVersion::V3_1, typed::set(rng, 15, 30), typed::document(rng)),
     };
     let cache = [0, 2000, 1 << 20][rng.usize(..3)];
     if !agree(version, &xpaths, &format!("<a xmlns:n='urn:n'>{}</a>", String::from_utf8_lossy(document)), cache) {
@@ -104,7 +114,7 @@ fn agree(version: XPathVersion, xpaths: &[String], document: &str, dfa_cache_siz
     let [cold, warm] = [(); 2].map(|()| answers(&mut matcher));
     assert_eq!(cold, warm, "{xpaths:?} on {document}");
     for (at, xpath) in xpaths.iter().enumerate() {
-        let expr = xpath::parse_as(version, xpath, &namespaces(), &limits).unwrap().expr;
+        let expr = xpath::parse_as(version, xpath, &namespaces(), &Default::default(), &limits).unwrap().expr;
         let verdict = Evaluator::new(&tree, &limits).is_match(&expr);
         if let Ok(_) | Err(EvaluationError::Raised(_)) = verdict {
             let expected = verdict.ok();

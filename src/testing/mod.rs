@@ -2,6 +2,7 @@
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
+pub mod templates;
 pub mod typed;
 #[cfg(test)]
 pub mod work;

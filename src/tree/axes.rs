@@ -117,6 +117,22 @@ impl Tree {
         std::iter::successors(Some(from), |&node| self.parent(node))
     }
 
+    /// The index of the declaration that binds a prefix at an element.
+    pub(super) fn declaration_of(&self, prefix: &str, element: Node) -> Option<u32> {
+        /// An element with more declarations and attributes than this is not searched one by one.
+        const FEW: usize = 32;
+        let prefix_at = |at: u32| (self.entry(at).kind == Kind::Declaration).then(|| self.name(Node::at(at)).local);
+        let all = || {
+            (0..self.entries.len() as u32)
+                .filter_map(|at| Some(((self.entry(at).parent, prefix_at(at)?.into()), at)))
+                .collect()
+        };
+        self.upwards(element).find_map(|holder| match self.furniture(holder.index).nth(FEW) {
+            None => self.furniture(holder.index).find(|&at| prefix_at(at) == Some(prefix)),
+            Some(_) => self.declared.get_or_init(all).get(&(holder.index, Box::from(prefix))).copied(),
+        })
+    }
+
     /// The namespace nodes of an element, in document order.
     pub(super) fn namespaces_of(&self, element: Node, work: &mut u64) -> Vec<Node> {
         let mut prefixes = HashSet::new();

@@ -1,14 +1,32 @@
 //! Comparisons between values. With a node-set, one holds if it holds for any node.
 
 use super::document::Node;
-use super::evaluate::{Evaluated, Evaluator};
+use super::evaluate::{Context, Evaluated, Evaluator};
 use super::value::Value;
-use crate::xpath::{Comparison, parse_number};
+use crate::xpath::{Comparison, Expr, parse_number};
 use hashbrown::HashSet;
-use std::rc::Rc;
 
 impl<'t> Evaluator<'t> {
+    /// A comparison of 1.0 that does not take the values of both its sides: one with a list, or with a sideways path.
+    #[inline]
+    pub(super) fn compare_at_once(&mut self, chain: &'t Expr, context: Context) -> Evaluated<Option<bool>> {
+        match chain.as_comparison() {
+            Some((subject, _, Expr::List(list))) => Ok(Some(match self.value(subject, context)? {
+                Value::Nodes(nodes) => self.any_string(&nodes, |value| list.has_value(value))?,
+                Value::Number(number) => list.has_number(number),
+                other => list.has_value(&self.string_of(other)?),
+            })),
+            Some((left, comparison, right)) if self.is_large() => {
+                self.compare_sideways([left, right], comparison, context, false)
+            }
+            _ => Ok(None),
+        }
+    }
+
     pub(super) fn compare(&mut self, left: Value<'t>, comparison: Comparison, right: Value<'t>) -> Evaluated<bool> {
+        if let Some(holds) = self.compare_by_side(&left, comparison, &right, false)? {
+            return Ok(holds);
+        }
         let as_number = |value: &Value<'_>| f64::from(u8::from(value.is_true()));
         let wants_equal = comparison == Comparison::Equal;
         match (left, right) {
@@ -18,10 +36,7 @@ impl<'t> Evaluator<'t> {
                 Ok(comparison.holds(as_number(&left), as_number(&right)))
             }
             (Value::Nodes(nodes), Value::String(text)) if comparison.is_equality() => {
-                match self.remembered_strings(&nodes)? {
-                    Some(strings) if wants_equal => Ok(strings.contains(&*text)),
-                    _ => self.any_string(&nodes, |value| (value == text) == wants_equal),
-                }
+                self.any_string(&nodes, |value| (value == text) == wants_equal)
             }
             (Value::Nodes(nodes), other) => {
                 let number = self.number_of(other)?;
@@ -48,45 +63,27 @@ impl<'t> Evaluator<'t> {
         Ok(false)
     }
 
-    fn strings(&mut self, nodes: &[Node]) -> Evaluated<Rc<HashSet<&'t str>>> {
+    fn strings(&mut self, nodes: &[Node]) -> Evaluated<HashSet<&'t str>> {
         let mut strings = HashSet::with_capacity(nodes.len());
         self.any_string(nodes, |value| {
             strings.insert(value);
             false
         })?;
-        Ok(Rc::new(strings))
+        Ok(strings)
     }
 
-    /// The strings of a node-set that will be compared again and again.
-    fn remembered_strings(&mut self, nodes: &Rc<Vec<Node>>) -> Evaluated<Option<Rc<HashSet<&'t str>>>> {
-        let key = Rc::as_ptr(nodes);
-        if nodes.len() < 2 {
-            return Ok(None);
-        }
-        if let Some(None) = self.memory().string_sets.get(&key) {
-            let strings = self.strings(nodes)?;
-            self.memory().string_sets.insert(key, Some(strings));
-        }
-        Ok(self.memory().string_sets.get(&key).cloned().flatten())
-    }
-
-    fn compare_sets(&mut self, left: &Rc<Vec<Node>>, comparison: Comparison, right: &Rc<Vec<Node>>) -> Evaluated<bool> {
+    fn compare_sets(&mut self, left: &[Node], comparison: Comparison, right: &[Node]) -> Evaluated<bool> {
         let (Some(&first), false) = (left.first(), right.is_empty()) else { return Ok(false) };
         let first = self.tree.string_value(first);
         match comparison {
             Comparison::Equal => {
                 let (many, few) = if left.len() > right.len() { (left, right) } else { (right, left) };
-                match (self.remembered_strings(many)?, &few[..]) {
-                    (Some(strings), _) => self.any_string(few, |value| strings.contains(value)),
-                    (None, &[only]) => {
-                        let only = self.tree.string_value(only);
-                        self.any_string(many, |value| value == only)
-                    }
-                    (None, _) => {
-                        let strings = self.strings(few)?;
-                        self.any_string(many, |value| strings.contains(value))
-                    }
+                if let [only] = few[..] {
+                    let only = self.tree.string_value(only);
+                    return self.any_string(many, |value| value == only);
                 }
+                let strings = self.strings(few)?;
+                self.any_string(many, |value| strings.contains(value))
             }
             Comparison::NotEqual => {
                 Ok(self.any_string(right, |value| value != first)? || self.any_string(left, |value| value != first)?)

@@ -5,6 +5,7 @@ use crate::input::{ReadOptions, Reader};
 use crate::xml::{Handler, Name, Refusal, StartTag, XML_NAMESPACE};
 use crate::{DocumentError, Limits};
 use hashbrown::HashMap;
+use std::sync::{LazyLock, OnceLock};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -58,6 +59,8 @@ pub(crate) struct Tree {
     values: String,
     names: NameTable,
     pub(super) ids: HashMap<Box<str>, u32>,
+    /// The declarations by their elements and prefixes, once an element with many has been asked for one.
+    pub(super) declared: OnceLock<HashMap<(u32, Box<str>), u32>>,
     open: u32,
     limit: usize,
 }
@@ -66,6 +69,12 @@ pub(crate) struct Tree {
 const XML_DECLARATION: u32 = 1;
 
 impl Tree {
+    /// A document node with nothing in it, for expressions that need no document.
+    pub fn empty() -> &'static Tree {
+        static EMPTY: LazyLock<Tree> = LazyLock::new(|| Tree::new(usize::MAX));
+        &EMPTY
+    }
+
     /// The tree of a document in memory.
     pub fn of(document: &[u8], options: ReadOptions, limits: &Limits) -> Result<Tree, DocumentError> {
         let mut tree = Tree::new(limits.max_tree_memory);
@@ -79,6 +88,7 @@ impl Tree {
             values: String::new(),
             names: NameTable::default(),
             ids: HashMap::new(),
+            declared: OnceLock::new(),
             open: 0,
             // Offsets are 32 bits.
             limit: limit.min(u32::MAX as usize),
@@ -242,6 +252,7 @@ impl Handler for Tree {
         self.text.clear();
         self.values.clear();
         self.ids.clear();
+        self.declared.take();
         self.open = 0;
         // Names stay: the next document has mostly the same.
         let (unnamed, xml) = (self.intern_plain(""), self.intern_plain("xml"));

@@ -3,11 +3,12 @@
 use super::document::{Node, Tree};
 use super::error::EvaluationError;
 use super::interrupt::is_interrupted;
+use super::reuse::Reused;
 use super::value::{Item, Value};
 use crate::Limits;
 use crate::xpath::form::{Form, Truth};
 use crate::xpath::{Expr, Operator, Raised, format_number, parse_number};
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use std::borrow::Cow;
 use std::rc::Rc;
 
@@ -52,6 +53,8 @@ pub(crate) struct Evaluator<'t> {
     pub(super) item: Option<Item<'t>>,
     /// How many predicates and loops are being evaluated, one inside another.
     pub(super) nesting: usize,
+    /// What is no larger than this is gone through again, and not reused.
+    pub(crate) small: usize,
     /// Made when it is first needed, since a simple expression takes less time than that.
     memory: Option<Box<Memory<'t>>>,
 }
@@ -60,14 +63,13 @@ pub(crate) struct Evaluator<'t> {
 #[derive(Default)]
 pub(super) struct Memory<'t> {
     pub verdicts: HashMap<(*const Expr, Context), bool>,
-    /// The values of shared parts and of alternatives; and those of context-free parts, under the root.
-    values: HashMap<(*const Expr, Node), Value<'t>>,
+    /// Values by their context, or with `false` by their anchor. Those of context-free parts are under the root.
+    values: HashMap<(*const Expr, Node, bool), Value<'t>>,
     /// Whether a part uses none of the variables that are in scope around it.
     are_closed: HashMap<*const Expr, bool>,
-    /// The size of `values`, in nodes.
-    size: usize,
-    /// The strings of the remembered node-sets that have been compared, which makes joins linear.
-    pub string_sets: HashMap<*const Vec<Node>, Option<Rc<HashSet<&'t str>>>>,
+    pub reused: Reused<'t>,
+    /// The size of `values` and of `reused`, in nodes.
+    pub size: usize,
 }
 
 impl<'t> Evaluator<'t> {
@@ -83,6 +85,7 @@ impl<'t> Evaluator<'t> {
             bindings: Vec::new(),
             item: None,
             nesting: 0,
+            small: super::reuse::SMALL,
             memory: None,
         }
     }
@@ -189,13 +192,25 @@ impl<'t> Evaluator<'t> {
             {
                 self.remembered(expr, Node::ROOT)
             }
+            Expr::Path(_) | Expr::Call(..) | Expr::Union(_) | Expr::Form(..) | Expr::Shared(_)
+                if self.is_large()
+                    && let Some(anchor) = self.anchor(expr, context)? =>
+            {
+                self.remembered_by(expr, anchor, context.node)
+            }
+            Expr::List(_) => self.remembered(expr, Node::ROOT),
             _ => self.compute(expr, context),
         }
     }
 
     /// The value of `expr` at `node`, computed only once while there is room.
     pub(super) fn remembered(&mut self, expr: &'t Expr, node: Node) -> Evaluated<Value<'t>> {
-        let key = (std::ptr::from_ref(expr), node);
+        self.remembered_by(expr, node, node)
+    }
+
+    /// The same for a value that is the same at all nodes with this anchor.
+    fn remembered_by(&mut self, expr: &'t Expr, anchor: Node, node: Node) -> Evaluated<Value<'t>> {
+        let key = (std::ptr::from_ref(expr), anchor, anchor == node);
         if let Some(value) = self.memory().values.get(&key) {
             return Ok(value.clone());
         }
@@ -210,9 +225,6 @@ impl<'t> Evaluator<'t> {
         let memory = self.memory();
         if memory.size + size < MOST_REMEMBERED {
             memory.size += size;
-            if let (Value::Nodes(nodes), Node::ROOT) = (&value, node) {
-                memory.string_sets.insert(Rc::as_ptr(nodes), None);
-            }
             memory.values.insert(key, value.clone());
         }
         Ok(value)
@@ -223,6 +235,9 @@ impl<'t> Evaluator<'t> {
             Expr::Or(parts) => Value::Boolean(self.any_with_truth(true, parts, context)?),
             Expr::And(parts) => Value::Boolean(self.all_true(parts, context)?),
             Expr::Chain(first, rest) => {
+                if let Some(holds) = self.compare_at_once(expr, context)? {
+                    return Ok(Value::Boolean(holds));
+                }
                 let mut left = self.value(first, context)?;
                 for (operator, operand) in rest {
                     let right = self.value(operand, context)?;
@@ -244,6 +259,10 @@ impl<'t> Evaluator<'t> {
             Expr::Number(number) => Value::Number(*number),
             Expr::Input(slot) => self.inputs[*slot].clone(),
             Expr::Constant(constant) => constant.clone().into(),
+            Expr::List(list) => {
+                self.spend_on_items(list.items().len())?;
+                Vec::from_iter(list.items().iter().cloned().map(Item::Atomic)).into()
+            }
             Expr::ContextItem => self.context_item(context).into(),
             Expr::Variable(variable) => {
                 let binding = self.bindings.iter().rfind(|binding| binding.0 == variable.id);
@@ -275,7 +294,11 @@ impl<'t> Evaluator<'t> {
                 let holds = self.truth(&parts[0], context)?;
                 return self.truth_as(truth, &parts[if holds { 1 } else { 2 }], context);
             }
-            Expr::Path(path) if !expr.is_used_elsewhere() && !expr.is_context_free() => {
+            Expr::Path(path)
+                if !expr.is_used_elsewhere()
+                    && !expr.is_context_free()
+                    && !(self.is_large() && self.anchor(expr, context)?.is_some()) =>
+            {
                 self.path(path, context, 1).map(|nodes| !nodes.is_empty())
             }
             _ if truth == Truth::Result => self.value(expr, context).map(|value| value.is_true()),

@@ -3,6 +3,7 @@
 use super::document::Node;
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator};
+use super::paths::index_at;
 use super::types::wrong_count;
 use super::uncertain::Search;
 use super::value::{Item, Map, Value};
@@ -109,7 +110,12 @@ impl<'t> Evaluator<'t> {
         result
     }
 
-    fn with_variable<R>(&mut self, variable: &Variable, value: Value<'t>, evaluate: impl FnOnce(&mut Self) -> R) -> R {
+    pub(super) fn with_variable<R>(
+        &mut self,
+        variable: &Variable,
+        value: Value<'t>,
+        evaluate: impl FnOnce(&mut Self) -> R,
+    ) -> R {
         self.bindings.push((variable.id, value));
         self.nesting += 1;
         let result = evaluate(self);
@@ -148,11 +154,18 @@ impl<'t> Evaluator<'t> {
         let (source, body) = (&parts[0], &parts[1]);
         if let Binder::Some | Binder::Every = binder {
             let wanted = binder == Binder::Some;
-            let is_found = self.any_item(source, context, &mut |evaluator, item| {
+            let test = &mut |evaluator: &mut Self, item: Item<'t>| {
                 evaluator
                     .with_variable(variable, item.into(), |evaluator| evaluator.truth(body, context))
                     .map(|truth| truth == wanted)
-            })?;
+            };
+            let is_found = match self.value(source, context) {
+                Err(EvaluationError::Raised(error)) => self.any_despite(error, source, context, test)?,
+                Ok(all) if wanted && let Some(found) = self.joined_bindings(&all, variable, body)? => {
+                    self.any_of(&found.into(), test)?
+                }
+                all => self.any_of(&all?, test)?,
+            };
             return Ok(Value::Boolean(is_found == wanted));
         }
         let source = self.value(source, context)?;
@@ -168,9 +181,31 @@ impl<'t> Evaluator<'t> {
     }
 
     fn general_comparison(&mut self, comparison: Comparison, parts: &'t [Expr], context: Context) -> Evaluated<bool> {
-        let mut side = |part| self.value(part, context).and_then(|value| self.atomized(value));
-        match side(&parts[0]).and_then(|left| Ok((left, side(&parts[1])?))) {
-            Ok((left, right)) => self.compare_atomized(&left, comparison, &right),
+        let compare = |evaluator: &mut Self| {
+            if evaluator.is_large()
+                && let Some(holds) = evaluator.compare_sideways([&parts[0], &parts[1]], comparison, context, true)?
+            {
+                return Ok(Ok(holds));
+            }
+            let left = evaluator.value(&parts[0], context)?;
+            if let (Expr::List(list), Comparison::Equal) = (&parts[1], comparison)
+                && list.is_of_strings()
+            {
+                let left = evaluator.atomized(left.clone())?;
+                if left.atomics().all(|atomic| matches!(atomic, Atomic::String(..))) {
+                    return Ok(Ok(left.atomics().any(|atomic| list.has_text(&atomic.text()))));
+                }
+            }
+            let right = evaluator.value(&parts[1], context)?;
+            if let Some(holds) = evaluator.compare_by_side(&left, comparison, &right, true)? {
+                return Ok(Ok(holds));
+            }
+            let (left, right) = (evaluator.atomized(left)?, evaluator.atomized(right)?);
+            Ok(evaluator.compare_atomized(&left, comparison, &right))
+        };
+        // The outer error is that of a side, and the inner one that of comparing them.
+        match compare(self) {
+            Ok(verdict) => verdict,
             Err(EvaluationError::Raised(_)) => self
                 .any_item(&parts[0], context, &mut |evaluator, left| {
                     let left = evaluator.atomized(left.into())?;
@@ -256,11 +291,11 @@ impl<'t> Evaluator<'t> {
     }
 
     fn filter_items(&mut self, value: &Value<'t>, predicate: &'t Expr) -> Evaluated<Value<'t>> {
-        if let &Expr::Number(position) = predicate {
-            let is_there = position.fract() == 0.0 && (1.0..=value.len() as f64).contains(&position);
-            return Ok(is_there.then(|| value.item(position as usize - 1)).into());
+        if let Some(position) = self.fixed_position(predicate, value.len())? {
+            return Ok(index_at(position, value.len()).map(|at| value.item(at)).into());
         }
-        let mut kept = Vec::new();
+        let joined = self.joined_items(value, predicate)?.map(Value::from);
+        let (value, mut kept) = (joined.as_ref().unwrap_or(value), Vec::new());
         for (at, item) in value.items().enumerate() {
             if self.in_focus(item.clone(), at + 1, value.len(), |evaluator, context| {
                 evaluator.passes(predicate, context)

@@ -3,7 +3,9 @@
 use super::document::{Kind, Node};
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator};
-use super::value::Value;
+use super::value::{Item, Value};
+use crate::xpath::atomic::Atomic;
+use crate::xpath::geo::{Point, Shape, distance};
 use crate::xpath::strings::{Transform, substring, words};
 use crate::xpath::{Dialect, Expr, Function, Pattern, parse_number, round};
 use memchr::memmem;
@@ -31,6 +33,17 @@ impl<'t> Evaluator<'t> {
             F::True | F::False => Value::Boolean(function == F::True),
             F::Boolean | F::Exists => Value::Boolean(self.truth(&arguments[0], context)?),
             F::Not | F::Empty => Value::Boolean(!self.truth(&arguments[0], context)?),
+            F::Count if let Some(count) = self.count_by_roster(&arguments[0], context)? => Value::Number(count as f64),
+            F::Sum if let Some(sum) = self.running_total(&arguments[0], context, false)? => Value::Number(sum),
+            F::GeoDistance => {
+                Value::Number(distance(self.point(arguments, context)?, self.point(&arguments[2..], context)?))
+            }
+            F::GeoCovers => {
+                let shapes = self.value(&arguments[0], context).and_then(|shapes| self.atomized(shapes))?;
+                let point = self.point(&arguments[1..], context)?;
+                let covers = |text: Atomic<'_>| Shape::parse(&text.text()).is_some_and(|shape| shape.covers(point));
+                Value::Boolean(shapes.atomics().any(covers))
+            }
             F::Count => Value::Number(self.nodes(&arguments[0], context)?.len() as f64),
             F::Sum => {
                 let (nodes, mut sum) = (self.nodes(&arguments[0], context)?, 0.0);
@@ -80,6 +93,15 @@ impl<'t> Evaluator<'t> {
                 self.call_on_strings(function, strings, context)?
             }
         })
+    }
+
+    fn point(&mut self, coordinates: &'t [Expr], context: Context) -> Evaluated<Point> {
+        let mut coordinate = |at: usize| match self.value(&coordinates[at], context)? {
+            // In 3.1 it has been through `number`, or has been folded from that.
+            Value::Item(Item::Atomic(number)) => Ok(number.to_double().unwrap_or(f64::NAN)),
+            other => self.number_of(other),
+        };
+        Ok([coordinate(0)?, coordinate(1)?])
     }
 
     fn call_on_strings(

@@ -18,6 +18,7 @@ mod library;
 mod names;
 mod paths;
 mod planned;
+mod reuse;
 mod serialize;
 mod trace;
 mod types;

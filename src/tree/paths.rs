@@ -6,10 +6,35 @@
 use super::document::Node;
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator, MOST_REMEMBERED};
-use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Raised, Start, Step, Type};
+use super::value::Value;
+use crate::xpath::form::Form;
+use crate::xpath::library::Builtin;
+use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Raised, Start, Step, Type};
 use hashbrown::HashSet;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+
+/// The index of the item at a position, if there is one among `count`.
+pub(super) fn index_at(position: f64, count: usize) -> Option<usize> {
+    (position.fract() == 0.0 && (1.0..=count as f64).contains(&position)).then(|| position as usize - 1)
+}
+
+/// No later position passes the predicate, as in `[3]` or `[position() < 3]`.
+fn last_wanted(predicate: &Expr) -> usize {
+    let (position, comparison, bound) = match (predicate, predicate.as_comparison()) {
+        (Expr::Number(position), _) => return position.max(1.0) as usize,
+        (Expr::Form(Form::General(comparison) | Form::Value(comparison), sides), _) => {
+            (&sides[0], *comparison, &sides[1])
+        }
+        (_, Some(sides)) => sides,
+        _ => return usize::MAX,
+    };
+    let is_position =
+        matches!(position, Expr::Call(Function::Position, _) | Expr::Form(Form::Call(Builtin::Position, _), _));
+    let is_bounded = is_position && (comparison.is_less() || comparison == Comparison::Equal);
+    let bound = bound.as_atomic().filter(|_| is_bounded).and_then(|bound| bound.as_faithful_double());
+    bound.map_or(usize::MAX, |bound| bound.max(1.0) as usize)
+}
 
 impl<'t> Evaluator<'t> {
     pub(super) fn in_order(&mut self, mut nodes: Vec<Node>) -> Evaluated<Vec<Node>> {
@@ -35,8 +60,22 @@ impl<'t> Evaluator<'t> {
 
     /// The path's nodes. With `enough` of them found, the last step may leave out the rest.
     pub(super) fn path(&mut self, path: &'t Path, context: Context, enough: usize) -> Evaluated<Vec<Node>> {
-        let mut nodes = self.start(&path.start, context)?;
-        let mut steps = &path.steps[..];
+        if !self.bindings.is_empty()
+            && self.is_large()
+            && let Some(nodes) = self.joined_path(path, context)?
+        {
+            return Ok(nodes);
+        }
+        let nodes = self.start(&path.start, context)?;
+        self.steps_from(nodes, &path.steps, enough)
+    }
+
+    pub(super) fn steps_from(
+        &mut self,
+        mut nodes: Vec<Node>,
+        mut steps: &'t [Step],
+        enough: usize,
+    ) -> Evaluated<Vec<Node>> {
         while !nodes.is_empty() {
             let (step, descends, rest) = match steps {
                 [] => break,
@@ -50,6 +89,9 @@ impl<'t> Evaluator<'t> {
             nodes = match &step.to {
                 Move::Axis(_, test) if descends => {
                     self.axis_step(nodes, Axis::Descendant, test, &step.predicates, usize::MAX)?
+                }
+                Move::Axis(..) if self.is_large() && (nodes.len() == 1 || step.is_positional()) => {
+                    self.step_from_each(nodes, step, if rest.is_empty() { enough } else { usize::MAX })?
                 }
                 to => self.step(nodes, to, &step.predicates, if rest.is_empty() { enough } else { usize::MAX })?,
             };
@@ -66,7 +108,15 @@ impl<'t> Evaluator<'t> {
             }
             Start::Context => Ok(vec![context.node]),
             Start::Filtered(expr, predicates) => {
-                let nodes = Rc::unwrap_or_clone(self.nodes(expr, context)?);
+                let all = Value::Nodes(self.nodes(expr, context)?);
+                let (some, predicates) = match &predicates[..] {
+                    [first, rest @ ..] if let Some(position) = self.fixed_position(first, all.len())? => {
+                        (index_at(position, all.len()).map(|at| all.item(at)).into(), rest)
+                    }
+                    [first, ..] if let Some(found) = self.joined_items(&all, first)? => (found.into(), &predicates[..]),
+                    _ => (all, &predicates[..]),
+                };
+                let nodes = Rc::unwrap_or_clone(self.nodes_of(some)?);
                 self.spend(nodes.len() as u64)?;
                 self.filter(nodes, predicates)
             }
@@ -98,6 +148,44 @@ impl<'t> Evaluator<'t> {
             self.compact(&mut all)?;
         }
         self.in_order(all)
+    }
+
+    /// A step in a large document, from one context after another, each by a roster if there is one.
+    fn step_from_each(&mut self, from: Vec<Node>, step: &'t Step, enough: usize) -> Evaluated<Vec<Node>> {
+        let mut all = Vec::new();
+        for node in from {
+            let Some(stretch) = self.stretch(step, node)? else {
+                let before = self.steps();
+                all.extend(self.step(vec![node], &step.to, &step.predicates, enough)?);
+                self.note_walk(step, node, self.steps().saturating_sub(before));
+                self.compact(&mut all)?;
+                continue;
+            };
+            let (_, own) = self.split_for_roster(step);
+            let (nodes, own) = match own {
+                [] => (stretch.nodes(0, enough), own),
+                [Expr::Call(Function::Last, _), rest @ ..] => (stretch.nodes(stretch.len().saturating_sub(1), 1), rest),
+                [first, rest @ ..] if let Some(position) = self.fixed_position(first, stretch.len())? => {
+                    (index_at(position, stretch.len()).map_or(Vec::new(), |at| stretch.nodes(at, 1)), rest)
+                }
+                [first, ..] => (stretch.nodes(0, last_wanted(first)), own),
+            };
+            self.spend(1 + nodes.len() as u64)?;
+            all.extend(self.filter(nodes, own)?);
+            self.compact(&mut all)?;
+        }
+        self.in_order(all)
+    }
+
+    /// The position that a predicate names, if it is a number that is the same for each of `count` items.
+    pub(super) fn fixed_position(&mut self, predicate: &'t Expr, count: usize) -> Evaluated<Option<f64>> {
+        if let Expr::Number(position) = predicate {
+            return Ok(Some(*position));
+        } else if count <= self.small || !predicate.may_be_number() || !predicate.is_context_free() {
+            return Ok(None);
+        }
+        let value = self.value(predicate, Context::at(Node::ROOT))?;
+        Ok(value.atomics().next().filter(|_| value.len() == 1).and_then(|number| number.as_faithful_double()))
     }
 
     /// The nodes of an expression that stands as a step.
@@ -132,21 +220,12 @@ impl<'t> Evaluator<'t> {
         // `[3]` needs no more than three candidates, however long the axis is.
         let wanted = match predicates {
             [] => enough,
-            [Expr::Number(position), ..] => position.max(1.0) as usize,
-            _ => usize::MAX,
+            [first, ..] => last_wanted(first),
         };
-        let tree = self.tree;
         let mut all = Vec::new();
         for node in from {
             let start = all.len();
-            let mut work = 1;
-            let _ = tree.walk(node, axis, &mut work, &mut |found| {
-                if tree.passes(found, axis, test) {
-                    all.push(found);
-                }
-                if all.len() - start >= wanted { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            });
-            self.spend(work)?;
+            self.walk_into(&mut all, node, axis, test, wanted)?;
             if is_positional {
                 let kept = self.filter(all.split_off(start), predicates)?;
                 all.extend(kept);
@@ -155,6 +234,26 @@ impl<'t> Evaluator<'t> {
         }
         let all = self.in_order(all)?;
         if is_positional { Ok(all) } else { self.filter(all, predicates) }
+    }
+
+    /// Appends up to `wanted` of the nodes on the axis that pass the test, nearest first.
+    #[inline]
+    pub(super) fn walk_into(
+        &mut self,
+        all: &mut Vec<Node>,
+        from: Node,
+        axis: Axis,
+        test: &NodeTest,
+        wanted: usize,
+    ) -> Evaluated<()> {
+        let (tree, start, mut work) = (self.tree, all.len(), 1);
+        let _ = tree.walk(from, axis, &mut work, &mut |found| {
+            if tree.passes(found, axis, test) {
+                all.push(found);
+            }
+            if all.len() - start >= wanted { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        self.spend(work)
     }
 
     /// Drops the context nodes from which the axis reaches nothing that another's does not.
@@ -183,7 +282,7 @@ impl<'t> Evaluator<'t> {
     }
 
     /// Applies predicates to nodes that are in the order in which positions count.
-    fn filter(&mut self, mut nodes: Vec<Node>, predicates: &'t [Expr]) -> Evaluated<Vec<Node>> {
+    pub(super) fn filter(&mut self, mut nodes: Vec<Node>, predicates: &'t [Expr]) -> Evaluated<Vec<Node>> {
         for predicate in predicates {
             let is_remembered = self.nesting > 0 && predicate.has_predicates() && self.is_closed(predicate);
             self.nesting += 1;

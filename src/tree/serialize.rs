@@ -192,11 +192,6 @@ impl Tree {
     /// Declares what ancestors bound and the element's subtree uses: in a name, or at the start
     /// of a value, as in `xsi:type="xs:int"`.
     fn push_inherited(&self, out: &mut String, element: Node) {
-        let mut inherited = self.namespaces_of(element, &mut 0);
-        inherited.retain(|node| node.declaration < element.index && self.name(*node).local != "xml");
-        if inherited.is_empty() {
-            return;
-        }
         let mut used = HashSet::new();
         for node in (element.index..self.entry(element.index).end).map(Node::at) {
             let (kind, name) = (self.kind(node), self.name(node));
@@ -207,7 +202,16 @@ impl Tree {
                 used.extend(self.string_value(node).trim_start().split_once(':').map(|(prefix, _)| prefix));
             }
         }
-        for namespace in inherited.into_iter().filter(|&node| used.contains(self.name(node).local)) {
+        let declared = used
+            .into_iter()
+            .filter(|&prefix| prefix != "xml")
+            .filter_map(|prefix| self.declaration_of(prefix, element));
+        let mut inherited: Vec<_> = declared
+            .filter(|&at| at < element.index)
+            .map(|declaration| Node { index: element.index, declaration })
+            .collect();
+        inherited.sort_unstable();
+        for namespace in inherited.into_iter().filter(|&node| !self.string_value(node).is_empty()) {
             self.push_attached(out, namespace);
         }
     }

@@ -7,7 +7,7 @@
 use super::document::Node;
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator};
-use super::value::Item;
+use super::value::{Item, Value};
 use crate::xpath::form::Form;
 use crate::xpath::{Expr, Path, Raised, Start, split_after_positions};
 use hashbrown::HashMap;
@@ -44,10 +44,13 @@ pub(super) type Test<'a, 't> = &'a mut dyn FnMut(&mut Evaluator<'t>, Item<'t>) -
 impl<'t> Evaluator<'t> {
     /// Whether some item of `expr` passes the test.
     pub(super) fn any_item(&mut self, expr: &'t Expr, context: Context, test: Test<'_, 't>) -> Evaluated<bool> {
-        let value = match self.value(expr, context) {
-            Err(EvaluationError::Raised(error)) => return self.any_despite(error, expr, context, test),
-            value => value?,
-        };
+        match self.value(expr, context) {
+            Err(EvaluationError::Raised(error)) => self.any_despite(error, expr, context, test),
+            value => self.any_of(&value?, test),
+        }
+    }
+
+    pub(super) fn any_of(&mut self, value: &Value<'t>, test: Test<'_, 't>) -> Evaluated<bool> {
         let mut search = Search::default();
         for item in value.items() {
             self.spend(1)?;
@@ -58,7 +61,7 @@ impl<'t> Evaluator<'t> {
         search.in_vain()
     }
 
-    /// The same, if evaluating `expr` as a whole has raised `error`.
+    /// Whether some item of `expr` passes, if evaluating it as a whole has raised `error`.
     #[cold]
     pub(super) fn any_despite(
         &mut self,

@@ -64,6 +64,7 @@ impl Display for Operand<'_> {
                     | Expr::Call(..)
                     | Expr::Matches(..)
                     | Expr::Input(_)
+                    | Expr::List(_)
                     | Expr::Variable(_)
                     | Expr::ContextItem
                     | Expr::Constant(_)
@@ -110,6 +111,11 @@ impl Display for Expr {
             }
             Expr::Matches(subject, pattern) => {
                 between(f, "matches(", subject, &format!(", {})", quoted(pattern.source())))
+            }
+            Expr::List(list) => {
+                f.write_str("(")?;
+                joined(f, list.items().iter().map(|item| Expr::of_atomic(item.clone())), ", ")?;
+                f.write_str(")")
             }
             Expr::Input(slot) => write!(f, "$v{slot}"),
             Expr::Variable(variable) => write!(f, "${}", variable.name),

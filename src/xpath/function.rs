@@ -37,10 +37,13 @@ pub(crate) enum Function {
     Floor,
     Ceiling,
     Round,
+    /// These two are in both versions.
+    GeoCovers,
+    GeoDistance,
 }
 
 /// Name, function, least and most arguments.
-const SIGNATURES: [(&str, Function, usize, usize); 33] = [
+const SIGNATURES: [(&str, Function, usize, usize); 35] = [
     ("not", Function::Not, 1, 1),
     ("contains", Function::Contains, 2, 2),
     ("starts-with", Function::StartsWith, 2, 2),
@@ -74,6 +77,8 @@ const SIGNATURES: [(&str, Function, usize, usize); 33] = [
     ("floor", Function::Floor, 1, 1),
     ("ceiling", Function::Ceiling, 1, 1),
     ("round", Function::Round, 1, 1),
+    ("geo-covers", Function::GeoCovers, 3, 3),
+    ("geo-distance", Function::GeoDistance, 4, 4),
 ];
 
 impl Function {
@@ -102,10 +107,11 @@ impl Function {
         use Function::*;
         match self {
             Id => Type::Nodes,
-            Last | Position | Count | StringLength | Number | Sum | Floor | Ceiling | Round => Type::Number,
-            StartsWith | EndsWith | Contains | Matches | Boolean | Not | True | False | Lang | Exists | Empty => {
-                Type::Boolean
+            Last | Position | Count | StringLength | Number | Sum | Floor | Ceiling | Round | GeoDistance => {
+                Type::Number
             }
+            StartsWith | EndsWith | Contains | Matches | Boolean | Not | True | False | Lang | Exists | Empty
+            | GeoCovers => Type::Boolean,
             LocalName | NamespaceUri | Name | String | Concat | SubstringBefore | SubstringAfter | Substring
             | NormalizeSpace | Translate | LowerCase | UpperCase => Type::String,
         }

@@ -5,6 +5,7 @@
 //! same errors.
 
 use super::form::{Binder, Form};
+use super::function::Function;
 use super::parser::literal_pattern;
 use super::pattern::Dialect;
 use super::syntax::{Expr, Path, Start};
@@ -91,7 +92,7 @@ impl Inliner<'_> {
             let mut uses = Uses::default();
             count_uses(body, variable.id, (false, false), &mut uses);
             let (size, depth, bytes) = measure(value);
-            let is_constant = |part: &Expr| matches!(part, Expr::Literal(_) | Expr::Constant(_));
+            let is_constant = |part: &Expr| matches!(part, Expr::Literal(_) | Expr::Constant(_) | Expr::List(_));
             let is_constant = is_constant(value)
                 || matches!(value, Expr::Form(Form::Sequence, items) if items.iter().all(is_constant));
             let is_movable =
@@ -104,11 +105,21 @@ impl Inliner<'_> {
             *expr = parts.swap_remove(1);
         }
         expr.parts_mut().into_iter().for_each(|part| self.visit(part));
-        // A bad pattern that only now shows is left to be an error if it is reached.
-        if let Expr::Form(Form::Call(builtin, pattern @ None), arguments) = expr
-            && let Some(flags) = builtin.flags_index()
-        {
-            *pattern = literal_pattern(arguments, flags, Dialect::Strict, self.limits).and_then(Result::ok);
+        settle_pattern(expr, self.limits);
+    }
+}
+
+/// Gives a call its pattern, if that has become a literal. A bad one is left to be an error if it is reached.
+pub(crate) fn settle_pattern(expr: &mut Expr, limits: &Limits) {
+    match expr {
+        Expr::Form(Form::Call(builtin, pattern @ None), arguments) if let Some(flags) = builtin.flags_index() => {
+            *pattern = literal_pattern(arguments, flags, Dialect::Strict, limits).and_then(Result::ok);
         }
+        Expr::Call(Function::Matches, arguments)
+            if let Some(Ok(pattern)) = literal_pattern(arguments, 2, Dialect::Lenient, limits) =>
+        {
+            *expr = Expr::Matches(Box::new(arguments.swap_remove(0)), pattern);
+        }
+        _ => {}
     }
 }

@@ -121,10 +121,10 @@ pub(super) fn next(xpath: &str, from: usize, is_3_1: bool) -> Result<(Token<'_>,
         [b'=', ..] => (Token::Compare(Comparison::Equal), 1),
         [b'<', ..] => (Token::Compare(Comparison::Less), 1),
         [b'>', ..] => (Token::Compare(Comparison::Greater), 1),
-        [mark @ (b'(' | b')' | b'[' | b']' | b'@' | b',' | b'|' | b'+' | b'-' | b'/' | b'.'), ..] => {
+        [mark @ (b'$' | b'(' | b')' | b'[' | b']' | b'@' | b',' | b'|' | b'+' | b'-' | b'/' | b'.'), ..] => {
             (Token::Mark(mark), 1)
         }
-        [mark @ (b'$' | b'!' | b'?' | b'{' | b'}' | b':' | b'#'), ..] if is_3_1 => (Token::Mark(mark), 1),
+        [mark @ (b'!' | b'?' | b'{' | b'}' | b':' | b'#'), ..] if is_3_1 => (Token::Mark(mark), 1),
         [quote @ (b'"' | b'\''), ..] => {
             let mut quotes = memchr::memchr_iter(quote, &rest.as_bytes()[1..]);
             let is_doubled = |at: usize| is_3_1 && rest.as_bytes().get(at + 2) == Some(&quote);
@@ -138,7 +138,6 @@ pub(super) fn next(xpath: &str, from: usize, is_3_1: bool) -> Result<(Token<'_>,
             })?;
             (Token::Literal(&rest[1..=length]), length + 2)
         }
-        [b'$', ..] => return Err(refuse("variables are not supported; write the value in their place")),
         [b'Q', b'{', ..] => {
             let close = rest
                 .find('}')

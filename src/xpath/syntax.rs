@@ -4,6 +4,7 @@ use super::atomic::Atomic;
 use super::form::{Form, Variable};
 use super::function::Function;
 use super::library::Builtin;
+use super::list::List;
 use super::pattern::Pattern;
 use super::value::Comparison;
 use crate::xml::NameTest;
@@ -36,6 +37,8 @@ pub(crate) enum Expr {
     Call(Function, Vec<Expr>),
     /// `matches` with a pattern that is known in advance.
     Matches(Box<Expr>, Pattern),
+    /// In 3.1 a sequence. In 1.0 it stands only after `=`, and then for any of its items.
+    List(Arc<List>),
     /// A value that the evaluator was given. Only the planner puts these in.
     Input(usize),
     /// A part that many expressions have in common. Its value is remembered for each context node.
@@ -256,6 +259,11 @@ impl Expr {
         Expr::Path(Path { start: Start::Root, steps: vec![Step::new(Axis::Parent, NodeTest::Node)] })
     }
 
+    pub fn is_no_nodes(&self) -> bool {
+        matches!(self, Expr::Path(Path { start: Start::Root, steps })
+            if matches!(steps.first(), Some(Step { to: Move::Axis(Axis::Parent, _), .. })))
+    }
+
     pub fn result(&self) -> Type {
         match self {
             Expr::Or(_) | Expr::And(_) | Expr::Matches(..) => Type::Boolean,
@@ -264,7 +272,7 @@ impl Expr {
             Expr::Union(_) | Expr::Path(_) => Type::Nodes,
             Expr::Literal(_) => Type::String,
             Expr::Call(function, _) => function.result(),
-            Expr::Input(_) | Expr::Constant(_) | Expr::ContextItem => Type::Any,
+            Expr::Input(_) | Expr::Constant(_) | Expr::List(_) | Expr::ContextItem => Type::Any,
             Expr::Variable(variable) => variable.result,
             Expr::Form(form, parts) => form.result(parts),
             Expr::Shared(shared) => shared.expr.result(),
@@ -300,6 +308,7 @@ impl Expr {
     pub fn is_atomic(&self) -> bool {
         match self {
             Expr::Constant(_)
+            | Expr::List(_)
             | Expr::Form(Form::Cast(_) | Form::Arithmetic(_) | Form::Sign { .. } | Form::Range, _) => true,
             Expr::Form(Form::Call(builtin, _), _) if builtin.result() == Type::Any => builtin.gives_atomic_values(),
             Expr::Shared(shared) => shared.expr.is_atomic(),
@@ -403,13 +412,18 @@ impl Expr {
 
     /// Whether its value is the same wherever in a document it is evaluated, given its variables.
     pub fn is_context_free(&self) -> bool {
-        !self.in_context(&|part| match part {
+        !self.in_context(&Expr::uses_its_focus)
+    }
+
+    /// Whether it looks at its context itself, and not only through its operands.
+    pub fn uses_its_focus(&self) -> bool {
+        match self {
             Expr::Call(function, _) => matches!(function, Function::Position | Function::Last | Function::Lang),
             Expr::Form(form, _) => matches!(form, Form::Call(Builtin::Position | Builtin::Last, _)),
             Expr::Path(path) => matches!(path.start, Start::Context),
             Expr::Shared(shared) => !shared.is_context_free,
-            _ => matches!(part, Expr::ContextItem),
-        })
+            _ => matches!(self, Expr::ContextItem),
+        }
     }
 
     /// Whether it uses a variable that is bound outside it.
@@ -433,11 +447,19 @@ impl Expr {
 
     /// Whether it has nothing that only XPath 3.1 has, and so raises no error.
     pub fn is_of_1_0(&self) -> bool {
-        !self.has_part(&|part| match part {
-            Expr::Union(parts) => !parts.iter().all(Expr::is_nodes),
-            Expr::Path(Path { start: Start::Filtered(inner, _), .. }) => !inner.is_nodes(),
-            _ => matches!(part, Expr::Constant(_) | Expr::ContextItem | Expr::Variable(_) | Expr::Form(..)),
-        })
+        self.is_reduced() && !self.has_part(&|part| matches!(part, Expr::Form(..)))
+    }
+
+    /// The same, but for the questions that the planner has put in.
+    pub fn is_reduced(&self) -> bool {
+        match self {
+            Expr::Form(form, _) => matches!(form, Form::Planned(_)),
+            Expr::Constant(_) | Expr::ContextItem | Expr::Variable(_) | Expr::List(_) => false,
+            Expr::Chain(first, rest) if matches!(rest[..], [(_, Expr::List(_))]) => first.is_reduced(),
+            Expr::Union(parts) if !parts.iter().all(Expr::is_nodes) => false,
+            Expr::Path(Path { start: Start::Filtered(inner, _), .. }) if !inner.is_nodes() => false,
+            _ => self.parts().into_iter().all(Expr::is_reduced),
+        }
     }
 
     /// Whether evaluating it runs predicates of its own.

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::io::Write;
 
 const TOKENS: [&str; 2] = ["--token", "admin=root,subscribe:good=good,subscribe:heavy=heavy"];
-const NESTED_COUNT: &str = "//*[count(following::*[count(following::*) > count(preceding::*) + N]) > 9999]";
+const NESTED_COUNT: &str = "//*[count(following::*[count(following::*/..) > count(preceding::*/..) + N]/..) > 9999]";
 /// Nothing can wake it, so the shared pass asks it at every element.
 const POLLED: &str = "//*[not(aN)][not(bN)][not(*)][not(@*)][not(text())]";
 
@@ -87,7 +87,7 @@ fn an_admins_subscriptions_have_no_budget_whoever_gets_them() {
     let folder = Folder::new();
     let broker = Broker::start(&folder, &TOKENS);
     let [admin, _, heavy] = callers(&broker);
-    let xpath = NESTED_COUNT.replace("N]) > 9999", "0]) > 0");
+    let xpath = NESTED_COUNT.replace("N]/..) > 9999", "0]/..) > 0");
     admin.put("/v1/subscriptions/granted", json!({"xpath": xpath, "subscriber": "heavy"})).ok();
     assert_eq!(admin.publish(order(60)), json!({"id": 1, "matches": 1}));
     heavy.subscribe("granted", &xpath);
@@ -196,7 +196,7 @@ fn abandoned_dry_runs_stop_and_hold_up_no_publish() {
     let folder = Folder::new();
     let broker = Broker::start(&folder, &[&TOKENS[..], &["--threads", "1", "--max-steps", "1000000000000"]].concat());
     let [admin, ..] = callers(&broker);
-    let xpath = format!("/order{}", NESTED_COUNT.replace('N', "count(preceding::*[count(following::*) > 0])"));
+    let xpath = format!("/order{}", NESTED_COUNT.replace('N', "count(preceding::*[count(following::*/..) > 0]/..)"));
     admin.subscribe("endless", &xpath);
     let side_threads = || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", broker.process.child.id())).unwrap().flatten();

@@ -1,6 +1,6 @@
 //! The console in headless Chromium. With `SCREENSHOTS=FOLDER`, each view is saved there.
 
-use crate::support::{Answer, Broker, Folder, Process, Reply, Site, client, wait_until};
+use crate::support::{Answer, Broker, Folder, Process, Reply, Site, client, eventually, wait_until};
 use base64::Engine;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering::SeqCst;
@@ -44,10 +44,15 @@ impl Browser {
         self.call("/execute/sync", json!({"script": format!("return {expression}"), "args": []}))
     }
 
+    /// A view that refreshes itself may replace the element between finding it and acting on it.
     fn act(&self, selector: &str, action: &str, body: Value) {
-        let found = self.call("/element", json!({"using": "css selector", "value": selector}));
-        let element = found.as_object().unwrap().values().next().unwrap().as_str().unwrap();
-        self.call(&format!("/element/{element}/{action}"), body);
+        let attempt = || {
+            let found = self.call("/element", json!({"using": "css selector", "value": selector}));
+            let element = found.as_object().unwrap().values().next().unwrap().as_str().unwrap();
+            Answer::to(self.client.post(format!("{}/element/{element}/{action}", self.url)).body(body.to_string()))
+        };
+        eventually(selector, || Some(attempt()).filter(|it| it.json["value"]["error"] != "stale element reference"))
+            .ok();
     }
 
     fn click(&self, selector: &str) {
@@ -110,7 +115,8 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     browser.see("#play-result", "Hand-blown glass");
     browser.screenshot("playground");
 
-    browser.fill("#play-xpath", "/order[script]");
+    browser.fill("#play-xpath", "/order[script != $text]");
+    browser.fill("#play-variables", r#"{"text": "<b>'"}"#);
     browser.fill("#play-document", SCRIPT);
     browser.see("#play-result", "<script>window.ran = 1</script>");
     browser.click("#play-subscribe");
@@ -133,7 +139,8 @@ fn a_user_subscribes_publishes_and_sees_the_match_as_text() {
     );
     browser.screenshot("tail");
 
-    browser.view("subscriptions", "/order[script]");
+    browser.view("subscriptions", "/order[script != $text]");
+    browser.see("#subscriptions-view", "<b>'");
     browser.view("health", "503");
     browser.see("#sources", "<i>in</i>\tdisconnected\t0\tunknown\t0\tit cannot be reached");
     browser.see("#outlets", "out\tdisconnected\t0\t");

@@ -157,18 +157,34 @@ fn subscriptions_of_format_2_open() {
     assert_typed_subscriptions(&Broker::start(&folder, &[]));
 }
 
+#[test]
+fn subscriptions_of_format_3_open() {
+    let assert_variables = |broker: &Broker| {
+        let variables = broker.get("/v1/subscriptions/jugs").ok()["variables"].take();
+        assert_eq!(variables, json!({"least": 12.25, "note": "O'Brien", "skus": ["CUP", "JUG"], "wanted": true}));
+        broker.publish(ORDER);
+        assert_eq!(broker.replay("shop").data()["matches"], json!(["jugs"]));
+    };
+    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    assert_variables(&worker_on_buckets(&server, &folder, "buckets-3.json"));
+    let folder = Folder::new();
+    folder.write("twigcast-data/broker.db", fixture("broker-subscriptions-3.db"));
+    assert_variables(&Broker::start(&folder, &[]));
+}
+
 /// Version 0.1.0 refuses any format above 1, and would ignore a member that it does not know.
 #[test]
-fn only_subscriptions_that_version_0_1_0_would_misread_have_format_2() {
+fn a_subscription_has_the_oldest_format_that_can_hold_it() {
     let folder = Folder::new();
     let mut broker = Broker::start(&folder, &[]);
     broker.put("/v1/subscriptions/a", json!({"xpath": "/a", "version": "1.0", "select": "xml"})).ok();
     broker.put("/v1/subscriptions/b", json!({"xpath": "/a", "version": "3.1"})).ok();
     broker.put("/v1/subscriptions/c", json!({"xpath": "/a", "select": "json"})).ok();
+    broker.put("/v1/subscriptions/d", json!({"xpath": "/a[b = $b]", "variables": {"b": 1}})).ok();
     broker.process.stop();
     let database = rusqlite::Connection::open(folder.path().join("twigcast-data/broker.db")).unwrap();
     let select = "SELECT group_concat(CAST(fields AS TEXT) ->> 'format' ORDER BY id) FROM subscriptions";
-    assert_eq!(database.query_row(select, [], |row| row.get::<_, String>(0)).unwrap(), "1,2,2");
+    assert_eq!(database.query_row(select, [], |row| row.get::<_, String>(0)).unwrap(), "1,2,2,3");
 }
 
 #[test]

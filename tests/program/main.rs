@@ -27,5 +27,6 @@ mod settings;
 mod store;
 mod support;
 mod typed;
+mod variables;
 mod webhook_backlog;
 mod webhooks;

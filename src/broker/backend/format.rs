@@ -2,8 +2,8 @@
 
 use super::{Result, StorageError};
 use crate::broker::owners::payer_of;
-use crate::subscription::{Budgeted, Excess, Fields};
-use crate::{Namespaces, Select, Subscription, XPathVersion};
+use crate::subscription::{Budgeted, Defaults, Excess, Fields};
+use crate::{Select, Subscription, Variables, XPathVersion};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,8 @@ const FORMAT: u32 = 1;
 /// A subscription in XPath 3.1, or one that selects JSON, has this version instead. A program that
 /// knows only the first refuses it, where it would otherwise take it for XPath 1.0.
 const TYPED_SUBSCRIPTION_FORMAT: u32 = 2;
+/// A subscription that has variables has this version.
+const VARIABLES_FORMAT: u32 = 3;
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -51,6 +53,8 @@ pub(in crate::broker) struct StoredSubscription {
     xpath: String,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     namespaces: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Variables::is_empty")]
+    variables: Variables,
     #[serde(skip_serializing_if = "Option::is_none")]
     subscriber: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,21 +73,31 @@ pub(in crate::broker) struct StoredSubscription {
 
 impl StoredSubscription {
     pub fn of(subscription: &Subscription) -> StoredSubscription {
-        let Subscription { xpath, subscriber, select, is_from_file: file, namespaces, version, budgeted, .. } =
-            subscription.clone();
+        let Subscription {
+            xpath,
+            subscriber,
+            select,
+            is_from_file: file,
+            namespaces,
+            variables,
+            version,
+            budgeted,
+            ..
+        } = subscription.clone();
         let namespaces = namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect();
         let version = Some(version).filter(|&version| version != XPathVersion::V1_0);
         let (budgeted, suspended) = (budgeted.is_some(), budgeted.and_then(|budgeted| budgeted.suspension));
-        StoredSubscription { xpath, namespaces, subscriber, select, version, file, budgeted, suspended }
+        StoredSubscription { xpath, namespaces, variables, subscriber, select, version, file, budgeted, suspended }
     }
 
     pub fn encode(&self) -> Bytes {
         let is_typed = self.version.is_some() || self.select == Some(Select::Json);
-        encode_as(if is_typed { TYPED_SUBSCRIPTION_FORMAT } else { FORMAT }, self)
+        let plain = if is_typed { TYPED_SUBSCRIPTION_FORMAT } else { FORMAT };
+        encode_as(if self.variables.is_empty() { plain } else { VARIABLES_FORMAT }, self)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<StoredSubscription> {
-        decode_up_to(TYPED_SUBSCRIPTION_FORMAT, bytes)
+        decode_up_to(VARIABLES_FORMAT, bytes)
     }
 
     /// As the API shows it. It names the subscriber even where that is the subscription's own id.
@@ -93,15 +107,12 @@ impl StoredSubscription {
     }
 
     pub fn into_subscription(self, id: String) -> Subscription {
-        let StoredSubscription { xpath, namespaces, subscriber, select, version, file, budgeted, suspended } = self;
+        let StoredSubscription { xpath, namespaces, variables, subscriber, select, version, file, budgeted, suspended } =
+            self;
         let payer = || payer_of(subscriber.as_deref().unwrap_or(&id));
         let budgeted = budgeted.then(|| Budgeted { payer: payer(), suspension: suspended });
-        let fields = Fields { id: None, xpath, namespaces, subscriber, select, version, since: None };
-        Subscription {
-            is_from_file: file,
-            budgeted,
-            ..fields.into_subscription(id, &Namespaces::new(), XPathVersion::V1_0)
-        }
+        let fields = Fields { id: None, xpath, namespaces, variables, subscriber, select, version, since: None };
+        Subscription { is_from_file: file, budgeted, ..fields.into_subscription(id, &Defaults::default()) }
     }
 }
 

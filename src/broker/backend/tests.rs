@@ -21,8 +21,7 @@ pub(in crate::broker) fn router(settings: &Settings) -> Arc<Router> {
         settings: Settings { threads: Some(1), ..settings.clone() },
         tables: Default::default(),
         limits: Default::default(),
-        namespaces: Default::default(),
-        xpath_version: Default::default(),
+        defaults: Default::default(),
     };
     let router = Router::start(&config).unwrap();
     let mut builder = Filter::builder();

@@ -21,7 +21,7 @@ function isSearch() {
  */
 async function query(after) {
   const text = byId("query-xpath").value;
-  const question = isSearch() ? { words: text } : { xpath: text, version: byId("query-version").value, "default-ns": byId("query-namespace").value };
+  const question = isSearch() ? { words: text } : { xpath: text, version: byId("query-version").value, "default-ns": byId("query-namespace").value, variables: byId("query-variables").value };
   const fields = { ...question, select: byId("query-select").value, since: byId("query-since").value };
   const parameters = new URLSearchParams([...Object.entries(fields).filter(([, value]) => value), ["after", String(after)], ["limit", "20"]]);
   /** @type {{documents: Found[], next: ?number, explain: ?{subtrees_parsed: number, hint: ?string}}} */
@@ -56,7 +56,7 @@ export async function show() {
 on("query-form", "submit", () => query(0));
 on("query-more", "click", () => query(next));
 on("query-kind", "change", async () => {
-  for (const id of ["query-version", "query-namespace"]) byId(id).disabled = isSearch();
+  for (const id of ["query-version", "query-namespace", "query-variables"]) byId(id).disabled = isSearch();
   byId("query-xpath").value = isSearch() ? "" : "/*";
   byId("query-more").hidden = true;
 });

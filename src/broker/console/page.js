@@ -187,3 +187,17 @@ export async function repeat(milliseconds, left, action) {
     await new Promise((resume) => setTimeout(resume, milliseconds));
   }
 }
+
+/**
+ * The variables in a field. What is no JSON goes to the broker as a string, which it refuses with the reason.
+ * @param {string} id
+ * @returns {unknown}
+ */
+export function variablesIn(id) {
+  const text = byId(id).value.trim();
+  try {
+    return text ? JSON.parse(text) : undefined;
+  } catch {
+    return text;
+  }
+}

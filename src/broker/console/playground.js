@@ -1,6 +1,6 @@
 // Tries an XPath on a document as they are typed.
 
-import { Problem, byId, call, element, on, onTyping, request, subscribe, table } from "./page.js";
+import { Problem, byId, call, element, on, onTyping, request, subscribe, table, variablesIn } from "./page.js";
 
 /**
  * @typedef {{matches: boolean, nodes: number, value?: string, hint: ?string, error?: string, pieces: string[], stages: {path: string, nodes: number}[]}} Run
@@ -10,11 +10,11 @@ import { Problem, byId, call, element, on, onTyping, request, subscribe, table }
 const MOST_PIECES = 4000;
 let latest = 0;
 
-/** @returns {{xpath: string, version: string, namespaces: Record<string, string>}} */
+/** @returns {{xpath: string, version: string, namespaces: Record<string, string>, variables: unknown}} */
 function subscription() {
   const lines = byId("play-namespaces").value.split("\n").filter((line) => line.includes("="));
   const pairs = lines.map((line) => [line.slice(0, line.indexOf("=")).trim(), line.slice(line.indexOf("=") + 1).trim()]);
-  return { xpath: byId("play-xpath").value, version: byId("play-version").value, namespaces: Object.fromEntries(pairs) };
+  return { xpath: byId("play-xpath").value, version: byId("play-version").value, namespaces: Object.fromEntries(pairs), variables: variablesIn("play-variables") };
 }
 
 /**
@@ -58,7 +58,7 @@ export async function show() {
   }
 }
 
-onTyping(["play-xpath", "play-document", "play-namespaces", "play-version"], show);
+onTyping(["play-xpath", "play-document", "play-namespaces", "play-variables", "play-version"], show);
 
 on("play-form", "submit", async () => {
   /** @type {?{id: string, subscriber: string}} */

@@ -1,8 +1,8 @@
 // The subscriptions, a page at a time. The broker does the searching.
 
-import { attempt, byId, call, element, on, onTyping, request, subscribe, table } from "./page.js";
+import { attempt, byId, call, element, on, onTyping, request, subscribe, table, variablesIn } from "./page.js";
 
-/** @typedef {{id: string, xpath: string, subscriber: string, matches: number, file?: boolean, suspended?: string}} Subscription */
+/** @typedef {{id: string, xpath: string, variables?: object, subscriber: string, matches: number, file?: boolean, suspended?: string}} Subscription */
 
 /** The id after which each page up to this one starts. */
 let starts = [""];
@@ -13,7 +13,7 @@ let latest = 0;
  * @param {Subscription} subscription
  * @returns {(Node | string)[]}
  */
-function row({ id, xpath, subscriber, matches, file, suspended }) {
+function row({ id, xpath, variables, subscriber, matches, file, suspended }) {
   const remove = element("button", { "aria-label": `Remove ${id}` }, "Remove");
   remove.addEventListener("click", () =>
     attempt(async () => {
@@ -25,7 +25,8 @@ function row({ id, xpath, subscriber, matches, file, suspended }) {
   );
   const follow = element("a", { href: `#tail/${subscriber}` }, subscriber);
   const name = suspended ? element("span", {}, `${id} `, element("a", { class: "bad", href: `#subscribers/${subscriber}` }, "suspended")) : id;
-  return [name, element("code", {}, xpath), follow, matches.toLocaleString(), file ? element("span", { class: "quiet" }, "from a file") : remove];
+  const values = variables ? [element("span", { class: "quiet" }, ` with ${JSON.stringify(variables).slice(0, 200)}`)] : [];
+  return [name, element("code", {}, xpath, ...values), follow, matches.toLocaleString(), file ? element("span", { class: "quiet" }, "from a file") : remove];
 }
 
 /** @returns {Promise<void>} */
@@ -55,7 +56,7 @@ onTyping(["search"], () => turnTo([""]));
 on("list-previous", "click", () => turnTo(starts.slice(0, -1)));
 on("list-next", "click", () => turnTo([...starts, next]));
 on("add-form", "submit", async () => {
-  const body = { xpath: byId("add-xpath").value, version: byId("add-version").value, subscriber: byId("add-subscriber").value || undefined };
+  const body = { xpath: byId("add-xpath").value, variables: variablesIn("add-variables"), version: byId("add-version").value, subscriber: byId("add-subscriber").value || undefined };
   /** @type {?{warnings?: {message: string}[]}} */
   const made = await subscribe(byId("add-id").value, body);
   if (!made) return;

@@ -2,7 +2,7 @@
 //! what its restriction admits.
 
 use super::problem::{Problem, Result};
-use super::{Api, ApiState, Pairs, Path, Query, namespaces_in, refuse_unknown};
+use super::{Api, ApiState, Pairs, Path, Query, namespaces_in, refuse_unknown, variables_in};
 use crate::broker::access::Caller;
 use crate::broker::archive::{self, Archive};
 use crate::broker::support::time;
@@ -66,12 +66,21 @@ pub(super) async fn query(
     Query(page): Query<Page>,
     Query(pairs): Query<Pairs>,
 ) -> Result<Json<Value>> {
-    refuse_unknown(&pairs, &[&["xpath", "version", "ns", "default-ns"][..], &PAGE_PARAMETERS].concat())?;
+    refuse_unknown(
+        &pairs,
+        &[&["xpath", "version", "ns", "default-ns", "var", "variables"][..], &PAGE_PARAMETERS].concat(),
+    )?;
     let config = api.config.clone();
-    let namespaces = config.namespaces.overlaid(namespaces_in(&pairs)?);
+    let namespaces = config.defaults.namespaces.overlaid(namespaces_in(&pairs)?);
+    let variables = config.defaults.variables.clone().overlaid(variables_in(&pairs)?);
     let parse = move || {
-        let parsed =
-            xpath::parse_as(by.version.unwrap_or(config.xpath_version), &by.xpath, &namespaces, &config.limits)?;
+        let parsed = xpath::parse_as(
+            by.version.unwrap_or(config.defaults.version),
+            &by.xpath,
+            &namespaces,
+            &variables,
+            &config.limits,
+        )?;
         Ok(Asked::XPath(Box::new(parsed.expr)))
     };
     answer(&api, &caller, page, parse).await

@@ -60,7 +60,8 @@ pub(super) async fn publish(
     let key = header(&headers, "idempotency-key")?;
     let split = pairs.iter().find(|pair| pair.0 == "split").map(|pair| pair.1.clone());
     let (is_split, config) = (split.is_some(), api.config.clone());
-    let namespaces = config.namespaces.overlaid(if is_split { namespaces_in(&pairs)? } else { Default::default() });
+    let namespaces =
+        config.defaults.namespaces.overlaid(if is_split { namespaces_in(&pairs)? } else { Default::default() });
     let recipe = RecipeOptions { split, ..RecipeOptions::default() }.recipe(&namespaces, config.settings.lenient)?;
     let is_quick = !is_split && !is_compressed(&message.bytes);
     let make = move || of(&config, message, &recipe, &mut room).map(|documents| (documents, room));

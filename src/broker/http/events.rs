@@ -1,7 +1,7 @@
 //! Server-Sent Events. A stream reads the log only as fast as its client takes the bytes.
 
 use super::problem::{Problem, Result};
-use super::{Api, ApiState, Pairs, Path, Query, Secret, namespaces_in, notices, refuse_unknown};
+use super::{Api, ApiState, Pairs, Path, Query, Secret, namespaces_in, notices, refuse_unknown, variables_in};
 use crate::Select;
 use crate::broker::access::Caller;
 use crate::broker::backend::{Batch, Reader};
@@ -83,11 +83,12 @@ pub(super) async fn of_xpath(
     Query(pairs): Query<Pairs>,
 ) -> Result<Response> {
     caller.confinement()?;
-    refuse_unknown(&pairs, &["xpath", "select", "version", "ns", "default-ns"])?;
+    refuse_unknown(&pairs, &["xpath", "select", "version", "ns", "default-ns", "var", "variables"])?;
     let fields = Fields {
         id: None,
         xpath: inline.xpath,
         namespaces: namespaces_in(&pairs)?,
+        variables: variables_in(&pairs)?,
         subscriber: None,
         select: inline.select,
         version: inline.version,

@@ -221,6 +221,21 @@ fn namespaces_in(pairs: &Pairs) -> Result<BTreeMap<String, String>> {
     pairs.iter().filter_map(binding).collect()
 }
 
+/// The values in `var=NAME=VALUE` parameters, which are strings, and in `variables`, which is a JSON object.
+fn variables_in(pairs: &Pairs) -> Result<crate::Variables> {
+    let mut all = BTreeMap::new();
+    for (name, value) in pairs {
+        if name == "var" {
+            let (name, text) = value.split_once('=').ok_or_else(|| Problem::bad_request("var takes NAME=VALUE"))?;
+            all.insert(name.to_owned(), serde_json::Value::from(text));
+        } else if name == "variables" {
+            let object = serde_json::from_str::<BTreeMap<_, _>>(value);
+            all.extend(object.map_err(|why| Problem::bad_request(format!("variables takes a JSON object: {why}")))?);
+        }
+    }
+    all.try_into().map_err(Problem::bad_request)
+}
+
 async fn readiness(api: ApiState) -> Result<&'static str> {
     match api.stopping.is_cancelled().then(|| "it is stopping".into()).or_else(|| api.service.trouble()) {
         None => Ok("ready\n"),

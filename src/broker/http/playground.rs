@@ -55,6 +55,8 @@ struct Request {
     xpath: String,
     #[serde(default)]
     namespaces: BTreeMap<String, String>,
+    #[serde(default)]
+    variables: xpath::Variables,
     version: Option<xpath::XPathVersion>,
     document: Option<String>,
 }
@@ -73,9 +75,11 @@ pub(super) async fn explain(
     let answer = on_the_side(move || {
         let limits = &config.limits;
         let _held = (room, turn);
-        let version = request.version.or(choice.version).unwrap_or(config.xpath_version);
-        let parsed = xpath::parse_as(version, &request.xpath, &config.namespaces.overlaid(request.namespaces), limits)?;
-        let mut answer = json!(PlanSummary::of(&parsed, version));
+        let version = request.version.or(choice.version).unwrap_or(config.defaults.version);
+        let namespaces = config.defaults.namespaces.overlaid(request.namespaces);
+        let variables = config.defaults.variables.clone().overlaid(request.variables);
+        let parsed = xpath::parse_as(version, &request.xpath, &namespaces, &variables, limits)?;
+        let mut answer = json!(PlanSummary::of(&parsed, version, limits));
         if let Some(document) = request.document {
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
             let options = ReadOptions::new(Some(encoding_rs::UTF_8), config.settings.lenient);

@@ -9,9 +9,11 @@ use crate::broker::owners::{connection_prefix, owner_key};
 use crate::broker::settings::Config;
 use crate::broker::support::{Panicked, blocking};
 use crate::input::{Message, ReadOptions};
+use crate::plan::normalized;
+use crate::subscription::Defaults;
 use crate::subscription::check_name;
 use crate::tree::{EvaluationError, Evaluator, Tree, forget_the_time};
-use crate::xpath::{self, Expr};
+use crate::xpath::Expr;
 use crate::{Limits, XPathError, lock};
 use hashbrown::HashMap;
 use std::sync::{Arc, Mutex};
@@ -32,16 +34,17 @@ pub(in crate::broker) struct RestrictionTable(HashMap<String, Arc<Expr>>);
 
 impl RestrictionTable {
     pub fn of(config: &Config) -> Result<RestrictionTable, RestrictionError> {
-        let namespaces = config.namespaces.overlaid(config.tables.namespaces.clone());
+        let namespaces = config.defaults.namespaces.overlaid(config.tables.namespaces.clone());
+        let defaults = Defaults { namespaces, ..config.defaults.clone() };
         let mut table = HashMap::new();
         for text in &config.settings.restrict {
             let parts = text.split_once('=').map(|(name, xpath)| (name.trim(), xpath));
             let (name, xpath) = parts
                 .filter(|(name, _)| check_name("subscriber", name).is_ok())
                 .ok_or_else(|| RestrictionError::Malformed(text.clone()))?;
-            let parsed = xpath::parse_as(config.xpath_version, xpath, &namespaces, &config.limits)
-                .map_err(|error| RestrictionError::XPath(name.into(), error))?;
-            let expr = Arc::new(parsed.expr);
+            let parsed =
+                defaults.parse(xpath, &config.limits).map_err(|error| RestrictionError::XPath(name.into(), error))?;
+            let expr = Arc::new(normalized(parsed.expr, &config.limits));
             table.insert(connection_prefix(Some(name)), expr.clone());
             if table.insert(name.into(), expr).is_some() {
                 return Err(RestrictionError::Repeated(name.into()));

@@ -14,6 +14,7 @@ pub(super) use tables::{
 use crate::input::Message;
 use crate::intake::Allowance;
 use crate::limits::size::parse as size;
+use crate::subscription::Defaults;
 use crate::{Limits, Namespaces};
 use clap::builder::RangedI64ValueParser;
 use humantime::parse_duration;
@@ -31,16 +32,14 @@ pub(crate) struct Config {
     pub settings: Settings,
     pub tables: Tables,
     pub limits: Limits,
-    pub namespaces: Namespaces,
-    /// For the XPaths that name no version.
-    pub xpath_version: crate::XPathVersion,
+    pub defaults: Defaults,
 }
 
 impl Config {
     /// For the XPaths in a `[[feed]]` or a `[[source]]`. There a name without a prefix means the document's own
     /// namespace, whichever that is.
     pub(super) fn namespaces_with(&self, own: &BTreeMap<String, String>) -> Namespaces {
-        self.namespaces.overlaid(self.tables.namespaces.clone()).with_default("*").overlaid(own.clone())
+        self.defaults.namespaces.overlaid(self.tables.namespaces.clone()).with_default("*").overlaid(own.clone())
     }
 
     /// What a message may grow into, whichever way it came.

@@ -17,7 +17,7 @@ impl Subscriptions {
         fields: Fields,
     ) -> Result<(ConnectionGuard, Box<dyn Reader>)> {
         let id = new_connection_id(caller.confinement()?, &self.worker);
-        let subscription = fields.into_subscription(id.clone(), &self.namespaces, self.xpath_version);
+        let subscription = fields.into_subscription(id.clone(), &self.defaults);
         let (filter, turn) = self.compile(caller, super::as_made_by(caller, subscription)).await?;
         self.authorize(caller, &filter).await?;
         let reader = self.log.read(Some(&id), None).await?;

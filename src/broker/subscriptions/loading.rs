@@ -87,10 +87,12 @@ impl Subscriptions {
         bulk: &Bulk,
     ) -> impl FnOnce(String, Vec<u8>) -> Result<(Filter, Vec<String>)> + use<> {
         let Bulk { subscriber, select, version, .. } = bulk.clone();
-        let (caller, namespaces, memory) = (caller.clone(), self.namespaces.clone(), self.router.budgets.memory());
+        let (caller, namespaces, memory) =
+            (caller.clone(), self.defaults.namespaces.clone(), self.router.budgets.memory());
         let quota = if let Caller::Subscriber { quota, .. } = caller { quota } else { usize::MAX };
         let mut builder = self.router.live.builder();
-        builder.set_files_version(version.unwrap_or(self.xpath_version));
+        builder.set_files_version(version.unwrap_or(self.defaults.version));
+        builder.set_files_variables(self.defaults.variables.clone());
         builder.set_memory_budget(memory);
         move |name, body| {
             let file = SourceFile::decode(name, body)?;

@@ -20,9 +20,8 @@ use super::router::Router;
 use super::settings::Config;
 use super::support::{Panicked, blocking, time};
 use super::turns::{Turn, Turns, on_the_side};
-use crate::subscription::{Budgeted, Fields, SourceFile, files_in};
-use crate::xpath::{self, XPathVersion};
-use crate::{Filter, FilterBuilder, Limits, Namespaces, Subscription, SubscriptionError};
+use crate::subscription::{Budgeted, Defaults, Fields, SourceFile, files_in};
+use crate::{Filter, FilterBuilder, Limits, Subscription, SubscriptionError};
 use quota::{Claims, from_a_file};
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -32,10 +31,11 @@ use tokio_util::sync::CancellationToken;
 /// The subscriptions in the files and in the config. `None` if no file is named.
 pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, SubscriptionError> {
     let mut builder = FilterBuilder::with_limits(config.limits.clone());
-    builder.set_files_version(config.xpath_version);
+    builder.set_files_version(config.defaults.version);
+    builder.set_files_variables(config.defaults.variables.clone());
     let mut add = |file: SourceFile| {
         let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
-        builder.add_file(&file, &config.namespaces, &mut mark, &mut Err)
+        builder.add_file(&file, &config.defaults.namespaces, &mut mark, &mut Err)
     };
     for path in &config.settings.subscriptions {
         files_in(path)?.iter().try_for_each(|path| add(SourceFile::read(path)?))?;
@@ -63,8 +63,7 @@ pub(super) struct Subscriptions {
     archive: Option<Arc<Archive>>,
     /// Empty unless there can be other workers.
     worker: String,
-    namespaces: Namespaces,
-    xpath_version: XPathVersion,
+    defaults: Defaults,
     limits: Limits,
     stopping: CancellationToken,
     /// A subscriber holds its one turn from the check of a change until that is made, so that two
@@ -89,8 +88,7 @@ impl Subscriptions {
             records: backend.records.clone(),
             archive,
             worker: backend.records.worker().unwrap_or_default().into(),
-            namespaces: config.namespaces.clone(),
-            xpath_version: config.xpath_version,
+            defaults: config.defaults.clone(),
             limits: config.limits.clone(),
             stopping,
             changes: Turns::new(1),
@@ -145,8 +143,7 @@ impl Subscriptions {
         let mut description = self.describe(&subscription);
         let limits = self.limits.clone();
         let parse = move || {
-            let parsed =
-                xpath::parse_as(subscription.version(), subscription.xpath(), subscription.namespaces(), &limits);
+            let parsed = subscription.parse(&limits);
             parsed.map(|parsed| parsed.warnings).unwrap_or_default()
         };
         let warnings = if *caller == Caller::Admin { parse() } else { on_the_side(parse).await? };
@@ -183,7 +180,7 @@ impl Subscriptions {
             .take()
             .map(|since| time::parse(&since).map_err(|why| Error::Invalid(format!("since: {why}"))))
             .transpose()?;
-        let subscription = unreserved(fields.into_subscription(id.into(), &self.namespaces, self.xpath_version))?;
+        let subscription = unreserved(fields.into_subscription(id.into(), &self.defaults))?;
         let subscription = as_made_by(caller, subscription);
         if since.is_some() && caller.confinement()?.is_some() {
             return Err(Denied::CatchUp.into());

@@ -1,10 +1,10 @@
 //! `twigcast store query` and `twigcast store search`.
 
+use crate::Select;
 use crate::broker::support::time;
 use crate::cli::options::{LimitArgs, XPathArgs, select_form};
 use crate::cli::{Outcome, Status, say};
 use crate::store::{Found, Query, Question, Report, Scope, Store, Words};
-use crate::{Select, xpath};
 use serde_json::json;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -70,8 +70,7 @@ struct Options {
 }
 
 pub(super) fn query(QueryArgs { db, xpath, options }: &QueryArgs, out: &mut impl Write) -> Outcome {
-    let language = &options.language;
-    let parsed = xpath::parse_as(language.version(), xpath, &language.namespaces(), &options.limits.limits())?;
+    let parsed = options.language.defaults()?.parse(xpath, &options.limits.limits())?;
     parsed.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
     answer(db, Question::XPath(&parsed.expr), options, out)
 }

@@ -35,10 +35,13 @@ fn pattern_states(expr: &Expr) -> usize {
     expr.parts().into_iter().map(pattern_states).fold(own, usize::saturating_add)
 }
 
-/// The bytes that count toward the payer's budget. Without `expr`, the subscription is only kept as text.
-pub(in crate::filter) fn charged_memory(subscription: &Subscription, expr: Option<&Expr>) -> u32 {
+/// The bytes that count toward the payer's budget. `compiled` is its syntax tree, with the size of the
+/// variables' values in that. Without it, the subscription is only kept as text.
+pub(in crate::filter) fn charged_memory(subscription: &Subscription, compiled: Option<(&Expr, usize)>) -> u32 {
+    let (expr, given_bytes) = compiled.unzip();
+    let variables: usize = subscription.variables.iter().map(|(name, given)| name.len() + given.bytes()).sum();
     let namespaces: usize = subscription.namespaces.iter().map(|(prefix, uri)| prefix.len() + uri.len()).sum();
-    let text = namespaces + BYTES_FOR_A_BYTE * subscription.xpath.len();
+    let text = namespaces + BYTES_FOR_A_BYTE * (subscription.xpath.len() + variables.max(given_bytes.unwrap_or(0)));
     let patterns = expr.map_or(0, pattern_states).saturating_mul(STATE_BYTES);
     text.saturating_add(patterns).saturating_sub(FREE).try_into().unwrap_or(u32::MAX)
 }

@@ -4,7 +4,7 @@ use crate::tree::Interrupt;
 use crate::{Filter, LiveFilter, Matcher, Select, Subscription, XPathVersion};
 
 const BUDGET: Budget = Budget { steps: 50_000, bytes: 20_000 };
-const QUADRATIC: &str = "//line[count(following::*[count(following::*) > count(preceding::*) + N]) mod 2 = 0]";
+const QUADRATIC: &str = "//line[count(following::*[count(following::*/@n) > count(preceding::*/@n) + N]/@n) mod 2 = 0]";
 
 fn order() -> String {
     let lines: String = (0..100).map(|n| format!("<line n='{n}'><amount>{n}</amount></line>")).collect();
@@ -80,7 +80,7 @@ fn a_subscription_without_a_payer_is_answered_although_it_shares_a_payers_work()
 #[test]
 fn copying_anothers_expression_does_not_make_it_overrun() {
     const BUDGET: Budget = Budget { steps: 100_000, bytes: 0 };
-    let shared = "//line[count(following-sibling::line) = N]";
+    let shared = "//line[count(following-sibling::line/@n) = N]";
     let victim = numbered(2, "victim", shared, 99);
     assert_eq!(answer(&mut filter(victim.clone()).matcher(), BUDGET), (ids(&victim), Vec::new()));
     let subscriptions = [numbered(1, "costly", QUADRATIC, 10), numbered(1, "copy", shared, 1), victim.clone()].concat();

@@ -8,11 +8,13 @@ use super::literals::{Literal, Ranks};
 use super::nfa::Nfa;
 use super::probe::{Probe, Probed, Tests};
 use super::sieve::SHORT_GRAM;
+use super::templates::Templates;
 use super::values::Values;
 use super::waking::Evidence;
 use crate::collections::{Bits, IdVec};
 use crate::plan::{Check, Condition, Conditions, Property, Test};
 use crate::xpath::Comparison;
+use crate::xpath::strings::Transform;
 use hashbrown::HashMap;
 
 #[derive(Default)]
@@ -20,6 +22,9 @@ pub(crate) struct Compiler {
     pub(super) nfa: Nfa,
     pub(super) values: Values,
     pub(super) derivations: Derivations,
+    pub(super) templates: Templates,
+    /// Who uses each view that has constants of its own.
+    pub(super) translators: Vec<(ViewId, SubscriptionIndex)>,
     /// The subscription that is being added, or was added last.
     pub(super) subscription: SubscriptionIndex,
     pub(super) accepts: Vec<(NfaId, Bits<SubscriptionIndex>)>,
@@ -44,6 +49,12 @@ pub(super) struct Known {
     clause_facts: HashMap<(NfaId, ClauseId), Fact>,
 }
 
+/// Whether it is a test that a probe answers for the node above. A list is a clause at the value's own node instead,
+/// so that however long it is, the node above asks for one fact.
+fn is_one_test(condition: &Condition<'_>) -> bool {
+    matches!(condition, Condition::Has(_, test) if !matches!(test.check, Check::Among(_)))
+}
+
 impl Compiler {
     /// Adds a subscription. Indexes must not go down.
     pub fn add(&mut self, subscription: SubscriptionIndex, conditions: &Conditions<'_>) {
@@ -62,7 +73,7 @@ impl Compiler {
             Condition::Constant(true) if let Output::Accept(bits) = output => self.accepts.push((state, bits)),
             Condition::Any(parts) => parts.iter().for_each(|part| self.output(state, part, output)),
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner)
-                if !matches!(**inner, Condition::Has(..)) =>
+                if !is_one_test(inner) =>
             {
                 let end = self.end_of(state, condition);
                 self.output(end, inner, output);
@@ -103,10 +114,11 @@ impl Compiler {
                 return self.write(state, inner);
             }
             Condition::Computed(derived, check) => return self.write_computed(state, derived, *check),
+            Condition::Instance(instance) => Op::Fact(self.instance_fact(state, instance)),
             Condition::Constant(true) => Op::All(0),
             Condition::Constant(false) => Op::Any(0),
-            Condition::Has(property, test) => self.test(state, end, Probed::Every(*property), test),
-            Condition::First(_, test) => self.test(state, end, Probed::FirstValue, test),
+            Condition::Has(property, test) => return self.write_test(state, end, Probed::Every(*property), test),
+            Condition::First(_, test) => return self.write_test(state, end, Probed::FirstValue, test),
             Condition::Position(among, comparison, number) => {
                 let source = if **among == Condition::ALWAYS {
                     Probed::Position
@@ -117,7 +129,9 @@ impl Compiler {
             }
             Condition::Reach(_, inner) | Condition::Repeat(_, inner) | Condition::Jump(_, inner) => match &**inner {
                 Condition::Constant(true) => Op::Fact(self.path_fact(state, end)),
-                Condition::Has(Property::Value, test) => self.test(state, end, Probed::Every(Property::Value), test),
+                Condition::Has(Property::Value, test) if is_one_test(inner) => {
+                    self.test(state, end, Probed::Every(Property::Value), test)
+                }
                 // Many bounds can pass at one node. A summary spares marking a fact for each.
                 Condition::Computed(derived, Check::Number(comparison, bound)) if !comparison.is_equality() => {
                     let value = self.derived_value(end, &derived.text, &derived.recipe, derived.inputs.as_deref());
@@ -128,6 +142,22 @@ impl Compiler {
             Condition::IsElement | Condition::Above(..) => unreachable!("resolved while the plan was made"),
         };
         self.ops.push(op);
+    }
+
+    fn write_test(&mut self, start: NfaId, end: NfaId, source: Probed, test: &Test<'_>) {
+        self.write_choice(test.check, |compiler, check| {
+            let op = compiler.test_as(start, end, source, &test.view, check);
+            compiler.ops.push(op);
+        });
+    }
+
+    /// Has `write` append the check, or else each member of its list.
+    pub(super) fn write_choice(&mut self, check: Check<'_>, mut write: impl FnMut(&mut Compiler, Check<'_>)) {
+        let Check::Among(list) = check else { return write(self, check) };
+        let start = self.ops.len();
+        self.ops.push(Op::Any(0));
+        Check::members(list).for_each(|member| write(self, member));
+        self.ops[start] = Op::Any((self.ops.len() - start - 1) as u32);
     }
 
     fn write_junction(&mut self, state: NfaId, parts: &[Condition<'_>], junction: fn(u32) -> Op) {
@@ -175,7 +205,7 @@ impl Compiler {
         let id = self.probes.next_id();
         match source {
             Probed::PositionAmong(clause) => self.outputs.push((clause, Output::Number(id))),
-            Probed::Derived(_) => {}
+            Probed::Derived(_) | Probed::Instances(_) => {}
             Probed::EveryDerived(_) => self.derivations.summarised.push((end, id)),
             _ => self.probes_at.push((end, id)),
         }
@@ -194,14 +224,21 @@ impl Compiler {
     }
 
     fn test(&mut self, start: NfaId, end: NfaId, source: Probed, test: &Test<'_>) -> Op {
-        let view = self.values.view_id(&test.view);
+        self.test_as(start, end, source, &test.view, test.check)
+    }
+
+    fn test_as(&mut self, start: NfaId, end: NfaId, source: Probed, transforms: &[Transform], check: Check<'_>) -> Op {
+        let view = self.values.view_id(transforms);
+        if transforms.iter().any(|transform| matches!(transform, Transform::Translate(_))) {
+            self.translators.push((view, self.subscription));
+        }
         let key = (start, end, source, view);
         let id = self.known.probes.get(&key).copied().unwrap_or_else(|| {
             let id = self.new_probe(start, end, source, view);
             self.known.probes.insert(key, id);
             id
         });
-        let (summary, op) = match test.check {
+        let (summary, op) = match check {
             Check::Differs(text) => {
                 (Tests::STRING_SUMMARY, Op::Differs(id, self.values.add_literal(view, Check::Equals(text)).1))
             }

@@ -225,6 +225,10 @@ impl Compiler {
     /// Appends the formula for a check of a derived value at a node on `state`.
     pub(super) fn write_computed(&mut self, state: NfaId, derived: &Derived<'_>, check: Check<'_>) {
         let value = self.derived_value(state, &derived.text, &derived.recipe, derived.inputs.as_deref());
+        self.write_choice(check, |compiler, check| compiler.write_check(state, value, check));
+    }
+
+    fn write_check(&mut self, state: NfaId, value: DerivedId, check: Check<'_>) {
         // A derived value is one value, so `!=` is the negation of `=`.
         if matches!(check, Check::Differs(_) | Check::Number(Comparison::NotEqual, _)) {
             self.ops.push(Op::Not);
@@ -238,6 +242,7 @@ impl Compiler {
             Check::Number(comparison, bound) => {
                 return self.ops.push(Op::Computes(value, comparison, Bound::new(bound)));
             }
+            Check::Among(_) => unreachable!("its members are written one by one"),
             Check::Matches(pattern) => return self.write_pattern(state, value, pattern),
         };
         let probe = self.derived_probe(state, value, false);

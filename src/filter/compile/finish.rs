@@ -32,7 +32,9 @@ impl Compiler {
             literals.map(|((probe, literal), fact)| LiteralTest { probe, literal, fact }).collect();
         literals.sort_unstable();
         let of_paths = self.marks.iter().map(|(_, mark)| mark.fact);
-        let has_no_literal = |&fact: &Fact| matches!(self.evidence[fact], Evidence::Clause(_) | Evidence::AnyValue);
+        let has_no_literal = |&fact: &Fact| {
+            matches!(self.evidence[fact], Evidence::Clause(_) | Evidence::AnyValue | Evidence::Instance(..))
+        };
         let without_literals = self.evidence.ids().filter(has_no_literal);
         let of_literals = literals.iter().map(|test| test.fact);
         let of_patterns = self.values.pattern_facts_mut().map(|fact| *fact);
@@ -49,7 +51,11 @@ impl Compiler {
         let in_marks = self.marks.iter_mut().map(|(_, mark)| mark).chain(in_outputs).map(|mark| &mut mark.fact);
         let in_formulas =
             formulas.items_mut().iter_mut().filter_map(|op| if let Op::Fact(fact) = op { Some(fact) } else { None });
-        let in_values = self.values.pattern_facts_mut().chain(literals.iter_mut().map(|test| &mut test.fact));
+        let in_values = self
+            .values
+            .pattern_facts_mut()
+            .chain(self.templates.facts_mut())
+            .chain(literals.iter_mut().map(|test| &mut test.fact));
         let with_summaries = self.probes.iter_mut().filter(|probe| probe.tests.has_any(Tests::SUMMARIES));
         let in_probes = with_summaries.map(|probe| &mut probe.has_value);
         in_marks.chain(in_formulas).chain(in_values).chain(in_probes).for_each(|fact| *fact = renumbered[*fact]);
@@ -62,7 +68,7 @@ impl Compiler {
     pub fn finish(mut self, subscription_count: usize) -> Program {
         let (mut formulas, mut states) = std::mem::take(&mut self.clauses).finish();
         self.cluster_facts(&mut formulas);
-        let Compiler { nfa, mut values, mut probes, evidence, .. } = self;
+        let Compiler { nfa, mut values, mut probes, evidence, templates, translators, .. } = self;
         let Derivations {
             values: mut derived,
             tallies,
@@ -84,14 +90,21 @@ impl Compiler {
         });
         let mut outputs = Groups::new(formulas.len(), outputs);
         let of_values = ValueTables { evidence: &evidence, probes: &probes, derived_count: derived.len() };
-        let awaited = match derived_probes.is_empty() {
+        // The instances of small templates become "true" first, so that no clause counts on being woken by one.
+        let indexed = templates.worth_indexing();
+        let are_indexed = BitSet::new(probes.len(), indexed.iter().map(|it| it.1));
+        let is_left_out = |fact| matches!(evidence[fact], Evidence::Instance(probe, _) if !are_indexed.contains(probe));
+        let formulas = asking_on_demand(formulas, &fact_checks, is_left_out);
+        let awaited = match derived_probes.is_empty() && indexed.is_empty() {
             true => BitSet::default(),
             false => of_values.with(&formulas, &states, &outputs).awaited_probes(),
         };
         let is_on_demand =
             |probe: ProbeId| matches!(probes[probe].source, Probed::Derived(_)) && !awaited.contains(probe);
+        let is_never_marked = |probe| is_on_demand(probe) || (are_indexed.contains(probe) && !awaited.contains(probe));
         let mut formulas =
-            asking_on_demand(formulas, &fact_checks, |fact| evidence[fact].probe().is_some_and(is_on_demand));
+            asking_on_demand(formulas, &fact_checks, |fact| evidence[fact].probe().is_some_and(is_never_marked));
+        let templates = templates.finish(&awaited);
         let to_defer = Choice::of(&of_values.with(&formulas, &states, &outputs));
         let (deferrals, deferred) = to_defer.apply(&mut formulas, &mut states, &mut outputs);
         let is_attribute = |state| nfa.owner_of_attribute(state).is_some();
@@ -106,7 +119,8 @@ impl Compiler {
                 .collect::<Vec<_>>(),
         );
 
-        let mut derivations: Vec<_> = derived_probes.into_iter().map(|(key, probe)| (key.0, probe)).collect();
+        let mut derivations: Vec<_> =
+            derived_probes.into_iter().map(|(key, probe)| (key.0, probe)).chain(indexed).collect();
         derivations.retain(|&(_, probe)| awaited.contains(probe));
         derivations.extend(summarised);
         derivations.sort_unstable();
@@ -116,6 +130,9 @@ impl Compiler {
             if let Probed::Derived(value) = probes[probe].source {
                 derived[value].is_standing = true;
             }
+        }
+        for template in templates.iter().flatten() {
+            template.numbers.iter().chain(&template.text).for_each(|&input| derived[input].is_standing = true);
         }
         let derivations =
             derivations.into_iter().map(|(state, probe)| (state, PackedAction::of(Action::Derive(probe))));
@@ -149,6 +166,9 @@ impl Compiler {
             posts: Groups::new(nfa.len(), posts.into_iter().collect()),
             watchers: Groups::new(evidence.len(), waking.watchers).followed_by(&[Watcher::default(); WATCHERS_AT_ONCE]),
             searches,
+            templates,
+            translators,
+            rare_facts: waking.rare_facts,
             deferrals,
             overflows: waking.overflows,
             users: Groups::new(derived.len(), users),

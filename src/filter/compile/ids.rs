@@ -27,6 +27,8 @@ define_ids! {
     pub(crate) SearchId = "search";
     /// A value that is computed at a node, or the nodes that a jump leads to.
     pub(crate) DerivedId = "d";
+    /// The instances of one template on one state.
+    pub(crate) TemplateId = "template";
     /// An input of derived values.
     pub(crate) TallyId = "t";
     /// A test of a derived value that is run without an index.

@@ -63,6 +63,14 @@ impl Program {
                 Probed::FirstValue => "the first value".into(),
                 Probed::Derived(value) => format!("{value:?}"),
                 Probed::EveryDerived(value) => format!("every {value:?}"),
+                Probed::Instances(id) => match &self.templates[id] {
+                    Some(all) => format!(
+                        "an index of {} instances, by {:?}",
+                        all.facts.len(),
+                        Vec::from_iter(all.numbers.iter().chain(&all.text))
+                    ),
+                    None => continue,
+                },
                 Probed::Position => "the position".into(),
                 Probed::PositionAmong(_) => "the position among those that pass".to_owned(),
             };

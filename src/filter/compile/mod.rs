@@ -11,6 +11,7 @@
 //! `docs/engine.md` works a whole example through, and has the glossary.
 
 mod action;
+mod alone;
 mod compiler;
 mod deferring;
 mod derived;
@@ -18,6 +19,7 @@ mod finish;
 mod formula;
 mod gates;
 mod ids;
+mod instances;
 mod keywords;
 mod listing;
 mod literals;
@@ -27,6 +29,7 @@ mod nfa;
 mod probe;
 mod program;
 mod sieve;
+mod templates;
 mod thresholds;
 mod triggers;
 mod values;
@@ -38,8 +41,10 @@ pub(super) use deferring::Row;
 pub(super) use derived::Tally;
 pub(super) use formula::Op;
 pub(super) use ids::{
-    DerivedId, Fact, KeywordId, NfaId, PostId, ProbeId, SearchId, SeriesId, SubscriptionIndex, TallyId, ViewId,
+    DerivedId, Fact, KeywordId, NfaId, PostId, ProbeId, SearchId, SeriesId, SubscriptionIndex, TallyId, TemplateId,
+    ViewId,
 };
+pub(super) use instances::{Instances, InstancesBuilder};
 pub(super) use keywords::{Hit, Keywords};
 pub(super) use literals::Literal;
 pub(super) use memo::WordMemo;

@@ -122,6 +122,10 @@ impl Nfa {
         self.jumps.get(&state).map_or(&[], |jumps| jumps)
     }
 
+    pub(super) fn jumps(&self) -> impl Iterator<Item = DerivedId> {
+        self.jumps.values().flatten().copied()
+    }
+
     pub fn has_jumps(&self) -> bool {
         !self.jumps.is_empty()
     }

@@ -1,6 +1,6 @@
 //! Probes: the paths on which values are tested.
 
-use super::ids::{ClauseId, DerivedId, Fact, TallyId, ViewId};
+use super::ids::{ClauseId, DerivedId, Fact, TallyId, TemplateId, ViewId};
 use super::literals::Ranks;
 use super::nfa::Anchor;
 use crate::plan::Property;
@@ -19,6 +19,8 @@ pub(crate) enum Probed {
     Derived(DerivedId),
     /// The derived value at every node on the path, for a summary.
     EveryDerived(DerivedId),
+    /// Which instances of a template may hold.
+    Instances(TemplateId),
 }
 
 /// A linear path on which values are tested. However many tests it has, a value costs one lookup

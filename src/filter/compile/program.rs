@@ -6,11 +6,12 @@ use super::derived::{DerivedValue, KeptCheck, Tally};
 use super::formula::Op;
 use super::ids::{
     CheckId, ClauseId, ConditionalId, DerivedId, Fact, NfaId, PostId, ProbeId, QuestionId, SearchId, SeriesId,
-    SubscriptionIndex, TallyId,
+    SubscriptionIndex, TallyId, TemplateId, ViewId,
 };
 use super::literals::ExactProbe;
 use super::nfa::Nfa;
 use super::probe::Probe;
+use super::templates::Indexed;
 use super::thresholds::Searches;
 use super::values::Values;
 use crate::collections::{BitSet, Bits, Groups, IdVec};
@@ -50,6 +51,12 @@ pub(crate) struct Program {
     /// A state's post, if armed clauses can wait there.
     pub posts: Groups<NfaId, PostId>,
     pub searches: Searches,
+    /// `None` for one whose instances no clause waits for.
+    pub templates: IdVec<TemplateId, Option<Indexed>>,
+    /// The facts that are taken to be rare. It and the next serve only to tell who is [left alone](Self::left_alone).
+    pub rare_facts: BitSet<Fact>,
+    /// Who uses each view that has constants of its own.
+    pub translators: Vec<(ViewId, SubscriptionIndex)>,
     pub deferrals: Deferrals,
     /// The search that wakes a series' clauses at a node whose row finds no room.
     pub overflows: IdVec<SeriesId, SearchId>,

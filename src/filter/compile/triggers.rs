@@ -9,6 +9,7 @@ use super::probe::Probed;
 use super::thresholds::{Measure, Reading, Threshold};
 use super::waking::{Clauses, Evidence};
 use crate::collections::IdVec;
+use crate::plan::Breadth;
 use hashbrown::HashSet;
 
 /// The chance of a range whose measure has only one bound.
@@ -29,6 +30,8 @@ const FEW_WATCHERS: u32 = 32;
 const SELECTIVE_SHARE: u32 = 500;
 /// A second reading splits the search of the first. It must have at least this share of its uses.
 const SECOND_READING_SHARE: u32 = 16;
+/// Counting a measure's different bounds further than this would change no choice.
+const MOST_BOUNDS: u32 = 1 << 14;
 /// Two choices are multiplied out only up to this many triggers.
 const MOST_COMBINATIONS: usize = 8;
 
@@ -122,8 +125,7 @@ impl<'a> Estimates<'a> {
                 _ => continue,
             };
             bounds.uses += 1;
-            // Counting further would change no choice.
-            bounds.distinct += u32::from(bounds.distinct < 1 << 14 && seen.insert(op));
+            bounds.distinct += u32::from(bounds.distinct < MOST_BOUNDS && seen.insert(op));
         }
         // Inner clauses come first, so their chances are known when outer ones ask.
         for clause in clauses.formulas.keys() {
@@ -153,6 +155,13 @@ impl<'a> Estimates<'a> {
             Evidence::Hazard(probe) => on_probe(probe, HAZARD),
             Evidence::Keyword(probe) => on_probe(probe, KEYWORDS_IN_A_TEXT),
             Evidence::ShortKeyword(probe) => on_probe(probe, SHORT_KEYWORDS_IN_A_TEXT),
+            Evidence::Instance(probe, _) if self.probe_uses[probe] < WORTH_DERIVING => NEARLY_ALWAYS,
+            Evidence::Instance(probe, Breadth::Hazard) => on_probe(probe, HAZARD),
+            Evidence::Instance(probe, Breadth::Narrow) => on_probe(probe, KEYWORDS_IN_A_TEXT),
+            // A threshold on a shared value is as selective, and quicker to find.
+            Evidence::Instance(probe, Breadth::Wide) => {
+                (2.0 * RANGE * (uses / self.probe_uses[probe] as f32).max(1.0 / MOST_BOUNDS as f32).sqrt()).min(1.0)
+            }
             Evidence::Clause(clause) => self.clause_chances[clause],
         }
     }

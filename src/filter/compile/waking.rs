@@ -12,12 +12,16 @@ use super::probe::Probe;
 use super::thresholds::{Reading, SearchesBuilder};
 use super::triggers::{Estimates, Trigger, threshold, total_chance};
 use crate::collections::{BitSet, Groups, IdVec};
+use crate::plan::Breadth;
 use hashbrown::HashMap;
 
 /// Arming a clause costs this many times as much as waking it.
 const ARMING_COST: f32 = 2.0;
 /// A longer formula is asked whole, since it may have many triggers, and each would get its own rest.
 const LONGEST_SPLIT: usize = 64;
+
+/// A fact with a lesser chance than this is rare.
+const RARE: f32 = 1.0 / 32.0;
 
 /// What a fact stands for.
 #[derive(Clone, Copy)]
@@ -30,6 +34,7 @@ pub(super) enum Evidence {
     Hazard(ProbeId),
     Keyword(ProbeId),
     ShortKeyword(ProbeId),
+    Instance(ProbeId, Breadth),
     Clause(ClauseId),
 }
 
@@ -40,6 +45,7 @@ impl Evidence {
             Evidence::Value(probe)
             | Evidence::Hazard(probe)
             | Evidence::Keyword(probe)
+            | Evidence::Instance(probe, _)
             | Evidence::ShortKeyword(probe) => Some(probe),
             _ => None,
         }
@@ -94,6 +100,7 @@ pub(super) struct Waking {
     pub questions: Formulas<QuestionId, ()>,
     pub conditionals: IdVec<ConditionalId, Conditional>,
     pub overflows: IdVec<SeriesId, SearchId>,
+    pub rare_facts: BitSet<Fact>,
 }
 
 impl Waking {
@@ -105,7 +112,9 @@ impl Waking {
         let estimates = Estimates::new(clauses);
         let gates = gates(clauses, |fact| estimates.fact_chance(fact));
         let overflows = IdVec::filled(deferrals.series.len(), SearchId::default());
-        let mut waking = Waking { overflows, ..Waking::default() };
+        let rare = clauses.evidence.ids().filter(|&fact| estimates.fact_chance(fact) < RARE);
+        let mut waking =
+            Waking { overflows, rare_facts: BitSet::new(clauses.evidence.len(), rare), ..Waking::default() };
         let mut triggers = Vec::new();
         let mut rest = Vec::new();
         for clause in clauses.formulas.keys() {

@@ -13,9 +13,9 @@ use super::watchlist::Watchlist;
 use crate::collections::Bits;
 use crate::filter::compile::{
     Action, DerivedId, Literal, Measure, Op, Output, PackedAction, ProbeId, Probed, Program, Reading, Row, SearchId,
-    SeriesId, TallyId, visit_passing,
+    SeriesId, TallyId, TemplateId, visit_passing,
 };
-use crate::plan::Check;
+use crate::plan::{Check, Range};
 
 /// Scratch space for closing a frame.
 #[derive(Default)]
@@ -82,6 +82,7 @@ impl Closing<'_, '_> {
         let value = match self.program.probes[probe].source {
             Probed::Derived(value) => value,
             Probed::EveryDerived(value) => return self.summarise(probe, value),
+            Probed::Instances(template) => return self.find_instances(template),
             _ => return,
         };
         let facts = match self.outcome(value) {
@@ -94,6 +95,20 @@ impl Closing<'_, '_> {
         if !facts.is_empty() {
             self.ledger.facts.mark_each(self.depth, facts);
         }
+    }
+
+    /// Marks the facts of the instances that may hold. Where an input fails, its users are evaluated alone anyway.
+    fn find_instances(&mut self, id: TemplateId) {
+        let Some(template) = &self.program.templates[id] else { return };
+        let mut readings = std::mem::take(&mut self.ledger.readings);
+        readings.numbers.clear();
+        readings.numbers.extend(template.numbers.iter().map(|&input| Range::of(self.number(input))));
+        let text = template.text.map(|input| self.outcome(input));
+        let Ledger { deriving, facts, .. } = &mut *self.ledger;
+        let mut mark = |instance: usize| facts.mark(self.depth, template.facts[instance]);
+        let text = if let Some(Outcome::Text(start, end)) = text { Some(deriving.text(start, end)) } else { None };
+        template.instances.visit(text.into_iter(), &mut readings, &mut mark);
+        self.ledger.readings = readings;
     }
 
     fn summarise(&mut self, probe: ProbeId, value: DerivedId) {

@@ -96,6 +96,8 @@ pub(super) struct Deriving {
     limits: Limits,
     /// The values that could not be computed somewhere in this document.
     pub failures: Vec<(DerivedId, EvaluationError)>,
+    /// How many values have ever been computed.
+    pub computed: usize,
 }
 
 impl Deriving {
@@ -110,6 +112,7 @@ impl Deriving {
             scratch: None,
             limits: limits.clone(),
             failures: Vec::new(),
+            computed: 0,
         }
     }
 
@@ -188,6 +191,7 @@ impl Deriving {
             };
             self.slots[id].outcome = outcome.unwrap_or_default();
             self.slots[id].turn = self.turn;
+            self.computed += 1;
             if let Some(log) = self.log.as_mut().filter(|_| program.derived[id].is_standing) {
                 log.push(id, self.slots[id].outcome, &self.texts);
             }

@@ -324,7 +324,7 @@ impl Engine {
                     });
                     continue;
                 }
-                Probed::PositionAmong(_) | Probed::Derived(_) | Probed::EveryDerived(_) => {
+                Probed::PositionAmong(_) | Probed::Derived(_) | Probed::EveryDerived(_) | Probed::Instances(_) => {
                     unreachable!("clauses feed these, and no state lists them")
                 }
                 Probed::Position => {

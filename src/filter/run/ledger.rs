@@ -15,6 +15,7 @@ use super::state::State;
 use super::tallies::Tallies;
 use crate::Limits;
 use crate::filter::compile::{Anchor, Fact, Literal, ProbeId, Program, SeriesId, Tests, ViewId};
+use crate::plan::Readings;
 use crate::xpath::Comparison;
 
 /// What a frame saw on one probe. It answers any number of range and `!=` tests.
@@ -60,6 +61,8 @@ pub(super) struct Ledger {
     pub armed: Armed,
     pub tallies: Tallies,
     pub deriving: Deriving,
+    /// Scratch space for the search of a template.
+    pub readings: Readings,
     pub summaries: Scoped<ProbeId, Summary>,
     pub rows: Scoped<SeriesId, Rows>,
     /// On the parent's frame: how many children each position probe has counted.
@@ -79,6 +82,7 @@ impl Ledger {
             armed: Armed::new(program),
             tallies: Tallies::new(program, limits.max_value_size),
             deriving: Deriving::new(program, limits),
+            readings: Readings::default(),
             summaries: Scoped::new(program.probes.len()),
             rows: Scoped::new(program.deferrals.series.len()),
             counters: Scoped::new(program.probes.len()),

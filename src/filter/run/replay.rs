@@ -17,6 +17,10 @@ const BYTES_FOR_A_TURN: usize = 64;
 /// Evaluating one XPath alone is taken to cost this many turns of the walk to start, and so many for each node.
 const TURNS_FOR_A_START: usize = 64;
 const TURNS_FOR_A_NODE: usize = 4;
+/// Computing a derived value is taken to cost this many turns.
+const TURNS_FOR_A_VALUE: usize = 16;
+/// While evaluating alone seems the quicker way, a replay is tried again after so many times its cost.
+const RETRY_AFTER: usize = 32;
 /// What a turn costs a payer.
 const STEPS_FOR_A_TURN: u64 = 2;
 
@@ -42,6 +46,8 @@ pub(super) struct Trail {
     names: KnownNames,
     /// The last element that was found to keep one above it from being passed over.
     obstacle: Node,
+    /// What the values of the last replay took, in turns, less a little for each replay that was passed over since.
+    values_cost: usize,
 }
 
 /// What is known of the current tree's names, by their numbers.
@@ -97,17 +103,23 @@ impl Engine {
     ///
     /// Jumps can visit a node once for each context, where the evaluator would treat all contexts at
     /// once. So it gives up, and returns false, once evaluating the wanted ones alone would be quicker.
+    /// It does not begin if the last replay showed that.
     pub fn replay(&mut self, program: &Program, tree: &Tree, limits: &Limits, wanted: usize) -> bool {
         let whole_tree = TURNS_FOR_A_NODE * tree.size() + tree.string_value(Node::ROOT).len() / BYTES_FOR_A_TURN;
         let allowance = (wanted + 2).saturating_mul(whole_tree + TURNS_FOR_A_START);
         let allowance = allowance.min(whole_tree.saturating_add(limits.max_steps as usize));
-        let mut trail = std::mem::take(&mut self.trail);
+        if self.trail.values_cost > allowance {
+            self.trail.values_cost -= allowance / RETRY_AFTER;
+            return false;
+        }
+        let (mut trail, computed) = (std::mem::take(&mut self.trail), self.ledger.deriving.computed);
         let is_done = self.walk(
             program,
             &mut OnTree { evaluator: Evaluator::new(tree, limits), node: Node::ROOT },
             &mut trail,
             allowance,
         );
+        trail.values_cost = TURNS_FOR_A_VALUE * (self.ledger.deriving.computed - computed);
         self.trail = trail;
         is_done
     }

@@ -4,31 +4,15 @@ use super::Reducing;
 use super::logic::{Outcome, compared, or};
 use super::operands::some_not_a_number;
 use super::paths::followed_by;
-use crate::xpath::atomic::{Arithmetic, Atomic, AtomicType as T};
+use crate::plan::normal::join_choices;
+use crate::xpath::atomic::{Atomic, AtomicType as T};
 use crate::xpath::form::{Form, Planned, Truth};
 use crate::xpath::library::Builtin as B;
 use crate::xpath::{Comparison, Expr, Function, Pattern, Step, Type};
 
-pub(super) fn constant(expr: &Expr) -> Option<Atomic<'_>> {
-    match expr {
-        Expr::Literal(text) => Some(Atomic::string(&**text)),
-        Expr::Constant(constant) => Some(constant.clone()),
-        Expr::Form(Form::Call(truth @ (B::True | B::False), _), _) => Some(Atomic::Boolean(*truth == B::True)),
-        Expr::Form(Form::Arithmetic(operators), parts) => {
-            let apply = |left, (operator, right): (&Arithmetic, _)| operator.apply(&left, &constant(right)?).ok();
-            operators.iter().zip(&parts[1..]).try_fold(constant(&parts[0])?, apply)
-        }
-        _ => None,
-    }
-}
-
 /// One constant, or in a general comparison some of one type.
 fn constants(expr: &Expr, is_general: bool) -> Option<Vec<Atomic<'_>>> {
-    let parts = match expr {
-        Expr::Form(Form::Sequence, parts) if is_general => &parts[..],
-        _ => std::slice::from_ref(expr),
-    };
-    let all: Vec<_> = parts.iter().map(constant).collect::<Option<_>>()?;
+    let all = if is_general { expr.as_atomics()? } else { vec![expr.as_atomic()?] };
     let kind = all.first()?.kind().comparable();
     all.iter().all(|constant| constant.kind().comparable() == kind).then_some(all)
 }
@@ -54,7 +38,11 @@ impl Against<'_> {
     }
 
     fn any(self, test: impl FnMut(&Atomic<'_>) -> Option<Expr>) -> Option<Expr> {
-        self.constants.iter().map(test).collect::<Option<_>>().map(or)
+        let mut choice = self.constants.iter().map(test).collect::<Option<_>>().map(or)?;
+        if let Expr::List(_) = self.written {
+            join_choices(&mut choice);
+        }
+        Some(choice)
     }
 }
 
@@ -137,7 +125,9 @@ impl Reducing {
             }
             return self.some(subject, against.of(Expr::context_node()));
         };
-        if is_text {
+        if is_text && comparison == Comparison::Equal && matches!(against.written, Expr::List(_)) {
+            return Some(Outcome::certain(compared(nodes, comparison, against.written.clone())));
+        } else if is_text {
             return against.any(|text| Some(compared(nodes.clone(), comparison, literal(text)))).map(Outcome::certain);
         }
         // In 1.0, what is no number differs from every number.

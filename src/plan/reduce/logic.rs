@@ -21,7 +21,7 @@ pub(super) struct Doubt {
     is_guard: bool,
 }
 
-pub(super) fn compared(left: Expr, comparison: Comparison, right: Expr) -> Expr {
+pub(in crate::plan) fn compared(left: Expr, comparison: Comparison, right: Expr) -> Expr {
     Expr::Chain(Box::new(left), vec![(Operator::Compare(comparison), right)])
 }
 

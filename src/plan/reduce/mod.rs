@@ -12,13 +12,17 @@ mod comparisons;
 mod logic;
 mod operands;
 mod paths;
+mod signs;
 
 use crate::xpath::form::{Binder, Form, Planned, Truth};
 use crate::xpath::inlining::{is_used_only_in_focus, substitute};
 use crate::xpath::library::Builtin;
-use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Step, XPathVersion};
-use logic::{Outcome, compared};
+use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Step, Type, XPathVersion};
+use logic::Outcome;
+pub(super) use logic::compared;
 use std::borrow::Cow;
+use std::cell::OnceCell;
+use typed_arena::Arena;
 
 /// How many parts may be copied. Beyond that, the XPath is one derived value.
 const COPY_BUDGET: usize = 16 << 10;
@@ -32,12 +36,15 @@ pub(crate) struct Reduced<'e> {
     pub doubtful: Option<Expr>,
     /// Whether all its hazards are comparisons of a value with a number, which fail if it is none.
     pub doubts_only_numbers: bool,
+    may_meet_strings: bool,
+    /// Keeps the expressions that are made while it is planned, since conditions borrow from those.
+    pub(super) made: OnceCell<Arena<Expr>>,
 }
 
 impl<'e> Reduced<'e> {
     pub fn of(expr: &'e Expr, version: XPathVersion) -> Reduced<'e> {
         if version == XPathVersion::V1_0 {
-            return Reduced { sure: Cow::Borrowed(expr), doubtful: None, doubts_only_numbers: false };
+            return Reduced::certain(Cow::Borrowed(expr));
         }
         Reduced::by(expr, Truth::Result)
     }
@@ -52,7 +59,11 @@ impl<'e> Reduced<'e> {
         let mut reducing = Reducing::new(predicate);
         let position =
             reducing.integer(predicate, &mut hazards).filter(|_| hazards.is_empty() && !reducing.is_spent())?;
-        Some(Reduced { sure: Cow::Owned(position), doubtful: None, doubts_only_numbers: false })
+        Some(Reduced::certain(Cow::Owned(position)))
+    }
+
+    fn certain(sure: Cow<'e, Expr>) -> Reduced<'e> {
+        Reduced { sure, doubtful: None, doubts_only_numbers: false, may_meet_strings: false, made: OnceCell::new() }
     }
 
     fn by(expr: &Expr, truth: Truth) -> Reduced<'static> {
@@ -63,6 +74,8 @@ impl<'e> Reduced<'e> {
             sure: Cow::Owned(sure),
             doubts_only_numbers: doubt.is_some() && !reducing.has_other_hazards,
             doubtful: doubt.map(|doubt| doubt.doubtful),
+            may_meet_strings: reducing.may_meet_strings,
+            made: OnceCell::new(),
         }
     }
 }
@@ -135,6 +148,11 @@ impl Reducing {
             }
             Expr::Path(_) | Expr::Union(_) => return self.existence(expr),
             Expr::Form(form, parts) => (form, &parts[..]),
+            Expr::Chain(..) | Expr::Call(..) | Expr::Matches(..)
+                if expr.result() == Type::Boolean && expr.is_reduced() =>
+            {
+                return Some(Outcome::certain(expr.clone()));
+            }
             _ => return None,
         };
         match (form, parts) {
@@ -170,24 +188,14 @@ impl Reducing {
         Outcome::any(cases.map(|case| self.all(case)).collect())
     }
 
-    /// `some $x in a satisfies $x/b` is `a[b]`. Over constants, it is a choice.
+    /// `some $x in a satisfies $x/b` is `a[b]`.
     fn quantified(&mut self, is_every: bool, id: u32, source: &Expr, body: &Expr) -> Option<Outcome> {
-        let case = |reducing: &mut Reducing, value: &Expr| {
-            let mut body = reducing.copy(body);
-            substitute(&mut body, id, value);
-            Expr::Form(Form::Call(if is_every { Builtin::Not } else { Builtin::Boolean }, None), vec![body])
-        };
-        let found = match source {
-            Expr::Form(Form::Sequence, values) if values.iter().all(|value| comparisons::constant(value).is_some()) => {
-                let cases: Vec<_> = values.iter().map(|value| case(self, value)).collect();
-                Outcome::any(self.each_truth(&cases))
-            }
-            _ if body.is_context_free() && is_used_only_in_focus(body, id) => {
-                let predicate = case(self, &Expr::context_node());
-                self.some(source, predicate)?
-            }
-            _ => return None,
-        };
+        (body.is_context_free() && is_used_only_in_focus(body, id)).then_some(())?;
+        let mut body = self.copy(body);
+        substitute(&mut body, id, &Expr::context_node());
+        let predicate =
+            Expr::Form(Form::Call(if is_every { Builtin::Not } else { Builtin::Boolean }, None), vec![body]);
+        let found = self.some(source, predicate)?;
         Some(if is_every { self.not(found) } else { found })
     }
 

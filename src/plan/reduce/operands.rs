@@ -1,7 +1,6 @@
 //! The strings and numbers that 1.0 computes as 3.1 does, but for the hazards that are noted on the way.
 
 use super::Reducing;
-use super::comparisons::constant;
 use crate::plan::values::is_single;
 use crate::xpath::atomic::{Arithmetic, Atomic, AtomicType};
 use crate::xpath::form::{Form, Planned};
@@ -119,7 +118,7 @@ impl Reducing {
 
     /// A constant or an integer, as a double.
     pub fn plain_number(&mut self, expr: &Expr, hazards: &mut Vec<Expr>) -> Option<Expr> {
-        match constant(expr) {
+        match expr.as_atomic() {
             Some(number @ (Atomic::Decimal(..) | Atomic::Double(_))) => number.as_faithful_double().map(Expr::Number),
             _ => self.integer(expr, hazards),
         }

@@ -29,6 +29,7 @@ use super::documents::{Record, Scope};
 use super::error::Result;
 use super::index::RunReader;
 use super::runs::Run;
+use crate::plan::normalized_without_lists;
 use crate::tree::forget_the_time;
 use crate::xpath::Expr;
 use crate::{Limits, Select};
@@ -103,6 +104,7 @@ impl Store {
         let rewritten = typed_arena::Arena::new();
         let (task, mut report) = match query.question {
             Question::XPath(expr) => {
+                let expr = &*rewritten.alloc(normalized_without_lists(expr.clone(), query.limits));
                 let (goal, report) = fitting::fit(expr, &schema, &rewritten);
                 (results::Task::Evaluate(expr, goal), report)
             }

@@ -11,7 +11,7 @@ use fastrand::Rng;
 /// Asserts that the store gives what the evaluator gives on each tree. Returns whether that was anything, and how much was parsed to count it.
 fn agree(store: &Store, trees: &[(i64, Tree, String)], version: XPathVersion, xpath: &str) -> (bool, u64) {
     let limits = Limits::default();
-    let expr = parse_as(version, xpath, &Namespaces::new(), &limits).unwrap().expr;
+    let expr = parse_as(version, xpath, &Namespaces::new(), &Default::default(), &limits).unwrap().expr;
     let (found, report) = ask(store, Question::XPath(&expr), Some(Select::Xml), &Scope::default());
     let (mut failures, mut nodes) = (0, 0);
     for (id, tree, text) in trees {

@@ -67,6 +67,15 @@ impl<'t> Evaluator<'t> {
         match builtin {
             Builtin::Position => return Ok(Value::count(context.position)),
             Builtin::Last => return Ok(Value::count(context.size)),
+            Builtin::Count if let Some(count) = self.count_by_roster(&parts[0], context)? => {
+                return Ok(Value::count(count));
+            }
+            Builtin::Sum
+                if parts.len() == 1
+                    && let Some(sum) = self.running_total(&parts[0], context, true)? =>
+            {
+                return Ok(Atomic::Double(sum).into());
+            }
             Builtin::Boolean | Builtin::Not => {
                 return Ok(Value::Boolean(self.truth(&parts[0], context)? == (builtin == Builtin::Boolean)));
             }

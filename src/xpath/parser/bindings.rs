@@ -83,6 +83,9 @@ impl<'a> Parser<'a> {
         let name = self.variable_name()?;
         let is_it = |(namespace, local)| local == name.1 && words(namespace).eq(words(name.0));
         let known = self.scope.iter().rfind(|known| is_it(known.0)).map(|known| Expr::Variable(known.1.clone()));
-        known.ok_or_else(|| self.error(at, format!("no for, let, some or every binds ${:.40} here", name.1)))
+        let value = if known.is_none() && name.0.is_empty() { self.given(name.1, at)? } else { known };
+        let binders = if self.is_3_1 { ", and no for, let, some or every binds it here" } else { "" };
+        let advice = "give it one with --var, or among the subscription's variables";
+        value.ok_or_else(|| self.error(at, format!("the variable ${:.40} has no value{binders}; {advice}", name.1)))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Parser, Parsing};
 use crate::Limits;
-use crate::xpath::atomic::{Atomic, AtomicType};
+use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Form, Target};
 use crate::xpath::function::Function;
 use crate::xpath::lexer::Token;
@@ -72,6 +72,9 @@ impl Parser<'_> {
             Some((prefix, _)) => format!("{prefix}:{local}"),
             None => written.to_owned(),
         };
+        if let Some((function @ (Function::GeoCovers | Function::GeoDistance), count, _)) = Function::named(&name) {
+            return self.call_on_places(function, count, first);
+        }
         let kind = name
             .strip_prefix("xs:")
             .and_then(AtomicType::named)
@@ -93,7 +96,7 @@ impl Parser<'_> {
                 allows_empty: true,
                 namespaces: self.namespaces.clone(),
             };
-            return Ok(Parser::cast(target, arguments.swap_remove(0)));
+            return Ok(Expr::Form(Form::Cast(target), arguments));
         };
         for (index, argument) in arguments.iter().enumerate() {
             if builtin.parameter(index).0 == Takes::Collation
@@ -114,18 +117,17 @@ impl Parser<'_> {
         Ok(Expr::Form(Form::Call(builtin, pattern), arguments))
     }
 
-    /// A cast, which is done at once if its operand is a constant that it takes.
-    pub(super) fn cast(target: Target, operand: Expr) -> Expr {
-        let constant = match &operand {
-            Expr::Literal(text) => Atomic::string(&**text).cast(target.kind).ok().map(Atomic::detached),
-            Expr::Constant(constant) => constant.cast(target.kind).ok(),
-            _ => None,
+    /// Both versions read a coordinate as `number` does.
+    fn call_on_places(&mut self, function: Function, count: usize, first: Option<Argument>) -> Parsing<Expr> {
+        let at = self.start;
+        self.advance()?;
+        let arguments: Vec<_> = first.into_iter().chain(self.arguments()?).collect();
+        self.check_arity(function.name(), at, (count, count), arguments.len())?;
+        let converted = |(place, (_, argument))| match (function, place) {
+            (Function::GeoCovers, 0) => argument,
+            _ => Expr::Form(Form::Call(Builtin::Number, None), vec![argument]),
         };
-        match constant {
-            Some(Atomic::String(AtomicType::String, text)) => Expr::Literal((*text).into()),
-            Some(constant) => Expr::Constant(constant),
-            None => Expr::Form(Form::Cast(target), vec![operand]),
-        }
+        Ok(Expr::Call(function, arguments.into_iter().enumerate().map(converted).collect()))
     }
 
     fn no_such_function(
@@ -165,6 +167,9 @@ impl Parser<'_> {
         });
         let mut arguments = checked.collect::<Parsing<Vec<_>>>()?;
         self.check_arity(name, at, (least, most), arguments.len())?;
+        if function == Function::GeoCovers && matches!(arguments[0], Expr::List(_)) {
+            self.loose_lists.retain(|&list| list != places[0]);
+        }
         if arguments.is_empty() && most == 1 {
             arguments.push(Expr::context_node());
         }

@@ -5,6 +5,7 @@
 
 mod bindings;
 mod calls;
+mod given;
 mod operators;
 mod paths;
 mod primaries;
@@ -18,6 +19,7 @@ use super::lexer::{self, Qualifier, Token};
 use super::library::PREFIXES;
 use super::namespaces::Namespaces;
 use super::syntax::Expr;
+use super::variables::Variables;
 use super::version::XPathVersion;
 use super::warnings::Warning;
 use crate::limits::{Limits, exceeded};
@@ -30,25 +32,28 @@ const CHOOSE_3_1: &str = "choose it with --xpath-version 3.1, or version = \"3.1
 
 /// An XPath of the project's own, or any other in XPath 1.0.
 pub(crate) fn parse(xpath: &str, namespaces: &Namespaces, limits: &Limits) -> Result<Expr, XPathError> {
-    parse_as(XPathVersion::V1_0, xpath, namespaces, limits).map(|parsed| parsed.expr)
+    parse_as(XPathVersion::V1_0, xpath, namespaces, &Variables::new(), limits).map(|parsed| parsed.expr)
 }
 
 pub(crate) struct Parsed {
     pub expr: Expr,
     pub warnings: Vec<Warning>,
+    /// The size of the variables' values that now stand in it.
+    pub given_bytes: usize,
 }
 
 pub(crate) fn parse_as(
     version: XPathVersion,
     xpath: &str,
     namespaces: &Namespaces,
+    variables: &Variables,
     limits: &Limits,
 ) -> Result<Parsed, XPathError> {
     if xpath.len() > limits.max_xpath_length {
         let message = exceeded("this XPath's length", limits.max_xpath_length, "max-xpath-length");
         return Err(XPathError::new(xpath, 0, message));
     }
-    let attempt = |is_3_1| Parser::new(is_3_1, xpath, namespaces, limits).whole();
+    let attempt = |is_3_1| Parser::new(is_3_1, xpath, namespaces, variables, limits).whole();
     attempt(version == XPathVersion::V3_1).map_err(|mut error| {
         // In 3.1, `/[` starts an array as a step. It is far more often a slip.
         if version == XPathVersion::V1_0 && !xpath.contains("/[") && attempt(true).is_ok() {
@@ -75,14 +80,27 @@ struct Parser<'a> {
     /// The variables in scope, innermost last, each with its namespace and local name.
     scope: Vec<((&'a str, &'a str), Variable)>,
     variable_count: u32,
+    variables: &'a Variables,
+    given_bytes: usize,
+    /// In 1.0, where the lists stand that are not yet known to be compared.
+    loose_lists: Vec<usize>,
     warnings: Vec<Warning>,
 }
 
 type Parsing<T> = Result<T, XPathError>;
 
 impl<'a> Parser<'a> {
-    fn new(is_3_1: bool, xpath: &'a str, namespaces: &'a Namespaces, limits: &'a Limits) -> Parser<'a> {
+    fn new(
+        is_3_1: bool,
+        xpath: &'a str,
+        namespaces: &'a Namespaces,
+        variables: &'a Variables,
+        limits: &'a Limits,
+    ) -> Parser<'a> {
         Parser {
+            variables,
+            given_bytes: 0,
+            loose_lists: Vec::new(),
             is_3_1,
             xpath,
             namespaces,
@@ -106,10 +124,13 @@ impl<'a> Parser<'a> {
         if self.token != Token::End {
             return Err(self.expected("an operator or the end"));
         }
+        if let Some(&at) = self.loose_lists.first() {
+            return Err(self.list_is_not_compared(at));
+        }
         if self.variable_count > 0 {
             super::inlining::inline_lets(&mut expr, self.limits);
         }
-        Ok(Parsed { expr, warnings: self.warnings })
+        Ok(Parsed { expr, warnings: self.warnings, given_bytes: self.given_bytes })
     }
 
     fn advance(&mut self) -> Parsing<()> {

@@ -121,7 +121,7 @@ impl Parser<'_> {
                 _ => None,
             };
             let rest = rest.into_iter().filter_map(|(infix, right)| Some((operator(infix)?, right)));
-            return Ok(Expr::Chain(Box::new(first), rest.collect()));
+            return self.with_list_compared(Expr::Chain(Box::new(first), rest.collect()));
         }
         let (infixes, rest): (Vec<_>, Vec<_>) = rest.into_iter().unzip();
         let parts = [first].into_iter().chain(rest).collect();
@@ -197,7 +197,7 @@ impl Parser<'_> {
                 if parser.eat_token(Token::word(word))? {
                     parser.expect_word(second)?;
                     expr = match word {
-                        "cast" => Parser::cast(parser.cast_target()?, expr),
+                        "cast" => Expr::Form(Form::Cast(parser.cast_target()?), vec![expr]),
                         "castable" => Expr::Form(Form::Castable(parser.cast_target()?), vec![expr]),
                         "treat" => Expr::Form(Form::Treat(parser.sequence_type()?), vec![expr]),
                         _ => Expr::Form(Form::InstanceOf(parser.sequence_type()?), vec![expr]),

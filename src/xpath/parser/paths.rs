@@ -35,8 +35,8 @@ impl<'a> Parser<'a> {
 
     fn is_at_primary(&self) -> bool {
         match self.token {
-            Token::Literal(_) | Token::Number(_) | Token::Mark(b'(') => true,
-            Token::Mark(b'$' | b'[' | b'?') => self.is_3_1,
+            Token::Literal(_) | Token::Number(_) | Token::Mark(b'(' | b'$') => true,
+            Token::Mark(b'[' | b'?') => self.is_3_1,
             Token::Mark(b'.') => {
                 self.is_3_1 && (!self.is_focus_a_node || self.is_followed_by("(") || self.is_followed_by("?"))
             }

@@ -76,7 +76,10 @@ impl Feed {
         let recipe = table.recipe.recipe(&namespaces, true).map_err(TableError::Split)?;
         let id = table
             .id
-            .map(|path| xpath::parse(&path, &namespaces, &config.limits))
+            .map(|path| {
+                xpath::parse_as(Default::default(), &path, &namespaces, &config.defaults.variables, &config.limits)
+                    .map(|parsed| parsed.expr)
+            })
             .transpose()
             .map_err(TableError::Id)?;
         let address = without_credentials(&url);

@@ -1,9 +1,9 @@
 //! A layer's screen: its subscriptions' terms, indexed by the least popular need of each.
 
 use super::keys::{self, Key, NAME_SLOTS, Wants};
-use super::terms::{Class, Holder, Need, Term, Terms};
+use super::terms::{Class, Holder, Need, Shape, Term, Terms};
 use crate::collections::{Id, IdVec};
-use crate::filter::compile::{DerivedId, KeywordId, Keywords, NfaId, Program};
+use crate::filter::compile::{DerivedId, Instances, InstancesBuilder, KeywordId, Keywords, NfaId, Program};
 use crate::plan::Conditions;
 use hashbrown::{HashMap, HashTable};
 
@@ -25,7 +25,8 @@ impl ScreenBuilder {
     }
 
     pub fn finish(self) -> Screen {
-        let Terms { all: terms, keywords } = self.0;
+        let Terms { all: terms, keywords, templates, instances } = self.0;
+        let mut leading = Vec::from_iter(templates.values().map(|_| InstancesBuilder::default()));
         let mut uses = HashMap::<Key, u32>::with_capacity(terms.len());
         let leaders = |term: Term| term.needs().filter(move |need| Some(need.class) == term.class());
         terms.iter().flat_map(|&term| leaders(term)).for_each(|need| *uses.entry(need.key).or_default() += 1);
@@ -33,14 +34,22 @@ impl ScreenBuilder {
         let mut entries = Vec::new();
         for &term in &terms {
             let Some(leader) = leaders(term).min_by_key(|need| uses[&need.key]) else { continue };
+            if leader.class == Class::Instance {
+                let (template, constants) = &instances[leader.key as usize];
+                leading[*template].push(constants);
+                continue;
+            }
             screen.note_wants(leader);
             if leader.is_range() {
                 screen.ranges.entry(leader.key).or_default().push(leader.ends);
                 continue;
             }
             // Beside a value, noting a name costs more than it tells.
-            let is_worth_noting =
-                |need: &Need| !need.is_range() && (need.class != Class::Name || leader.class >= Class::Root);
+            let is_worth_noting = |need: &Need| {
+                !need.is_range()
+                    && need.class != Class::Instance
+                    && (need.class != Class::Name || leader.class >= Class::Root)
+            };
             let mut others = [keys::bit(leader.key); 2];
             for need in term.needs().filter(|need| need.key != leader.key).filter(is_worth_noting) {
                 screen.note_wants(need);
@@ -58,6 +67,14 @@ impl ScreenBuilder {
                 false => screen.others.extend(list.iter().map(|entry| entry.1)),
             }
             screen.leaders.insert_unique(key, (key, start, screen.others.len() as u32), |leader| leader.0);
+        }
+        for (Shape { template, numbers, text }, number) in templates {
+            let instances = std::mem::take(&mut leading[number]);
+            if instances.len() > 0 {
+                let wanted = numbers.iter().map(|&key| (key, keys::RANGES)).chain(text.map(|key| (key, keys::TEXT)));
+                wanted.for_each(|(key, wants)| *screen.derived_wants.entry(key).or_default() |= wants);
+                screen.templates.push((numbers, text, instances.finish(template, true)));
+            }
         }
         screen.ranges.values_mut().for_each(join_overlapping);
         for keyword in keywords {
@@ -86,6 +103,8 @@ pub(crate) struct Screen {
     pub(super) derived_wants: HashMap<Key, Wants>,
     pub(super) keywords: Keywords,
     pub(super) keyword_keys: IdVec<KeywordId, Key>,
+    /// The instances that lead terms, each template's with the keys of its numbers and of its text.
+    pub(super) templates: Vec<(Vec<Key>, Option<Key>, Instances)>,
     /// The ranges that lead terms, which admit without the terms' other needs. Each list is sorted and disjoint.
     ranges: HashMap<Key, Vec<(f64, f64)>>,
     /// Each other term's least popular key, and where in `others` its terms are.
@@ -101,6 +120,7 @@ impl Default for Screen {
             derived_wants: HashMap::new(),
             keywords: Keywords::default(),
             keyword_keys: IdVec::default(),
+            templates: Vec::new(),
             ranges: HashMap::new(),
             leaders: HashTable::new(),
             others: Vec::new(),

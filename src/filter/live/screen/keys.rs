@@ -26,6 +26,8 @@ pub(super) const RANGES: Wants = STRING << 3;
 pub(super) const KEYWORDS: Wants = STRING << 4;
 /// The name is an attribute's. If no slot has this, attributes are not looked at.
 pub(super) const ON_ATTRIBUTES: Wants = STRING << 5;
+/// A derived text is kept whole, for a template.
+pub(super) const TEXT: Wants = STRING << 6;
 
 static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(DefaultHashBuilder::default);
 

@@ -5,6 +5,7 @@ use super::keys::{self, Key, LONGEST_VALUE, NAME_SLOTS, Wants};
 use crate::collections::IdVec;
 use crate::filter::compile::{DerivedId, Hit};
 use crate::filter::run::{Logged, ValueLog};
+use crate::plan::{Range, Readings};
 use crate::xml::StartTag;
 use crate::xpath::{may_be_numeric, parse_number, push_caseless};
 
@@ -42,6 +43,10 @@ pub(super) struct Sightings {
     /// The caseless values that are to be searched for keywords.
     searched: String,
     hits: Vec<Hit>,
+    /// The derived texts that templates read, each with its key and its place in `kept`.
+    texts: Vec<(Key, std::ops::Range<usize>)>,
+    kept: String,
+    readings: Readings,
     /// Whether something may be missing.
     is_unsure: bool,
     /// A number for each open element, which no other element or derived value of the document has.
@@ -65,6 +70,9 @@ impl Default for Sightings {
             numbers: Vec::new(),
             searched: String::new(),
             hits: Vec::new(),
+            texts: Vec::new(),
+            kept: String::new(),
+            readings: Readings::default(),
             is_unsure: false,
             parents: Vec::new(),
             serial: 0,
@@ -108,6 +116,8 @@ impl Sightings {
         self.keys.drain(..).for_each(|key| self.bitmap[usize::from(keys::bit(key) / 64)] = 0);
         self.numbers.clear();
         self.searched.clear();
+        self.texts.clear();
+        self.kept.clear();
         self.parents.clear();
         self.open.clear();
         self.text.clear();
@@ -125,6 +135,10 @@ impl Sightings {
         for (id, value) in entries.flatten().into_iter().flatten() {
             let (key, wants) = if id < self.derived_wants.next_id() { self.derived_wants[id] } else { continue };
             self.serial += 1;
+            if let (Logged::Text(text), keys::TEXT) = (&value, wants & keys::TEXT) {
+                self.texts.push((key, self.kept.len()..self.kept.len() + text.len()));
+                self.kept.push_str(text);
+            }
             match value {
                 Logged::Text(text) => self.note_value(key, wants, text, self.serial),
                 Logged::Number(number) => self.note_number(key, wants, number, self.serial),
@@ -147,6 +161,9 @@ impl Sightings {
         if self.is_unsure || self.numbers.iter().any(|seen| screen.has_range(seen.key, seen.least, seen.greatest)) {
             return true;
         }
+        if self.has_an_instance(screen) {
+            return true;
+        }
         if !screen.keyword_keys.is_empty() {
             self.hits.clear();
             screen.keywords.find(self.searched.as_bytes(), 0, 0, None, &mut self.hits);
@@ -154,6 +171,22 @@ impl Sightings {
         }
         let has = |bit: u16| self.bitmap[usize::from(bit / 64)] >> (bit % 64) & 1 == 1;
         self.keys.iter().any(|&key| screen.terms_led_by(key).iter().any(|&[a, b]| has(a) && has(b)))
+    }
+
+    /// It takes the values of all nodes together, since it does not know which belong to one.
+    fn has_an_instance(&mut self, screen: &Screen) -> bool {
+        screen.templates.iter().any(|(numbers, text, instances)| {
+            let range_of = |key: &Key| {
+                let seen = self.numbers.iter().filter(|seen| seen.key == *key);
+                seen.fold(Range::NAN, |all, seen| all.hull(Range::between(seen.least, seen.greatest)))
+            };
+            self.readings.numbers.clear();
+            self.readings.numbers.extend(numbers.iter().map(range_of));
+            let texts = self.texts.iter().filter(|it| Some(it.0) == *text).map(|it| &self.kept[it.1.clone()]);
+            let mut is_found = false;
+            instances.visit(texts, &mut self.readings, &mut |_| is_found = true);
+            is_found
+        })
     }
 
     #[inline]

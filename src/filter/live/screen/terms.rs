@@ -2,8 +2,11 @@
 
 use super::keys::{self, Key, LONGEST_PREFIX, LONGEST_VALUE, Wants};
 use crate::filter::compile::Keywords;
-use crate::plan::{Check, Condition, Derived, Hop, HopKind, Property, Test, written_path};
+use crate::plan::{
+    Breadth, Check, Condition, Constants, Derived, Hop, HopKind, Instance, Property, Template, Test, written_path,
+};
 use crate::xpath::{Comparison, push_caseless};
+use hashbrown::HashMap;
 
 /// Likelier ones come later.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -12,6 +15,8 @@ pub(super) enum Class {
     Band,
     Value,
     Keyword,
+    /// An instance of a narrow template. Its key is its place in [`Terms::instances`].
+    Instance,
     Prefix,
     /// A range with one end.
     Bound,
@@ -128,6 +133,17 @@ pub(super) struct Terms {
     pub all: Vec<Term>,
     /// The caseless keywords that any of them may need.
     pub keywords: Vec<String>,
+    /// The templates that any of them may need, and for each instance its template's number and its constants.
+    pub templates: HashMap<Shape, usize>,
+    pub instances: Vec<(usize, Constants)>,
+}
+
+/// A template with the keys of the derived values that it reads.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Shape {
+    pub template: Template,
+    pub numbers: Vec<Key>,
+    pub text: Option<Key>,
 }
 
 impl Terms {
@@ -143,8 +159,12 @@ impl Terms {
             Condition::Any(parts) => return parts.iter().for_each(|part| self.add_for(part, subject)),
             Condition::Position(inner, ..) => return self.add_for(inner, subject),
             Condition::Has(Property::Value, test) => return self.add_test(test, subject.name()),
-            Condition::Computed(derived, check) => {
+            Condition::Computed(derived, check) if !derived.is_hinted.get() => {
                 return self.add_test(&Test::plain(*check), subject.derived(derived));
+            }
+            Condition::Instance(instance) => {
+                let term = self.instance(instance, subject).unwrap_or_default();
+                return self.all.push(term);
             }
             Condition::First(hops, test) => {
                 self.add_test(test, subject.below(hops).name());
@@ -209,9 +229,23 @@ impl Terms {
                 }
                 return;
             }
+            Check::Among(list) => {
+                return Check::members(list).for_each(|member| self.add_test(&Test::plain(member), Some(tested)));
+            }
             check => ends(check).map_or(Term::default(), |ends| tested.range(Class::Bound, ends)),
         };
         self.all.push(term);
+    }
+
+    fn instance<'e>(&mut self, instance: &Instance<'e>, subject: &Subject<'_, 'e>) -> Option<Term> {
+        (instance.breadth != Breadth::Wide).then_some(())?;
+        let mut numbers: Vec<_> = instance.inputs().map(|it| Some(subject.derived(it)?.key)).collect::<Option<_>>()?;
+        let (text, fresh) = (numbers.pop_if(|_| instance.text.is_some()), self.templates.len());
+        let number =
+            *self.templates.entry(Shape { template: instance.template.clone(), numbers, text }).or_insert(fresh);
+        self.instances.push((number, instance.constants.clone()));
+        let key = self.instances.len() as Key - 1;
+        Some(Tested { key, holder: Holder::Derived(key), wants: 0 }.term(Class::Instance, 0, key))
     }
 
     fn keyword(&mut self, tested: Tested, mut caseless: String) -> Term {
@@ -236,7 +270,9 @@ fn ends(check: Check<'_>) -> Option<(f64, f64)> {
 fn band<'e>(conjuncts: &[Condition<'e>], subject: &Subject<'_, 'e>) -> Option<Term> {
     let bound = |conjunct: &Condition<'e>| {
         let (hops, test) = match conjunct {
-            Condition::Computed(derived, check) => return Some((true, ends(*check)?, subject.derived(derived)?)),
+            Condition::Computed(derived, check) if !derived.is_hinted.get() => {
+                return Some((true, ends(*check)?, subject.derived(derived)?));
+            }
             Condition::Has(Property::Value, test) => (None, test),
             Condition::First(hops, test) => (Some(hops), test),
             Condition::Reach(hops, inner) => match &**inner {

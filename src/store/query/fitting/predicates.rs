@@ -3,7 +3,7 @@
 use super::paths::{both, either, ids};
 use super::routes::conjuncts;
 use super::{Fitter, Reached, Stage};
-use crate::plan::{Check, Property, Test, constant_number, reads_only_values, viewed};
+use crate::plan::{Check, Property, Test, reads_only_values, viewed};
 use crate::store::query::formula::Formula;
 use crate::store::query::lists::range_of;
 use crate::store::query::positions::{Interval, Position};
@@ -20,7 +20,7 @@ pub(super) type Fitted<'e> = (Twig<'e>, PathSet);
 /// A subject, and the check that the expression makes of it against a literal.
 fn literal_check(expr: &Expr) -> Option<(&Expr, Check<'_>)> {
     if let Some((left, comparison, right)) = expr.as_comparison() {
-        let is_constant = matches!(left, Expr::Literal(_)) || constant_number(left).is_some();
+        let is_constant = matches!(left, Expr::Literal(_) | Expr::Number(_));
         let (subject, comparison, other) =
             if is_constant { (right, comparison.flipped(), left) } else { (left, comparison, right) };
         let check = match other {
@@ -29,7 +29,8 @@ fn literal_check(expr: &Expr) -> Option<(&Expr, Check<'_>)> {
             Expr::Literal(text) => {
                 Check::Number(comparison, Some(parse_number(text)).filter(|number| !number.is_nan())?)
             }
-            _ => Check::Number(comparison, constant_number(other)?),
+            Expr::Number(number) if !number.is_nan() => Check::Number(comparison, *number),
+            _ => return None,
         };
         return matches!(subject.result(), Type::Nodes | Type::String).then_some((subject, check));
     }
