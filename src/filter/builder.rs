@@ -131,6 +131,6 @@ impl FilterBuilder {
 
     /// Finishes the shared automaton.
     pub fn build(self) -> Filter {
-        Filter::of(self.segment.finish(), self.limits)
+        Filter::of(self.segment.finish(&self.limits), self.limits)
     }
 }

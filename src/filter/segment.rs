@@ -44,22 +44,22 @@ impl Segment {
     pub fn left_alone(&self) -> impl Iterator<Item = SubscriptionIndex> {
         let in_pass = self.program.left_alone();
         let on_tree = self.tree_program.as_ref().map(Program::left_alone).unwrap_or_default();
-        let has_weak_guard =
-            if self.tree_program.is_some() { self.program.often_accepted() } else { BitSet::default() };
+        let has_weak_guard = if self.has_general() { self.program.often_accepted() } else { BitSet::default() };
+        let loops_on_tree = move |index| on_tree.contains(index) || !self.shared_on_tree.contains(index);
         self.roster.indexes().filter(move |&index| {
             in_pass.contains(index)
-                || (self.is_general(index) && !self.shared_on_tree.contains(index))
-                || (on_tree.contains(index) && has_weak_guard.contains(index))
+                || (self.is_general(index) && has_weak_guard.contains(index) && loops_on_tree(index))
         })
     }
 
     pub fn expr(&self, index: SubscriptionIndex, limits: &Limits) -> &Expr {
         let parsed = self.parsed.get_or_init(|| (0..self.roster.len()).map(|_| OnceLock::new()).collect());
-        parsed[index].get_or_init(|| {
-            let parsed = self.roster.subscription(index).parse(limits).expect("it was parsed when it was added");
-            Box::new(normalized(parsed.expr, limits))
-        })
+        parsed[index].get_or_init(|| Box::new(parsed_again(&self.roster.subscription(index), limits)))
     }
+}
+
+fn parsed_again(subscription: &Subscription, limits: &Limits) -> Expr {
+    normalized(subscription.parse(limits).expect("it was parsed when it was added").expr, limits)
 }
 
 #[derive(Default)]
@@ -122,16 +122,39 @@ impl SegmentBuilder {
         Ok(warnings)
     }
 
-    pub fn finish(self) -> Segment {
+    /// The program for the tree. It would go through some subscriptions one by one, whatever their guards have said.
+    /// Those whose guards seldom hold are taken out again, since evaluating them alone costs less.
+    fn finish_tree_program(&mut self, guards: &Program, limits: &Limits) -> Option<Program> {
         let count = self.roster.len();
-        let mut program = self.compiler.finish(count);
+        let program = self.tree_compiler.take()?.finish(count);
+        let (looping, has_weak_guard, before) =
+            (program.left_alone(), guards.often_accepted(), self.shared_on_tree.len());
+        self.shared_on_tree.retain(|&index| !looping.contains(index) || has_weak_guard.contains(index));
+        if self.shared_on_tree.len() == before {
+            return Some(program);
+        }
+        drop(program);
+        let mut compiler = Compiler::default();
+        for &index in &self.shared_on_tree {
+            let subscription = self.roster.subscription(index);
+            let expr = parsed_again(&subscription, limits);
+            let reduced = Reduced::of(&expr, subscription.version);
+            Plan::of(&reduced).on_tree.iter().flatten().for_each(|conditions| compiler.add(index, conditions));
+        }
+        (!self.shared_on_tree.is_empty()).then(|| compiler.finish(count))
+    }
+
+    pub fn finish(mut self, limits: &Limits) -> Segment {
+        let count = self.roster.len();
+        let mut program = std::mem::take(&mut self.compiler).finish(count);
+        let tree_program = self.finish_tree_program(&program, limits);
         if self.screen.is_some() {
             program.values.expect_a_short_life();
         }
         Segment {
             standing: Standing::of(&program),
             program,
-            tree_program: self.tree_compiler.map(|compiler| compiler.finish(count)),
+            tree_program,
             shared_on_tree: BitSet::new(count, self.shared_on_tree.into_iter()),
             has_selections: self.roster.indexes().any(|index| self.roster.select(index).is_some()),
             screen: self.screen.map(ScreenBuilder::finish),

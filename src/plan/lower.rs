@@ -24,15 +24,17 @@ const DEEPEST: usize = 128;
 pub(super) struct Context {
     /// Under an even number of `not`s a guess must be "true", and otherwise "false".
     pub is_positive: bool,
+    /// The same within the innermost predicate. Its clause waits for the truth of a test if so, and else for its falsity.
+    pub is_wanted: bool,
     /// Whether `position()` counts the context node's like among its siblings.
     pub has_position: bool,
 }
 
 impl Context {
-    pub const OUTERMOST: Context = Context { is_positive: true, has_position: false };
+    pub const OUTERMOST: Context = Context { is_positive: true, is_wanted: true, has_position: false };
 
     pub fn negated(self) -> Context {
-        Context { is_positive: !self.is_positive, ..self }
+        Context { is_positive: !self.is_positive, is_wanted: !self.is_wanted, ..self }
     }
 }
 
@@ -304,7 +306,10 @@ impl<'e> Lowering<'e> {
                 }
                 Some((comparison, number)) if has_position => self.position(before(), comparison, number, context),
                 _ if predicate.result() == Type::Number => self.guess("this position", context, Condition::ALWAYS),
-                _ => self.truth(predicate, Context { has_position: has_position && so_far.is_empty(), ..context }),
+                _ => {
+                    let has_position = has_position && so_far.is_empty();
+                    self.truth(predicate, Context { has_position, is_wanted: true, ..context })
+                }
             };
             so_far.extend(Some(condition).filter(|condition| *condition != Condition::ALWAYS));
         }

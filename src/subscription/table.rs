@@ -6,6 +6,7 @@ use crate::tree::Select;
 use crate::xpath::{Variables, XPathVersion};
 use serde::Deserialize;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use toml::Spanned;
 
 /// A subscription as users write it. `Text` is a string, with or without its place.
@@ -40,13 +41,21 @@ impl<Text: AsRef<str>> Fields<Text> {
     }
 }
 
+/// A text, and where it stands in its file.
 #[derive(Deserialize)]
-#[serde(transparent)]
-struct Placed(Spanned<String>);
+#[serde(from = "Spanned<String>")]
+struct Placed(String, Range<usize>);
+
+impl From<Spanned<String>> for Placed {
+    fn from(spanned: Spanned<String>) -> Placed {
+        let span = spanned.span();
+        Placed(spanned.into_inner(), span)
+    }
+}
 
 impl AsRef<str> for Placed {
     fn as_ref(&self) -> &str {
-        self.0.get_ref()
+        &self.0
     }
 }
 
@@ -61,8 +70,7 @@ struct Table {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct OnlyTable {
-    #[serde(default)]
-    namespaces: BTreeMap<String, String>,
+    namespaces: Option<BTreeMap<String, String>>,
     #[serde(default)]
     subscription: Vec<Fields<Placed>>,
 }
@@ -80,22 +88,53 @@ impl SourceFile {
     }
 }
 
+impl From<OnlyTable> for Table {
+    fn from(OnlyTable { namespaces, subscription }: OnlyTable) -> Table {
+        Table { namespaces: namespaces.unwrap_or_default(), subscription }
+    }
+}
+
+/// Reads a long file a few tables at a time, since TOML's parser needs forty times the size of its text. `None` if the
+/// file has to be read whole: it is short or faulty, or a cut has fallen inside a string.
+fn in_pieces(text: &str) -> Option<Table> {
+    const PIECE: usize = 16 << 10;
+    const HEAD: &str = "\n[[subscription]]";
+    let (mut all, mut start) = (OnlyTable { namespaces: None, subscription: Vec::new() }, 0);
+    (text.len() > PIECE).then_some(())?;
+    while start < text.len() {
+        let beyond = text.as_bytes().get(start + PIECE..).unwrap_or_default();
+        let end = memchr::memmem::find(beyond, HEAD.as_bytes()).map_or(text.len(), |at| start + PIECE + at + 1);
+        let mut piece: OnlyTable = toml::from_str(&text[start..end]).ok()?;
+        let is_inline = start == 0 && !text[..end].contains(HEAD) && !text.starts_with(&HEAD[1..]);
+        if (piece.namespaces.is_some() && all.namespaces.is_some()) || (is_inline && !piece.subscription.is_empty()) {
+            return None;
+        }
+        for Placed(_, span) in piece.subscription.iter_mut().flat_map(|it| it.id.iter_mut().chain([&mut it.xpath])) {
+            *span = start + span.start..start + span.end;
+        }
+        all.namespaces = all.namespaces.or(piece.namespaces);
+        all.subscription.append(&mut piece.subscription);
+        start = end;
+    }
+    Some(all.into())
+}
+
 pub(super) fn entries(file: &SourceFile, mut defaults: Defaults) -> impl Iterator<Item = Entry> {
     // A config has the broker's other keys beside these.
     let table = match file.is_config {
         true => file.parse_toml::<Table>(),
-        false => file.parse_toml().map(|OnlyTable { namespaces, subscription }| Table { namespaces, subscription }),
+        false => in_pieces(&file.text).map_or_else(|| file.parse_toml::<OnlyTable>().map(Table::from), Ok),
     };
     let (table, error) = table.map_or_else(|error| (Table::default(), Some(Err(error))), |table| (table, None));
     defaults.namespaces = defaults.namespaces.overlaid(table.namespaces);
     let stem = file.stem();
     let (mut line, mut counted) = (1, 0);
     let entry = move |fields: Fields<Placed>| {
-        let span = fields.xpath.0.span();
+        let span = fields.xpath.1.clone();
         if fields.since.is_some() {
             return Err(file.error_at(span.start, "since can be used only through the broker's API"));
         }
-        let id_at = fields.id.as_ref().map_or(span.start, |id| id.0.span().start).max(counted);
+        let id_at = fields.id.as_ref().map_or(span.start, |id| id.1.start).max(counted);
         line += memchr::memchr_iter(b'\n', &file.text.as_bytes()[counted..id_at]).count();
         counted = id_at;
         let inside = file.text[span.start + 1..span.end].find(fields.xpath.as_ref());

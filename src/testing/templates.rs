@@ -13,7 +13,7 @@ const SHAPES: [&str; 6] = ["0,0 0,3 3,3 3,0 0,0", "1 1 1 4 4 1", "1,1 160", "0,0
 
 /// `#N`, `#W`, `#D` and `#S` are a subscriber's number, word, date and shape, and `#L` is a long list of words.
 /// `#?`, `#=`, `#n`, `#t` and `#E` are a test, a comparison, paths to numbers and to texts, and arithmetic.
-const IN_BOTH: [&str; 26] = [
+const IN_BOTH: [&str; 28] = [
     "#E #= #N",
     "#E #= #E",
     "#n #= #E",
@@ -40,8 +40,10 @@ const IN_BOTH: [&str; 26] = [
     "(#?) and (#?)",
     "(#?) or (#?)",
     "l[#?]",
+    "l[@t = 'ab'][#?]",
+    "t = '#W' and (#?)",
 ];
-const IN_3_1: [&str; 24] = [
+const IN_3_1: [&str; 27] = [
     "#t = (#L)",
     "lower-case(#t) = (#L)",
     "tokenize(#t) = (#L)",
@@ -57,6 +59,9 @@ const IN_3_1: [&str; 24] = [
     "exists(index-of(('#W', '#W'), #t))",
     "map { 'ab': #N, 'b': #N }(#t) #= #N",
     "string-length(replace(#t, '#W', '')) #= string-length(#t) - #N",
+    "some $f in (t, l/t, @t) satisfies contains(upper-case($f), '#W')",
+    "count((t, l/@t, t)[. = '#W']) #= #N",
+    "min((xs:date(d), xs:date('#D'))) #= max((xs:date('#D'), xs:date(../d)))",
     "abs(#E) #= #N",
     "abs(xs:decimal(#n) - #N) div #N lt #N",
     "math:sqrt(math:pow(#n - #N, 2) + math:pow(#n - #N, 2)) #= #N",

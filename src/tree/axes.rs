@@ -1,7 +1,6 @@
 //! The thirteen axes as walks over the flat tree.
 
 use super::document::{Kind, Node, Tree};
-use crate::xml::NameTest;
 use crate::xpath::{Axis, NodeTest};
 use hashbrown::HashSet;
 use std::ops::ControlFlow::{self, Continue};
@@ -44,12 +43,6 @@ impl Tree {
             }
             NodeTest::Nothing => false,
         }
-    }
-
-    #[inline]
-    fn has_name(&self, node: Node, test: &NameTest) -> bool {
-        let name = self.name(node);
-        test.admits(name.namespace, name.local)
     }
 
     /// Visits the nodes on `axis`, nearest first. `work` grows by the nodes passed over.

@@ -2,7 +2,7 @@
 
 use super::names::NameTable;
 use crate::input::{ReadOptions, Reader};
-use crate::xml::{Handler, Name, Refusal, StartTag, XML_NAMESPACE};
+use crate::xml::{Handler, Name, NameTest, Refusal, StartTag, XML_NAMESPACE};
 use crate::{DocumentError, Limits};
 use hashbrown::HashMap;
 use std::sync::{LazyLock, OnceLock};
@@ -42,6 +42,8 @@ impl Node {
 #[derive(Clone, Copy)]
 pub(super) struct NodeRecord {
     pub kind: Kind,
+    /// For an element, its local name's [`fingerprint`].
+    pub fingerprint: u8,
     pub parent: u32,
     /// The index after the last descendant: the closing parenthesis.
     pub end: u32,
@@ -61,8 +63,18 @@ pub(crate) struct Tree {
     pub(super) ids: HashMap<Box<str>, u32>,
     /// The declarations by their elements and prefixes, once an element with many has been asked for one.
     pub(super) declared: OnceLock<HashMap<(u32, Box<str>), u32>>,
+    /// A bit for each fingerprint that some element has.
+    fingerprints: [u64; 4],
     open: u32,
     limit: usize,
+}
+
+/// Tells most local names apart at a glance.
+#[inline]
+pub(super) fn fingerprint(local: &str) -> u8 {
+    let byte = |at: usize| local.as_bytes().get(at).copied().unwrap_or(0);
+    (byte(0).wrapping_mul(29) ^ byte(local.len() / 2).wrapping_mul(7))
+        .wrapping_add((local.len() as u8).wrapping_mul(67))
 }
 
 /// The root's one declaration, which every element inherits.
@@ -89,6 +101,7 @@ impl Tree {
             names: NameTable::default(),
             ids: HashMap::new(),
             declared: OnceLock::new(),
+            fingerprints: [0; 4],
             open: 0,
             // Offsets are 32 bits.
             limit: limit.min(u32::MAX as usize),
@@ -128,6 +141,16 @@ impl Tree {
     #[inline]
     pub fn name(&self, node: Node) -> Name<'_> {
         self.names.get(self.described_by(node).name)
+    }
+
+    #[inline]
+    pub(super) fn has_name(&self, node: Node, test: &NameTest) -> bool {
+        let name = self.name(node);
+        test.admits(name.namespace, name.local)
+    }
+
+    pub(super) fn has_fingerprint(&self, fingerprint: u8) -> bool {
+        self.fingerprints[usize::from(fingerprint / 64)] >> (fingerprint % 64) & 1 == 1
     }
 
     /// A small number that nodes with the same name share, until the next document begins.
@@ -223,6 +246,7 @@ impl Tree {
         let end = self.entries.len() as u32 + 1;
         self.entries.push(NodeRecord {
             kind,
+            fingerprint: 0,
             parent: self.open,
             end,
             name,
@@ -253,6 +277,7 @@ impl Handler for Tree {
         self.values.clear();
         self.ids.clear();
         self.declared.take();
+        self.fingerprints = [0; 4];
         self.open = 0;
         // Names stay: the next document has mostly the same.
         let (unnamed, xml) = (self.intern_plain(""), self.intern_plain("xml"));
@@ -264,6 +289,9 @@ impl Handler for Tree {
     fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
         let (element, name) = (self.entries.len() as u32, self.names.intern(tag.name()));
         self.push(Kind::Element, name, "");
+        let fingerprint = fingerprint(tag.name().local);
+        self.entries[element as usize].fingerprint = fingerprint;
+        self.fingerprints[usize::from(fingerprint / 64)] |= 1 << (fingerprint % 64);
         self.open = element;
         for (prefix, uri) in tag.declarations() {
             let name = self.intern_plain(prefix);

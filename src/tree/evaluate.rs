@@ -179,6 +179,15 @@ impl<'t> Evaluator<'t> {
         self.bindings.is_empty() || *self.memory().are_closed.entry(expr).or_insert_with(|| !expr.has_free_variables())
     }
 
+    fn is_the_same_everywhere(&mut self, expr: &'t Expr) -> bool {
+        // Most parts in a loop soon show its variable, which ends the search.
+        let varies = |part: &Expr| match part {
+            Expr::Variable(variable) => self.bindings.iter().any(|binding| binding.0 == variable.id),
+            _ => part.uses_its_focus(),
+        };
+        !expr.in_context(&varies) && self.is_closed(expr)
+    }
+
     pub(super) fn value(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Value<'t>> {
         self.spend(1)?;
         match expr {
@@ -188,7 +197,7 @@ impl<'t> Evaluator<'t> {
                 self.remembered(&shared.expr, if expr.is_context_free() { Node::ROOT } else { context.node })
             }
             Expr::Path(_) | Expr::Call(..) | Expr::Union(_) | Expr::Form(..)
-                if self.nesting > 0 && expr.is_context_free() && self.is_closed(expr) =>
+                if self.nesting > 0 && self.is_the_same_everywhere(expr) =>
             {
                 self.remembered(expr, Node::ROOT)
             }
@@ -295,9 +304,9 @@ impl<'t> Evaluator<'t> {
                 return self.truth_as(truth, &parts[if holds { 1 } else { 2 }], context);
             }
             Expr::Path(path)
-                if !expr.is_used_elsewhere()
-                    && !expr.is_context_free()
-                    && !(self.is_large() && self.anchor(expr, context)?.is_some()) =>
+                if !(expr.is_used_elsewhere()
+                    || expr.is_context_free()
+                    || (self.is_large() && self.anchor(expr, context)?.is_some())) =>
             {
                 self.path(path, context, 1).map(|nodes| !nodes.is_empty())
             }

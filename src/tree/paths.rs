@@ -3,7 +3,7 @@
 //! A step maps a whole set of nodes to a set without duplicates, and a predicate that holds
 //! further predicates is remembered for each node. So time is polynomial in the document and the XPath.
 
-use super::document::Node;
+use super::document::{Kind, Node, fingerprint};
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator, MOST_REMEMBERED};
 use super::value::Value;
@@ -34,6 +34,26 @@ fn last_wanted(predicate: &Expr) -> usize {
     let is_bounded = is_position && (comparison.is_less() || comparison == Comparison::Equal);
     let bound = bound.as_atomic().filter(|_| is_bounded).and_then(|bound| bound.as_faithful_double());
     bound.map_or(usize::MAX, |bound| bound.max(1.0) as usize)
+}
+
+/// The steps of each alternative, if all are plain paths from the context. They can then be taken from many contexts at once.
+fn plain_choices(step: &Step) -> Option<impl Iterator<Item = &[Step]>> {
+    fn steps_of(choice: &Expr) -> Option<&[Step]> {
+        let Expr::Path(Path { start: Start::Context, steps }) = choice.unshared() else { return None };
+        steps.iter().all(|step| step.predicates.is_empty() && matches!(step.to, Move::Axis(..))).then_some(steps)
+    }
+    let Move::Alternatives(choices) = &step.to else { return None };
+    let Expr::Union(choices) = choices.unshared() else { return None };
+    let are_plain = !step.is_positional() && choices.iter().all(|choice| steps_of(choice).is_some());
+    are_plain.then(|| choices.iter().filter_map(steps_of))
+}
+
+/// Whether the step, after a `//`, is the same as a step to descendants.
+fn takes_in_a_slash(step: &Step) -> bool {
+    match step.to {
+        Move::Axis(axis, _) => axis == Axis::Child && !step.is_positional(),
+        _ => plain_choices(step).is_some_and(|mut all| all.all(|steps| steps.first().is_some_and(takes_in_a_slash))),
+    }
 }
 
 impl<'t> Evaluator<'t> {
@@ -70,32 +90,44 @@ impl<'t> Evaluator<'t> {
         self.steps_from(nodes, &path.steps, enough)
     }
 
-    pub(super) fn steps_from(
+    pub(super) fn steps_from(&mut self, nodes: Vec<Node>, steps: &'t [Step], enough: usize) -> Evaluated<Vec<Node>> {
+        self.steps_below(nodes, false, steps, enough)
+    }
+
+    /// With `descends`, a `//` stands before the steps, and the first [can take it in](takes_in_a_slash).
+    fn steps_below(
         &mut self,
         mut nodes: Vec<Node>,
+        mut descends: bool,
         mut steps: &'t [Step],
         enough: usize,
     ) -> Evaluated<Vec<Node>> {
-        while !nodes.is_empty() {
-            let (step, descends, rest) = match steps {
-                [] => break,
-                [slash, step @ Step { to: Move::Axis(Axis::Child, _), .. }, rest @ ..]
-                    if slash.is_double_slash() && !step.is_positional() =>
-                {
-                    (step, true, rest)
-                }
-                [step, rest @ ..] => (step, false, rest),
-            };
+        while let Some((step, rest)) = steps.split_first().filter(|_| !nodes.is_empty()) {
+            steps = rest;
+            if step.is_double_slash() && rest.first().is_some_and(takes_in_a_slash) {
+                descends = true;
+                continue;
+            }
+            let enough = if rest.is_empty() { enough } else { usize::MAX };
             nodes = match &step.to {
                 Move::Axis(_, test) if descends => {
                     self.axis_step(nodes, Axis::Descendant, test, &step.predicates, usize::MAX)?
                 }
                 Move::Axis(..) if self.is_large() && (nodes.len() == 1 || step.is_positional()) => {
-                    self.step_from_each(nodes, step, if rest.is_empty() { enough } else { usize::MAX })?
+                    self.step_from_each(nodes, step, enough)?
                 }
-                to => self.step(nodes, to, &step.predicates, if rest.is_empty() { enough } else { usize::MAX })?,
+                _ if let Some(choices) = plain_choices(step) => {
+                    let mut all = Vec::new();
+                    for choice in choices {
+                        self.spend(nodes.len() as u64)?;
+                        all.extend(self.steps_below(nodes.clone(), descends, choice, usize::MAX)?);
+                        self.compact(&mut all)?;
+                    }
+                    self.in_order(all).and_then(|all| self.filter(all, &step.predicates))?
+                }
+                to => self.step(nodes, to, &step.predicates, enough)?,
             };
-            steps = rest;
+            descends = false;
         }
         Ok(nodes)
     }
@@ -247,6 +279,19 @@ impl<'t> Evaluator<'t> {
         wanted: usize,
     ) -> Evaluated<()> {
         let (tree, start, mut work) = (self.tree, all.len(), 1);
+        if let (Axis::Child | Axis::Descendant, NodeTest::Name(name)) = (axis, test)
+            && let Some(mark) = name.local.as_deref().map(fingerprint)
+        {
+            let (mut at, end) = (from.index + 1, if tree.has_fingerprint(mark) { tree.end_of(from) } else { 0 });
+            while at < end && all.len() - start < wanted {
+                let entry = tree.entry(at);
+                if entry.fingerprint == mark && entry.kind == Kind::Element && tree.has_name(Node::at(at), name) {
+                    all.push(Node::at(at));
+                }
+                (at, work) = (if axis == Axis::Child { entry.end } else { at + 1 }, work + 1);
+            }
+            return self.spend(work);
+        }
         let _ = tree.walk(from, axis, &mut work, &mut |found| {
             if tree.passes(found, axis, test) {
                 all.push(found);

@@ -372,7 +372,7 @@ impl Expr {
 
     /// Whether `holds` is true of this or of any part that is evaluated in the same context.
     /// It does not look into shared parts.
-    fn in_context(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
+    pub fn in_context(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
         holds(self)
             || match self {
                 Expr::Or(parts)

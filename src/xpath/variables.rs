@@ -22,7 +22,9 @@ use std::sync::Arc;
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
 #[serde(try_from = "BTreeMap<String, Json>")]
-pub struct Variables(Option<Arc<Vec<(Box<str>, Given)>>>);
+pub struct Variables(Option<Arc<SortedByName>>);
+
+type SortedByName = Vec<(Box<str>, Given)>;
 
 // No value is unequal to itself, since NaN is kept as `Given::NoNumber`.
 impl Eq for Variables {}

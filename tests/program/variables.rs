@@ -27,9 +27,23 @@ fn values_come_from_options_files_and_tables() {
     let name = format!("name={HOSTILE}");
     for version in ["1.0", "3.1"] {
         let args = ["filter", "-s", "s", "--var", &name, "--var-file", "codes=codes", "--xpath-version", version];
-        assert_eq!(folder.run(&args, &order(HOSTILE)).ok().out, "-\tname code\n");
-        assert_eq!(folder.run(&args, &order("Ann")).ok().out, "-\tcode own\n");
+        assert_eq!(folder.run(&args, order(HOSTILE)).ok().out, "-\tname code\n");
+        assert_eq!(folder.run(&args, order("Ann")).ok().out, "-\tcode own\n");
     }
+}
+
+#[test]
+fn a_long_table_of_rows_reads_as_a_short_one_does() {
+    let folder = Folder::new();
+    let row = |n| format!("[[subscription]]\nxpath = '/p:order[@n = $n]'\nvariables = {{ n = {n} }}\n");
+    let rows = (0..1000).map(row).collect::<String>() + "[namespaces]\np = 'urn:p'\n";
+    folder.write("s.toml", &rows);
+    assert_eq!(folder.run(&["filter", "-s", "s.toml"], "<order xmlns='urn:p' n='999'/>").ok().out, "-\ts-2999\n");
+    folder.write("s.toml", rows.clone() + "[[subscription]]\nxpath = '/a[b ='\n");
+    folder.run(&["check", "-s", "s.toml"], "").assert_error("s.toml:3004:16");
+    let quoted = format!("[[subscription]]\nxpath = '/a[. != $v]'\nvariables = {{ v = \"\"\"\n{rows}\"\"\" }}\n");
+    folder.write("s.toml", quoted);
+    assert_eq!(folder.run(&["filter", "-s", "s.toml"], "<a/>").ok().out, "-\ts-2\n");
 }
 
 #[test]
@@ -75,7 +89,7 @@ fn the_broker_keeps_values_as_values() {
         let archived = || broker.get(&with_query("/v1/store/query", &query)).ok()["documents"].take();
         wait_until("the archive", || archived().as_array().unwrap().len() == 1);
         let tried = json!({"xpath": xpath, "variables": variables, "document": order(HOSTILE)});
-        assert_eq!(broker.send("POST", "/v1/explain", tried.to_string()).ok()["matches"], true);
+        assert_eq!(broker.send("POST", "/v1/explain", tried.to_string()).ok()["run"]["matches"], true);
     });
 }
 

@@ -88,7 +88,10 @@ impl Program {
                 match self.searches.readings[search] {
                     (Reading::Range { .. }, Some(Reading::Range { .. })) => {}
                     (Reading::Range { .. }, _) => blame.if_many(actions.filter(|&it| self.is_wasted_after_a_bound(it))),
-                    (Reading::Lacks(_), _) => {
+                    (Reading::Lacks(fact), _) => {
+                        // A question that has the fact again is also woken by a rarer one. The lack is its odd
+                        // case, as an order without lines is for `every`.
+                        let actions = actions.filter(|&it| !self.question(it).contains(&Op::Fact(fact)));
                         blame.if_many(actions.filter(|&it| self.is_own_work(it) || self.is_wasted_after_a_bound(it)));
                     }
                 }
@@ -98,6 +101,9 @@ impl Program {
             let actions = template.facts.iter().flat_map(|&fact| self.watchers.get(fact)).map(|it| it.action);
             let is_inner = |&action: &PackedAction| !matches!(self.outcome(action), Action::Accept(_));
             blame.if_many(actions.filter(is_inner).filter(|&action| self.is_wasted_after_a_bound(action)));
+        }
+        for template in self.templates.iter().flatten().filter(|it| it.instances.template.prunes_poorly()) {
+            blame.facts.extend(template.facts.iter().filter(|_| template.facts.len() > SHORT));
         }
         for sets in self.values.pattern_sets.values().filter(|sets| sets.len() > FEW_PATTERN_SETS) {
             blame.facts.extend(sets.iter().flat_map(|set| &set.1));

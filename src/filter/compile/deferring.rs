@@ -150,7 +150,7 @@ fn bounds(conjunct: &[Op]) -> Option<Vec<Threshold>> {
 fn often_asked(clauses: &Clauses<'_>, estimates: &Estimates<'_>) -> BitSet<Fact> {
     let mut facts = BitSet::default();
     for formula in clauses.formulas.keys().map(|clause| clauses.formulas.get(clause)) {
-        if !conjuncts(formula).filter_map(|part| part[0].fact()).any(|fact| estimates.is_selective(fact)) {
+        if !estimates.is_selective(formula) {
             let inner = formula.iter().filter_map(|op| op.fact());
             inner.filter(|&fact| matches!(clauses.evidence[fact], Evidence::Clause(_))).for_each(|it| facts.insert(it));
         }

@@ -169,6 +169,7 @@ impl Compiler {
             templates,
             translators,
             rare_facts: waking.rare_facts,
+            prerequisites: waking.prerequisites,
             deferrals,
             overflows: waking.overflows,
             users: Groups::new(derived.len(), users),

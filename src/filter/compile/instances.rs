@@ -8,8 +8,8 @@ use crate::xpath::form::Planned;
 
 /// A part of the tree with no more instances than this is not split.
 const LEAF: usize = 2;
-/// Splitting by a radius prunes less than splitting by a centre, so a narrow template's bounds get one level in so many.
-const LEVELS_FOR_A_BOUND: usize = 6;
+/// Splitting by a radius prunes less than splitting by a centre, so a narrow template's extents get one level in so many.
+const LEVELS_FOR_AN_EXTENT: usize = 6;
 /// Suffixes are sorted by this many bytes.
 const SORTED_BYTES: usize = 24;
 
@@ -67,7 +67,7 @@ impl InstancesBuilder {
             }
             suffixes.sort_unstable_by_key(|&suffix| sorted_part(self.suffix(suffix)));
         } else {
-            let is_put_off: Vec<_> = template.bounds().into_iter().map(|is_bound| is_bound && is_narrow).collect();
+            let is_put_off: Vec<_> = template.extents().into_iter().map(|is_extent| is_extent && is_narrow).collect();
             self.split(0, &mut order, &is_put_off, &mut boxes);
         }
         Instances { template, constants: self, order, boxes, suffixes }
@@ -88,8 +88,8 @@ impl InstancesBuilder {
         let level = (part + 1).ilog2() as usize;
         let (later, sooner): (Vec<_>, Vec<_>) =
             (0..width).filter(|&at| ends[at][0] < ends[at][1]).partition(|&at| is_put_off[at]);
-        let (choices, turn) = match (level + 1).is_multiple_of(LEVELS_FOR_A_BOUND) && !later.is_empty() {
-            true => (later, level / LEVELS_FOR_A_BOUND),
+        let (choices, turn) = match (level + 1).is_multiple_of(LEVELS_FOR_AN_EXTENT) && !later.is_empty() {
+            true => (later, level / LEVELS_FOR_AN_EXTENT),
             false => (if sooner.is_empty() { later } else { sooner }, level),
         };
         let middle = instances.len() / 2;

@@ -29,6 +29,7 @@ mod nfa;
 mod probe;
 mod program;
 mod sieve;
+mod strips;
 mod templates;
 mod thresholds;
 mod triggers;

@@ -53,6 +53,8 @@ pub(crate) struct Program {
     pub searches: Searches,
     /// `None` for one whose instances no clause waits for.
     pub templates: IdVec<TemplateId, Option<Indexed>>,
+    /// If a probe on a derived value or a template has any, it matters only at a node that has one of them.
+    pub prerequisites: Groups<ProbeId, Fact>,
     /// The facts that are taken to be rare. It and the next serve only to tell who is [left alone](Self::left_alone).
     pub rare_facts: BitSet<Fact>,
     /// Who uses each view that has constants of its own.

@@ -7,8 +7,8 @@ use super::formula::Op;
 use super::ids::{ClauseId, DerivedId, Fact, ProbeId};
 use super::probe::Probed;
 use super::thresholds::{Measure, Reading, Threshold};
-use super::waking::{Clauses, Evidence};
-use crate::collections::IdVec;
+use super::waking::{Clauses, Evidence, conjuncts};
+use crate::collections::{BitSet, IdVec};
 use crate::plan::Breadth;
 use hashbrown::HashSet;
 
@@ -97,6 +97,9 @@ pub(super) struct Estimates<'a> {
     probe_bounds: IdVec<ProbeId, Bounds>,
     derived_bounds: IdVec<DerivedId, Bounds>,
     clause_chances: IdVec<ClauseId, f32>,
+    selective: BitSet<ClauseId>,
+    /// The clauses that need a hazard.
+    hazardous: BitSet<ClauseId>,
 }
 
 impl<'a> Estimates<'a> {
@@ -108,6 +111,8 @@ impl<'a> Estimates<'a> {
             probe_bounds: IdVec::filled(clauses.probes.len(), Bounds::default()),
             derived_bounds: IdVec::filled(clauses.derived_count, Bounds::default()),
             clause_chances: IdVec::default(),
+            selective: BitSet::default(),
+            hazardous: BitSet::default(),
         };
         let mut seen = HashSet::new();
         for &op in clauses.formulas.items() {
@@ -135,6 +140,16 @@ impl<'a> Estimates<'a> {
                 ref formula => estimates.chance(formula),
             };
             estimates.clause_chances.push(chance);
+            if estimates.is_selective(clauses.formulas.get(clause)) {
+                estimates.selective.insert(clause);
+            }
+            let is_hazard = |fact| match clauses.evidence[fact] {
+                Evidence::Clause(inner) => estimates.hazardous.contains(inner),
+                evidence => matches!(evidence, Evidence::Hazard(_) | Evidence::Instance(_, Breadth::Hazard)),
+            };
+            if needs_one(clauses.formulas.get(clause), &is_hazard) {
+                estimates.hazardous.insert(clause);
+            }
         }
         estimates
     }
@@ -162,14 +177,32 @@ impl<'a> Estimates<'a> {
             Evidence::Instance(probe, Breadth::Wide) => {
                 (2.0 * RANGE * (uses / self.probe_uses[probe] as f32).max(1.0 / MOST_BOUNDS as f32).sqrt()).min(1.0)
             }
+            // Its own operands count once, however many ask about it.
+            Evidence::Clause(clause) if uses > FEW_WATCHERS as f32 && !self.hazardous.contains(clause) => {
+                self.clause_chances[clause].max(uses / self.clauses.formulas.len() as f32).min(1.0)
+            }
             Evidence::Clause(clause) => self.clause_chances[clause],
         }
     }
 
-    /// Whether the fact is that a value equals a literal which few clauses ask for.
-    pub fn is_selective(&self, fact: Fact) -> bool {
-        let Evidence::Value(probe) = self.clauses.evidence[fact] else { return false };
-        self.fact_uses[fact] <= FEW_WATCHERS.max(self.probe_uses[probe] / SELECTIVE_SHARE)
+    /// Whether the formula needs some value, keyword or place that few clauses ask for.
+    pub fn is_selective(&self, formula: &[Op]) -> bool {
+        needs_one(formula, &|fact| match self.clauses.evidence[fact] {
+            Evidence::Value(probe) | Evidence::Keyword(probe) | Evidence::Instance(probe, Breadth::Narrow) => {
+                self.fact_uses[fact] <= FEW_WATCHERS.max(self.probe_uses[probe] / SELECTIVE_SHARE)
+            }
+            Evidence::Clause(clause) => self.selective.contains(clause) && self.fact_uses[fact] <= FEW_WATCHERS,
+            _ => false,
+        })
+    }
+
+    /// Of the literals that the formula needs the node to have before it closes, the one that most clauses ask for.
+    pub fn prerequisite(&self, formula: &[Op]) -> Option<Fact> {
+        let is_early = |&fact: &Fact| {
+            matches!(self.clauses.evidence[fact], Evidence::Value(probe)
+                if matches!(self.clauses.probes[probe].source, Probed::Every(_) | Probed::FirstValue))
+        };
+        conjuncts(formula).filter_map(|part| part[0].fact()).filter(is_early).max_by_key(|&fact| self.fact_uses[fact])
     }
 
     fn estimated(&self, threshold: Threshold) -> Estimated {
@@ -261,6 +294,15 @@ impl<'a> Estimates<'a> {
             }
         }
         has_triggers
+    }
+}
+
+/// Whether the formula holds only where some fact of a kind does.
+fn needs_one(formula: &[Op], is_of_the_kind: &impl Fn(Fact) -> bool) -> bool {
+    match formula[0] {
+        Op::All(_) => Op::operands(formula).any(|operand| needs_one(operand, is_of_the_kind)),
+        Op::Any(_) => Op::operands(formula).all(|operand| needs_one(operand, is_of_the_kind)),
+        op => op.fact().is_some_and(is_of_the_kind),
     }
 }
 

@@ -8,8 +8,9 @@ use super::deferring::{Deferrals, Deferred};
 use super::formula::{Formulas, Op};
 use super::gates::gates;
 use super::ids::{ClauseId, ConditionalId, DeferredId, Fact, NfaId, ProbeId, QuestionId, SearchId, SeriesId};
-use super::probe::Probe;
-use super::thresholds::{Reading, SearchesBuilder};
+use super::probe::{Probe, Probed};
+use super::strips::{Boxed, Strips};
+use super::thresholds::{Reading, SearchesBuilder, Threshold};
 use super::triggers::{Estimates, Trigger, threshold, total_chance};
 use crate::collections::{BitSet, Groups, IdVec};
 use crate::plan::Breadth;
@@ -20,6 +21,8 @@ const ARMING_COST: f32 = 2.0;
 /// A longer formula is asked whole, since it may have many triggers, and each would get its own rest.
 const LONGEST_SPLIT: usize = 64;
 
+/// A node's facts are compared with each of a probe's prerequisites, so those must be few.
+const MOST_PREREQUISITES: usize = 16;
 /// A fact with a lesser chance than this is rare.
 const RARE: f32 = 1.0 / 32.0;
 
@@ -81,13 +84,36 @@ impl Clauses<'_> {
     }
 }
 
+/// For each probe on a derived value or a template, some facts of which each of its clauses needs one. At a node that
+/// has none of them, it need not be looked up. A probe that has no such facts gets an empty list.
+fn prerequisites(clauses: &Clauses<'_>, estimates: &Estimates<'_>) -> Groups<ProbeId, Fact> {
+    let is_derived =
+        |&probe: &ProbeId| matches!(clauses.probes[probe].source, Probed::Derived(_) | Probed::Instances(_));
+    let mut all = HashMap::<ProbeId, Vec<Option<Fact>>>::new();
+    for formula in clauses.formulas.keys().map(|clause| clauses.formulas.get(clause)) {
+        let mut needed = None;
+        for probe in formula.iter().filter_map(|op| clauses.evidence[op.fact()?].probe()).filter(is_derived) {
+            let (known, needed) =
+                (all.entry(probe).or_default(), *needed.get_or_insert_with(|| estimates.prerequisite(formula)));
+            if known.len() <= MOST_PREREQUISITES && !known.contains(&needed) {
+                known.push(needed);
+            }
+        }
+    }
+    all.retain(|_, known| known.len() <= MOST_PREREQUISITES && !known.contains(&None));
+    let pairs = all.into_iter().flat_map(|(probe, known)| known.into_iter().flatten().map(move |fact| (probe, fact)));
+    Groups::new(clauses.probes.len(), pairs.collect())
+}
+
 /// What starts a search.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum SearchStart {
     Marking(Fact),
     Closing(NfaId),
     /// A row of the series finds no room.
     Overflow(SeriesId),
+    /// Another search finds the strip with this number.
+    Strip(usize),
 }
 
 #[derive(Default)]
@@ -101,6 +127,8 @@ pub(super) struct Waking {
     pub conditionals: IdVec<ConditionalId, Conditional>,
     pub overflows: IdVec<SeriesId, SearchId>,
     pub rare_facts: BitSet<Fact>,
+    strips: Strips,
+    pub prerequisites: Groups<ProbeId, Fact>,
 }
 
 impl Waking {
@@ -113,8 +141,12 @@ impl Waking {
         let gates = gates(clauses, |fact| estimates.fact_chance(fact));
         let overflows = IdVec::filled(deferrals.series.len(), SearchId::default());
         let rare = clauses.evidence.ids().filter(|&fact| estimates.fact_chance(fact) < RARE);
-        let mut waking =
-            Waking { overflows, rare_facts: BitSet::new(clauses.evidence.len(), rare), ..Waking::default() };
+        let mut waking = Waking {
+            overflows,
+            rare_facts: BitSet::new(clauses.evidence.len(), rare),
+            prerequisites: prerequisites(clauses, &estimates),
+            ..Waking::default()
+        };
         let mut triggers = Vec::new();
         let mut rest = Vec::new();
         for clause in clauses.formulas.keys() {
@@ -149,7 +181,53 @@ impl Waking {
                 triggers.iter().for_each(|trigger| waking.wait(&estimates, trigger, state, unasked, whole, &mut rest));
             }
         }
+        let mut numbers = 0..;
+        std::mem::take(&mut waking.strips).for_each(|start, strip| {
+            waking.search_strip(start, SearchStart::Strip(numbers.next().unwrap_or_default()), strip, &mut rest);
+        });
         waking
+    }
+
+    fn search_strip(&mut self, start: SearchStart, inner: SearchStart, strip: &[Boxed], rest: &mut Vec<Op>) {
+        let (own_start, own) = if strip.len() == 1 { (start, 0) } else { (inner, 2) };
+        let mut fresh = None;
+        for Boxed { bounds, question, action } in strip {
+            let searched = (bounds[own], Some(bounds[own + 1]));
+            fresh = fresh.or(self.search(own_start, searched, question, *action, rest));
+        }
+        if let Some(search) = fresh {
+            let least = |at: usize| {
+                let key = strip.iter().map(|it| it.bounds[at].key).fold(f64::INFINITY, f64::min);
+                Threshold { key, ..strip[0].bounds[at] }
+            };
+            self.search(start, (least(0), Some(least(1))), &[], PackedAction::of(Action::Search(search)), rest);
+        }
+    }
+
+    /// Has `action` taken where the thresholds are met and the question holds. Returns a strip's search if it is new.
+    fn search(
+        &mut self,
+        start: SearchStart,
+        (first, second): (Threshold, Option<Threshold>),
+        question: &[Op],
+        action: PackedAction,
+        rest: &mut Vec<Op>,
+    ) -> Option<SearchId> {
+        let is_searched = |found| found == first || Some(found) == second;
+        let is_known = |operand: &[Op]| {
+            matches!(start, SearchStart::Marking(fact) if operand[0] == Op::Fact(fact))
+                || threshold(operand).is_some_and(is_searched)
+        };
+        write_rest(question, is_known, rest);
+        let action = self.after(rest, action);
+        let search = self.searches.add(start, first, second, action)?;
+        let action = PackedAction::of(Action::Search(search));
+        match start {
+            SearchStart::Marking(fact) => self.watchers.push((fact, Watcher { also: [fact; 2], action })),
+            SearchStart::Closing(state) => self.polled.push((state, action)),
+            _ => return Some(search),
+        }
+        None
     }
 
     /// Has a deferred clause woken at the nodes whose rows find no room.
@@ -188,20 +266,9 @@ impl Waking {
             let action = self.after(rest, action);
             return self.watchers.push((known, Watcher { also, action }));
         };
-        let is_searched = |found| found == first || Some(found) == second;
-        write_rest(
-            formula,
-            |operand| operand[0] == Op::Fact(known) || threshold(operand).is_some_and(is_searched),
-            rest,
-        );
-        let action = self.after(rest, action);
         let start = trigger.fact.map_or(SearchStart::Closing(state), SearchStart::Marking);
-        if let Some(search) = self.searches.add(start, first, second, action) {
-            let action = PackedAction::of(Action::Search(search));
-            match trigger.fact {
-                Some(fact) => self.watchers.push((fact, Watcher { also: [fact; 2], action })),
-                None => self.polled.push((state, action)),
-            }
+        if !second.is_some_and(|second| self.strips.take(start, [first, second], formula, action)) {
+            self.search(start, (first, second), formula, action, rest);
         }
     }
 }

@@ -239,7 +239,7 @@ fn merged(sources: &[Layer], version: u64, limits: &Limits, is_oldest: bool) -> 
         }
     }
     let removals = Removals::none(builder.roster.len());
-    Layer::of(Arc::new(builder.finish()), removals)
+    Layer::of(Arc::new(builder.finish(limits)), removals)
 }
 
 impl LiveState {

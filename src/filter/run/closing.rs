@@ -79,7 +79,11 @@ impl Closing<'_, '_> {
     /// Marks the facts of a probe on a derived value.
     #[inline(never)]
     fn derive(&mut self, probe: ProbeId, lookup: &mut Lookup) {
+        let needed = self.program.prerequisites.get(probe);
+        let matters =
+            needed.is_empty() || self.ledger.facts.singles(self.depth).iter().any(|fact| needed.contains(fact));
         let value = match self.program.probes[probe].source {
+            source if !matters => return self.show_to_screens(source),
             Probed::Derived(value) => value,
             Probed::EveryDerived(value) => return self.summarise(probe, value),
             Probed::Instances(template) => return self.find_instances(template),
@@ -94,6 +98,19 @@ impl Closing<'_, '_> {
         };
         if !facts.is_empty() {
             self.ledger.facts.mark_each(self.depth, facts);
+        }
+    }
+
+    /// Computes the standing values of a probe that is passed over, if the screens of newer layers rely on them.
+    fn show_to_screens(&mut self, source: Probed) {
+        match source {
+            _ if self.ledger.deriving.log.is_none() => {}
+            Probed::Derived(value) => _ = self.outcome(value),
+            Probed::Instances(id) => {
+                let template = self.program.templates[id].iter();
+                template.flat_map(|it| it.numbers.iter().chain(&it.text)).for_each(|&input| _ = self.outcome(input));
+            }
+            _ => {}
         }
     }
 
@@ -191,10 +208,16 @@ impl Closing<'_, '_> {
                 let holds = |row: &Row| self.program.deferrals.series[deferred.series].holds(&deferred.keys, row);
                 rows.is_some_and(|rows| rows.any(holds)) || self.ledger.facts.has(deferred.fact)
             }
-            Op::Not => !self.holds(&formula[1..]),
-            Op::All(_) => Op::operands(formula).all(|operand| self.holds(operand)),
-            Op::Any(_) => Op::operands(formula).any(|operand| self.holds(operand)),
+            Op::Not => !self.operand_holds(&formula[1..]),
+            Op::All(_) => Op::operands(formula).all(|operand| self.operand_holds(operand)),
+            Op::Any(_) => Op::operands(formula).any(|operand| self.operand_holds(operand)),
         }
+    }
+
+    /// Most operands are facts, which take no call.
+    #[inline(always)]
+    fn operand_holds(&mut self, operand: &[Op]) -> bool {
+        if let Op::Fact(fact) = operand[0] { self.ledger.facts.has(fact) } else { self.holds(operand) }
     }
 
     #[inline(never)]

@@ -271,9 +271,13 @@ impl Deriving {
         if let Recipe::Value(Expr::Input(slot)) = recipe {
             return Some(kept(&value_of(inputs[*slot]), &mut self.texts));
         }
-        let values: Vec<_> = inputs.iter().map(|&tally| value_of(tally)).collect();
+        let values: &[_] = match *inputs {
+            [only] => &[value_of(only)],
+            [first, second] => &[value_of(first), value_of(second)],
+            _ => &inputs.iter().map(|&tally| value_of(tally)).collect::<Vec<_>>(),
+        };
         let mut evaluator = Evaluator::new(scratch, &self.limits);
-        evaluator.inputs = &values;
+        evaluator.inputs = values;
         let outcome = match &mut self.meter {
             None => recipe.evaluate(&mut evaluator, Node::ROOT),
             Some(meter) => meter.evaluate(program, id, &mut evaluator, |on| recipe.evaluate(on, Node::ROOT)),

@@ -49,14 +49,16 @@ impl<'e> Lowering<'e> {
         if !computes.anything || self.hint_depth == DEEPEST || test.uses_position() {
             return exact;
         }
-        let may_look_up = self.may_hint_upwards(exact.looks_up(), self.guesses() > guesses);
+        let is_guess = self.guesses() > guesses;
+        let may_look_up = self.may_hint_upwards(exact.looks_up(), is_guess);
+        let wanted = if is_guess { context.is_positive } else { context.is_wanted };
         let ([mut if_true, mut if_false], mut is_telling) =
-            self.as_hints(|lowering| lowering.by_rare_parts(test, context));
+            self.as_hints(|lowering| lowering.by_rare_parts(test, wanted));
         if computes.with_constants
-            && let Some(instance) = self.aside(|lowering| lowering.instance(test, context.is_positive))
+            && let Some(instance) = self.aside(|lowering| lowering.instance(test, wanted))
         {
             is_telling = true;
-            let hint = if context.is_positive { &mut if_true } else { &mut if_false };
+            let hint = if wanted { &mut if_true } else { &mut if_false };
             *hint = Condition::all([hint.clone(), instance]);
         }
         let [if_true, if_false] = [if_true, if_false].map(|hint| {
@@ -76,7 +78,7 @@ impl<'e> Lowering<'e> {
     }
 
     /// What follows if the test is true, and what if it is false. Also whether that is by a selective part.
-    fn by_rare_parts(&mut self, test: &'e Expr, context: Context) -> ([Condition<'e>; 2], bool) {
+    fn by_rare_parts(&mut self, test: &'e Expr, wanted: bool) -> ([Condition<'e>; 2], bool) {
         let rare = if test.size() <= LARGEST_TEST { rare::parts_of(test, self.reduced) } else { Vec::new() };
         if rare.is_empty() || rare.len() > MOST_RARE_PARTS {
             return ([Condition::ALWAYS, Condition::ALWAYS], false);
@@ -102,10 +104,10 @@ impl<'e> Lowering<'e> {
                     hints[usize::from(truth)].push(sign());
                 }
                 _ if rare[chosen[0]].is_selective && (chosen == outermost || is_few_paths) => {
-                    let within = if context.is_positive { Context::OUTERMOST } else { Context::OUTERMOST.negated() };
+                    let within = if wanted { Context::OUTERMOST } else { Context::OUTERMOST.negated() };
                     let left = self.truth(self.keep(left), within);
-                    let left = if context.is_positive { left } else { left.negated() };
-                    hints[usize::from(!context.is_positive)].push(Condition::any([sign(), left]));
+                    let left = if wanted { left } else { left.negated() };
+                    hints[usize::from(!wanted)].push(Condition::any([sign(), left]));
                 }
                 _ => {}
             }

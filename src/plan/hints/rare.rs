@@ -180,6 +180,16 @@ impl<'e> Search<'_, 'e> {
     /// A test on the outermost context that holds if the question is true or raises an error, in any turn of the loops.
     fn sign(&self, mut question: Expr) -> Option<Expr> {
         for &(source, variable) in self.loops.iter().rev() {
+            // A sign does not care in which order, or how often, nodes come.
+            let source = match source {
+                Expr::Form(Form::Sequence, parts) if !parts.is_empty() && parts.iter().all(Expr::is_nodes) => {
+                    if variable.is_none() {
+                        focus_on_a_node(&mut question);
+                    }
+                    &Expr::Union(parts.clone())
+                }
+                _ => source,
+            };
             let is_it = |part: &Expr| matches!(part, Expr::Variable(used) if Some(used.id) == variable);
             match variable {
                 Some(_) if !question.has_part(&is_it) => continue,
@@ -204,6 +214,14 @@ impl<'e> Search<'_, 'e> {
             };
         }
         self.reduced.if_true_or_raising(&question)
+    }
+}
+
+/// The planner takes `.` for a node only where it is spelt as a path.
+fn focus_on_a_node(expr: &mut Expr) {
+    match expr {
+        Expr::ContextItem => *expr = Expr::context_node(),
+        _ => expr.operands_mut().into_iter().for_each(focus_on_a_node),
     }
 }
 

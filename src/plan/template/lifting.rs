@@ -54,6 +54,9 @@ fn kind_of(expr: &Expr) -> T {
         Expr::Form(Form::Cast(target), _) => timely(target.kind),
         Expr::Form(Form::Call(B::CurrentDate, _), _) => Some(T::Date),
         Expr::Form(Form::Call(B::CurrentDateTime, _), _) => Some(T::DateTime),
+        Expr::Form(Form::Call(B::Min | B::Max, _), items) if let [Expr::Form(Form::Sequence, items)] = &items[..] => {
+            items.first().map(kind_of).filter(|&kind| items.iter().all(|item| kind_of(item) == kind))
+        }
         Expr::Form(Form::Arithmetic(operators), parts) => (operators.iter().zip(&parts[1..]))
             .try_fold(kind_of(&parts[0]), |left, (&operator, right)| result_of(left, operator, kind_of(right))),
         _ => None,
@@ -284,7 +287,7 @@ impl<'e> Lifting<'_, 'e> {
         let term = match (builtin, arguments) {
             (B::Not, _) => return self.applied(arguments, Use::Truth(true), Term::Not),
             (B::Boolean, _) => return self.truth(arguments, true),
-            (B::Number, [truth]) if matches!(truth, Expr::Form(Form::General(_), _)) => {
+            (B::Number, [Expr::Form(Form::General(_), _)]) => {
                 return self.truth(arguments, true);
             }
             (B::Number, [number @ Expr::Form(Form::Arithmetic(_), _)]) => return self.operations(number, TYPED_NUMBER),
@@ -292,7 +295,12 @@ impl<'e> Lifting<'_, 'e> {
                 return self.applied(arguments, Use::Typed(T::DayTimeDuration, false), Term::Days);
             }
             (B::Min | B::Max, [Expr::Form(Form::Sequence, items)]) => {
-                return self.folded(items, TYPED_NUMBER, if builtin == B::Min { Term::Min } else { Term::Max });
+                let kind = items.first().map(kind_of).filter(|&kind| items.iter().all(|item| kind_of(item) == kind))?;
+                return self.folded(
+                    items,
+                    Use::Typed(kind, true),
+                    if builtin == B::Min { Term::Min } else { Term::Max },
+                );
             }
             (B::Pow, [_, exponent]) => {
                 (exponent.as_atomic()?.to_double()? == 2.0).then_some(())?;
@@ -373,7 +381,7 @@ impl<'e> Lowering<'e> {
         let is_verdict = matches!(test.as_comparison(), Some((Expr::Form(Form::Planned(Planned::Verdict(_)), _), ..)));
         let narrows = |term: &Term| {
             use Term::*;
-            matches!(term, Square | Abs | Sin | Cos | Distance | Covers | And | Compare(Comparison::Equal))
+            matches!(term, Square | Abs | Min | Max | Sin | Cos | Distance | Covers | And | Compare(Comparison::Equal))
         };
         let breadth = match terms[..terms.len() - usize::from(is_verdict)].iter().any(narrows) {
             _ if is_hazard => Breadth::Hazard,

@@ -65,6 +65,19 @@ pub(crate) enum Term {
     If,
 }
 
+impl Term {
+    fn arity(self) -> usize {
+        use Term::*;
+        match self {
+            Input | Parameter | Unknown => 0,
+            Add | Subtract | Multiply | Divide | Atan2 | Min | Max | Covers | Compare(_) | And | Or => 2,
+            If => 3,
+            Distance => 4,
+            _ => 1,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Template {
     /// With `is_typed` it stands for a test of XPath 3.1, which has decimals, and raises errors.
@@ -140,10 +153,26 @@ impl<'e> Condition<'e> {
 }
 
 impl Template {
-    /// For each parameter, whether it is one side of a comparison.
-    pub fn bounds(&self) -> Vec<bool> {
+    /// For each parameter, whether it is a bound or a factor. The others are centres, which say where an instance holds.
+    pub fn extents(&self) -> Vec<bool> {
         let Template::Formula { terms, .. } = self else { return Vec::new() };
-        let is_bound = |at: usize| matches!(terms.get(at + 1), Some(Term::Compare(_)));
-        (0..terms.len()).filter(|&at| terms[at] == Term::Parameter).map(is_bound).collect()
+        // For each operand that waits for its operation, the parameter that it is.
+        let (mut extents, mut operands) = (Vec::new(), Vec::<Option<usize>>::new());
+        for &term in terms {
+            let is_for_extents = matches!(term, Term::Compare(_) | Term::Multiply | Term::Divide);
+            operands.drain(operands.len() - term.arity()..).flatten().for_each(|at| extents[at] = is_for_extents);
+            operands.push((term == Term::Parameter).then_some(extents.len()));
+            extents.extend((term == Term::Parameter).then_some(false));
+        }
+        // With fewer centres than a place has, the factors say where it is.
+        let has_centres = extents.iter().filter(|&&is_extent| !is_extent).count() >= 2;
+        let bounds = (0..terms.len()).filter(|&at| terms[at] == Term::Parameter);
+        let bounds = bounds.map(|at| matches!(terms.get(at + 1), Some(Term::Compare(_))));
+        if has_centres { extents } else { bounds.collect() }
+    }
+
+    /// Near 1, where distances use it, `acos` magnifies the slack of a box so much that few boxes can be skipped.
+    pub fn prunes_poorly(&self) -> bool {
+        matches!(self, Template::Formula { terms, .. } if terms.contains(&Term::Acos))
     }
 }

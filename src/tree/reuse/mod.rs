@@ -66,6 +66,14 @@ fn split_at_turn(steps: &[Step]) -> (&[Step], &[Step]) {
     steps.split_at(steps.iter().take_while(goes_up).count())
 }
 
+fn goes_up(expr: &Expr) -> bool {
+    expr.in_context(&|part| match part {
+        Expr::Path(path) => !split_at_turn(&path.steps).0.is_empty(),
+        Expr::Shared(shared) => goes_up(&shared.expr),
+        _ => false,
+    })
+}
+
 /// A dynamic error only makes a shortcut decline.
 fn unless_raised<T>(result: Evaluated<T>) -> Evaluated<Option<T>> {
     match result {
@@ -116,7 +124,7 @@ impl<'t> Evaluator<'t> {
     /// The one large node above the context through which all of `expr` reaches the document, if there is one.
     pub(super) fn anchor(&mut self, expr: &'t Expr, context: Context) -> Evaluated<Option<Node>> {
         let mut anchor = None;
-        let has_one = context.node != Node::NONE && self.find_anchor(expr, context, &mut anchor)?;
+        let has_one = context.node != Node::NONE && goes_up(expr) && self.find_anchor(expr, context, &mut anchor)?;
         Ok(anchor.filter(|&node| has_one && self.size_below(node) > self.small && self.is_closed(expr)))
     }
 

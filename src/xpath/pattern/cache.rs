@@ -6,21 +6,24 @@
 
 use super::Pattern;
 use super::survey::Survey;
-use hashbrown::HashMap;
+use hashbrown::{DefaultHashBuilder, HashTable};
 use regex_automata::nfa::thompson::backtrack::{self, BoundedBacktracker};
 use regex_automata::nfa::thompson::{self, WhichCaptures};
-use regex_automata::util::prefilter::Prefilter;
-use regex_automata::{Input, MatchKind, meta};
+use regex_automata::{Anchored, Input, MatchKind, meta};
 use regex_syntax::hir::translate::{Translator, TranslatorBuilder};
 use regex_syntax::hir::{Capture, Class, ClassUnicode, ClassUnicodeRange, Hir, HirKind, Look, Repetition};
 use std::cell::RefCell;
+use std::hash::BuildHasher;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 /// After searching this many bytes, a pattern gets the full engine.
 const WORTH_THE_FULL_ENGINE: usize = 32 << 10;
-/// A pattern that first meets a longer text than this skips ahead to the literals that it can start with.
-const WORTH_A_PREFILTER: usize = 200;
+/// A pattern is tried at so many places where its first words stand. Beyond that it searches, which stays linear.
+const MOST_STARTS: usize = 4;
+/// One such try counts as a search of this many bytes.
+const BYTES_FOR_A_START: usize = 64;
+const SEARCHED_BETWEEN_WEIGHINGS: usize = 128;
 /// The most that the lazy DFA of one pattern or set may take.
 const DFA_BYTES: usize = 1 << 20;
 /// What an entry's fixed parts take, which regex-automata does not count.
@@ -31,26 +34,48 @@ thread_local! {
     static CACHE: RefCell<Cache> = RefCell::default();
 }
 
-/// A pattern's source, or the sources of a set with NULs around them; whether it is the ASCII form;
-/// and whether it reports its groups.
-type Key = (Arc<str>, bool, bool);
+/// A pattern's source, or the sources of a set with NULs around them. It is hashed only once.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Source {
+    hash: u64,
+    pub text: Arc<str>,
+}
+
+impl Source {
+    pub fn new(text: String) -> Source {
+        static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(Default::default);
+        Source { hash: HASHER.hash_one(&text), text: text.into() }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Form {
+    is_ascii: bool,
+    has_groups: bool,
+}
 
 enum Compiled {
     Bare(BoundedBacktracker),
     Full(Box<(meta::Regex, meta::Cache)>),
+    /// Any one of these characters, as most separators are. The ASCII ones are also bits.
+    Class(u128, ClassUnicode),
 }
 
 struct Cached {
+    source: Source,
+    form: Form,
     compiled: Compiled,
     bytes: usize,
     searched: usize,
+    /// Once it has searched so much, it is weighed again. A lazy DFA grows as it searches.
+    weigh_at: usize,
     /// Whether it was used since entries were last dropped.
     is_in_use: bool,
 }
 
 #[derive(Default)]
 struct Cache {
-    entries: HashMap<Key, Cached>,
+    entries: HashTable<Cached>,
     bytes: usize,
     /// Kept for their buffers.
     compiler: Option<Box<thompson::Compiler>>,
@@ -58,29 +83,51 @@ struct Cache {
 }
 
 impl Cached {
-    fn new(compiled: Compiled) -> Cached {
-        Cached { compiled, bytes: 0, searched: 0, is_in_use: false }
+    fn full_engine_for(&mut self, text: &str) -> (&meta::Regex, &mut meta::Cache) {
+        let Compiled::Full(full) = &mut self.compiled else { unreachable!("its caller has seen to the other kinds") };
+        self.searched += text.len() + 1;
+        (&full.0, &mut full.1)
     }
 
-    /// Brings `bytes` up to date, here and in `total`. A lazy DFA grows as it searches.
-    fn weigh(&mut self, key: &Key, total: &mut usize) {
-        *total -= self.bytes;
-        self.bytes = key.0.len()
+    fn weight(&self) -> usize {
+        self.source.text.len()
             + match &self.compiled {
-                Compiled::Bare(backtracker) => {
-                    let prefilter = backtracker
-                        .get_config()
-                        .get_prefilter()
-                        .map_or(0, |found| BARE_OVERHEAD + found.memory_usage());
-                    BARE_OVERHEAD + backtracker.get_nfa().memory_usage() + prefilter
-                }
+                Compiled::Bare(backtracker) => BARE_OVERHEAD + backtracker.get_nfa().memory_usage(),
                 Compiled::Full(full) => FULL_OVERHEAD + full.0.memory_usage() + full.1.memory_usage(),
-            };
-        *total += self.bytes;
+                Compiled::Class(_, class) => BARE_OVERHEAD + size_of_val(class.ranges()),
+            }
     }
 }
 
 impl Cache {
+    /// Lets `search` use a pattern, which `compile` makes if it is not here.
+    #[inline]
+    fn with<T>(
+        (source, form): (&Source, Form),
+        budget: usize,
+        compile: impl FnOnce(&mut Option<Box<thompson::Compiler>>) -> Compiled,
+        search: impl FnOnce(&mut Cached, &mut Option<backtrack::Cache>) -> T,
+    ) -> T {
+        CACHE.with_borrow_mut(|cache| {
+            let is_it =
+                |it: &Cached| it.form == form && (Arc::ptr_eq(&it.source.text, &source.text) || it.source == *source);
+            let entry = cache.entries.entry(source.hash, is_it, |it| it.source.hash);
+            let entry = entry.and_modify(|entry| entry.is_in_use = true).or_insert_with(|| {
+                let (source, compiled) = (source.clone(), compile(&mut cache.compiler));
+                Cached { source, form, compiled, bytes: 0, searched: 0, weigh_at: 0, is_in_use: false }
+            });
+            let entry = entry.into_mut();
+            let result = search(entry, &mut cache.backtracking);
+            if entry.searched >= entry.weigh_at {
+                cache.bytes -= entry.bytes;
+                (entry.bytes, entry.weigh_at) = (entry.weight(), entry.searched + SEARCHED_BETWEEN_WEIGHINGS);
+                cache.bytes += entry.bytes;
+                cache.keep_within(budget);
+            }
+            result
+        })
+    }
+
     /// Drops entries until a quarter of the budget is free, unused ones first. Among equals the hash
     /// decides, so a set that is tried in a cycle and does not fit still keeps most of its entries.
     fn keep_within(&mut self, budget: usize) {
@@ -88,17 +135,17 @@ impl Cache {
             return;
         }
         for spares_the_used in [true, false] {
-            self.entries.retain(|_, entry| {
+            self.entries.retain(|entry| {
                 let stays = self.bytes <= budget / 4 * 3 || (spares_the_used && entry.is_in_use);
                 self.bytes -= if stays { 0 } else { entry.bytes };
                 stays
             });
         }
-        self.entries.values_mut().for_each(|entry| entry.is_in_use = false);
+        self.entries.iter_mut().for_each(|entry| entry.is_in_use = false);
     }
 }
 
-fn full_engine(patterns: &[Pattern], &(_, is_ascii, has_groups): &Key) -> Compiled {
+fn full_engine(patterns: &[Pattern], Form { is_ascii, has_groups }: Form) -> Compiled {
     let config = meta::Config::new()
         .nfa_size_limit(None)
         .hybrid_cache_capacity(DFA_BYTES)
@@ -107,48 +154,77 @@ fn full_engine(patterns: &[Pattern], &(_, is_ascii, has_groups): &Key) -> Compil
         .match_kind(if patterns.len() > 1 { MatchKind::All } else { MatchKind::LeftmostFirst })
         .which_captures(if has_groups { WhichCaptures::All } else { WhichCaptures::Implicit });
     let hirs: Vec<_> = patterns.iter().map(|pattern| hir(pattern, is_ascii)).collect();
+    if has_groups && let Some(class) = as_class(&hirs[0]) {
+        let bits = class.iter().flat_map(|range| range.start()..=range.end().min('\x7F'));
+        return Compiled::Class(bits.fold(0, |bits, c| bits | 1 << u32::from(c)), class);
+    }
     let regex = meta::Builder::new().configure(config).build_many_from_hir(&hirs).expect("each pattern was checked");
     let cache = regex.create_cache();
     Compiled::Full(Box::new((regex, cache)))
 }
 
+fn as_class(hir: &Hir) -> Option<ClassUnicode> {
+    match hir.kind() {
+        HirKind::Class(Class::Unicode(class)) => Some(class.clone()),
+        HirKind::Class(Class::Bytes(class)) => {
+            Some(ClassUnicode::new(class.iter().map(|it| ClassUnicodeRange::new(it.start().into(), it.end().into()))))
+        }
+        HirKind::Literal(literal) => {
+            let only: char = str::from_utf8(&literal.0).ok()?.parse().ok()?;
+            Some(ClassUnicode::new([ClassUnicodeRange::new(only, only)]))
+        }
+        _ => None,
+    }
+}
+
+fn bare_engine(compiler: &mut Option<Box<thompson::Compiler>>, pattern: &Pattern, is_ascii: bool) -> Compiled {
+    let compiler = compiler.get_or_insert_with(|| {
+        let mut compiler = thompson::Compiler::new();
+        compiler.configure(thompson::Config::new().which_captures(WhichCaptures::Implicit));
+        Box::new(compiler)
+    });
+    let nfa = compiler.build_from_hir(&hir(pattern, is_ascii)).expect("the pattern was checked");
+    Compiled::Bare(BoundedBacktracker::new_from_nfa(nfa).expect("Unicode's tables are linked"))
+}
+
+/// `None` once the pattern has `searched` enough for the full engine, or if the text is too long for a backtracker.
+fn backtrack(
+    (backtracker, scratch): (&BoundedBacktracker, &mut backtrack::Cache),
+    pattern: &Pattern,
+    text: &str,
+    searched: &mut usize,
+) -> Option<bool> {
+    let mut search = |input: Input<'_>, bytes| {
+        *searched += bytes;
+        (*searched < WORTH_THE_FULL_ENGINE).then(|| backtracker.try_is_match(scratch, input).ok())?
+    };
+    let (mut tried, mut answer) = (0, None);
+    let is_settled = |start| {
+        tried += 1;
+        let there = Input::new(text).range(start..).anchored(Anchored::Yes);
+        answer = (tried <= MOST_STARTS).then(|| search(there, BYTES_FOR_A_START)).flatten();
+        answer != Some(false)
+    };
+    match pattern.0.words.as_ref().and_then(|words| words.any_start(text, is_settled)) {
+        Some(false) => Some(false),
+        _ => answer.or_else(|| search(Input::new(text), text.len() + 1)),
+    }
+}
+
 pub(super) fn is_match(pattern: &Pattern, text: &str) -> bool {
-    let key = (pattern.0.source.clone(), text.is_ascii(), false);
-    let input = Input::new(text).earliest(true);
-    CACHE.with_borrow_mut(|cache| {
-        let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true).or_insert_with(|| {
-            let compiler = cache.compiler.get_or_insert_with(|| {
-                let mut compiler = thompson::Compiler::new();
-                compiler.configure(thompson::Config::new().which_captures(WhichCaptures::Implicit));
-                Box::new(compiler)
-            });
-            let hir = hir(pattern, key.1);
-            let nfa = compiler.build_from_hir(&hir).expect("the pattern was checked");
-            let is_worth_skipping = text.len() > WORTH_A_PREFILTER && !nfa.is_always_start_anchored();
-            let prefilter = is_worth_skipping.then(|| Prefilter::from_hir_prefix(MatchKind::LeftmostFirst, &hir));
-            let config = backtrack::Config::new().prefilter(prefilter.flatten());
-            let backtracker = BoundedBacktracker::builder().configure(config).build_from_nfa(nfa);
-            Cached::new(Compiled::Bare(backtracker.expect("Unicode's tables are linked")))
-        });
-        entry.searched += text.len() + 1;
-        let is_match = loop {
-            match &mut entry.compiled {
-                Compiled::Full(full) => break full.0.search_half_with(&mut full.1, &input).is_some(),
-                Compiled::Bare(backtracker) if entry.searched < WORTH_THE_FULL_ENGINE => {
-                    let scratch = cache.backtracking.get_or_insert_with(|| backtracker.create_cache());
-                    scratch.reset(backtracker);
-                    // It refuses a text that is too long for its bounded memory.
-                    if let Ok(is_match) = backtracker.try_is_match(scratch, input.clone()) {
-                        break is_match;
-                    }
-                }
-                Compiled::Bare(_) => {}
+    let form = Form { is_ascii: text.is_ascii(), has_groups: false };
+    let compile = |compiler: &mut _| bare_engine(compiler, pattern, form.is_ascii);
+    Cache::with((&pattern.0.source, form), pattern.0.cache_size, compile, |entry, scratch| {
+        if let Compiled::Bare(backtracker) = &entry.compiled {
+            let scratch = scratch.get_or_insert_with(|| backtracker.create_cache());
+            scratch.reset(backtracker);
+            if let Some(is_match) = backtrack((backtracker, scratch), pattern, text, &mut entry.searched) {
+                return is_match;
             }
-            entry.compiled = full_engine(std::slice::from_ref(pattern), &key);
-        };
-        entry.weigh(&key, &mut cache.bytes);
-        cache.keep_within(pattern.0.cache_size);
-        is_match
+            (entry.compiled, entry.weigh_at) = (full_engine(std::slice::from_ref(pattern), form), 0);
+        }
+        let (regex, scratch) = entry.full_engine_for(text);
+        regex.search_half_with(scratch, &Input::new(text).earliest(true)).is_some()
     })
 }
 
@@ -158,8 +234,18 @@ pub(super) fn for_each_match<E>(
     text: &str,
     mut found: impl FnMut(&[Option<Range<usize>>]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let key = (pattern.0.source.clone(), text.is_ascii(), true);
-    with_full_engine(std::slice::from_ref(pattern), &key, |regex, scratch| {
+    let form = Form { is_ascii: text.is_ascii(), has_groups: true };
+    let compile = |_: &mut _| full_engine(std::slice::from_ref(pattern), form);
+    Cache::with((&pattern.0.source, form), pattern.0.cache_size, compile, |entry, _| {
+        if let Compiled::Class(bits, class) = &entry.compiled {
+            let ranges = class.ranges();
+            let is_member = |c: char| match c.is_ascii() {
+                true => bits >> u32::from(c) & 1 == 1,
+                false => ranges.get(ranges.partition_point(|it| it.end() < c)).is_some_and(|it| it.start() <= c),
+            };
+            return text.match_indices(is_member).try_for_each(|(at, c)| found(&[Some(at..at + c.len())]));
+        }
+        let (regex, scratch) = entry.full_engine_for(text);
         let mut captures = regex.create_captures();
         let mut groups = Vec::new();
         let mut input = Input::new(text);
@@ -177,24 +263,10 @@ pub(super) fn for_each_match<E>(
     })
 }
 
-fn with_full_engine<T>(patterns: &[Pattern], key: &Key, search: impl FnOnce(&meta::Regex, &mut meta::Cache) -> T) -> T {
-    CACHE.with_borrow_mut(|cache| {
-        let entry = cache.entries.entry(key.clone()).and_modify(|entry| entry.is_in_use = true);
-        let entry = entry.or_insert_with(|| Cached::new(full_engine(patterns, key)));
-        let Compiled::Full(full) = &mut entry.compiled else {
-            unreachable!("only a single pattern without groups starts bare")
-        };
-        let result = search(&full.0, &mut full.1);
-        entry.weigh(key, &mut cache.bytes);
-        cache.keep_within(patterns[0].0.cache_size);
-        result
-    })
-}
-
 /// Patterns that are all tried in one pass over a text.
 pub(crate) struct PatternSet {
     patterns: Vec<Pattern>,
-    key: Arc<str>,
+    source: Source,
 }
 
 impl PatternSet {
@@ -202,8 +274,8 @@ impl PatternSet {
     pub const LARGEST: usize = 128;
 
     pub fn new(patterns: Vec<Pattern>) -> PatternSet {
-        let key: String = patterns.iter().flat_map(|pattern| ["\0", pattern.source(), "\0"]).collect();
-        PatternSet { patterns, key: key.into() }
+        let text = patterns.iter().flat_map(|pattern| ["\0", pattern.source(), "\0"]).collect();
+        PatternSet { patterns, source: Source::new(text) }
     }
 
     pub fn patterns(&self) -> &[Pattern] {
@@ -212,10 +284,12 @@ impl PatternSet {
 
     /// Calls `found` with the index of each pattern that matches.
     pub fn find(&self, text: &str, found: impl FnMut(usize)) {
-        let key = (self.key.clone(), text.is_ascii(), false);
+        let form = Form { is_ascii: text.is_ascii(), has_groups: false };
         let mut matching = regex_automata::PatternSet::new(self.patterns.len());
-        with_full_engine(&self.patterns, &key, |regex, scratch| {
-            regex.which_overlapping_matches_with(scratch, &Input::new(text), &mut matching)
+        let compile = |_: &mut _| full_engine(&self.patterns, form);
+        Cache::with((&self.source, form), self.patterns[0].0.cache_size, compile, |entry, _| {
+            let (regex, scratch) = entry.full_engine_for(text);
+            regex.which_overlapping_matches_with(scratch, &Input::new(text), &mut matching);
         });
         matching.iter().map(|pattern| pattern.as_usize()).for_each(found);
     }
@@ -256,5 +330,5 @@ fn for_ascii(hir: Hir) -> Hir {
 /// What this thread's compiled patterns take.
 #[cfg(test)]
 pub(super) fn bytes() -> usize {
-    CACHE.with_borrow(|cache| cache.entries.values().map(|entry| entry.bytes).sum())
+    CACHE.with_borrow(|cache| cache.entries.iter().map(|entry| entry.bytes).sum())
 }

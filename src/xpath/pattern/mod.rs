@@ -70,10 +70,9 @@ pub(crate) struct Pattern(Arc<Inner>);
 #[derive(Debug)]
 struct Inner {
     /// In the regex crate's syntax, flags included.
-    source: Arc<str>,
+    source: cache::Source,
     /// No text that matches has fewer characters.
     shortest: usize,
-    /// Set if the pattern is no more than a choice of words.
     words: Option<Words>,
     cache_size: usize,
 }
@@ -115,7 +114,7 @@ impl Pattern {
             }
         }
         Ok(Pattern(Arc::new(Inner {
-            source: source.into(),
+            source: cache::Source::new(source),
             shortest: survey.shortest,
             words: Words::of(&ast),
             cache_size: limits.pattern_cache_size,
@@ -123,19 +122,19 @@ impl Pattern {
     }
 
     pub fn source(&self) -> &str {
-        &self.0.source
+        &self.0.source.text
     }
 
     /// The source, without a copy.
     pub fn shared_source(&self) -> Arc<str> {
-        self.0.source.clone()
+        self.0.source.text.clone()
     }
 
     pub fn is_match(&self, text: &str) -> bool {
         if text.len() < self.0.shortest {
             return false;
         }
-        let by_words = self.0.words.as_ref().and_then(|words| words.occur_in(text));
+        let by_words = self.0.words.as_ref().filter(|words| words.are_all).and_then(|it| it.any_start(text, |_| true));
         by_words.unwrap_or_else(|| cache::is_match(self, text))
     }
 

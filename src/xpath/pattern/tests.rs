@@ -59,10 +59,17 @@ fn shortcuts_agree_with_the_plain_regex() {
                 let expected = plain[at].is_match(&text);
                 let case = format!("{} on {text:.40?}", pattern.source());
                 assert_eq!((pattern.is_match(&text), in_set.contains(&at)), (expected, expected), "{case}");
+                let mut spans = Vec::new();
+                pattern
+                    .for_each_match(&text, |groups| groups[0].clone().map(|span| spans.push(span)).ok_or(()))
+                    .unwrap();
+                if !plain[at].is_match("") && spans.iter().all(|span| !span.is_empty()) {
+                    assert_eq!(spans, Vec::from_iter(plain[at].find_iter(&text).map(|it| it.range())), "{case}");
+                }
                 let has_needs = needs[at].iter().all(|choice| choice.iter().any(|literal| form.contains(literal)));
                 assert!(has_needs || !expected, "{case} lacks {:?}", needs[at]);
                 matches += usize::from(expected);
-                by_words += usize::from(expected && pattern.0.words.is_some());
+                by_words += usize::from(expected && pattern.0.words.as_ref().is_some_and(|words| words.are_all));
                 with_needs += usize::from(expected && !needs[at].is_empty());
             }
         }

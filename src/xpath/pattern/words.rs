@@ -1,4 +1,5 @@
-//! Patterns that are no more than a few ASCII words, such as `\b(cat|dog)s?\b`. They need no regex.
+//! The few ASCII words that a pattern begins with. A search skips ahead to those, and a pattern that is no more than
+//! they are, such as `\b(cat|dog)s?\b`, needs no regex at all.
 
 use super::survey::bounds;
 use regex_automata::util::look::LookMatcher;
@@ -7,16 +8,20 @@ use regex_syntax::ast::{AssertionKind, Ast, Flag, FlagsItemKind};
 const MOST_WORDS: usize = 8;
 /// A search compares at most this many bytes for each byte of the text and each word.
 const LONGEST_WORD: usize = 64;
+/// A shorter start is in too many places to be worth skipping to.
+const SHORTEST_START: usize = 2;
 /// The only characters beyond ASCII that `(?i)` takes for ASCII letters: the long s and the kelvin sign.
 const LOOKALIKES: [char; 2] = ['\u{17F}', '\u{212A}'];
 
 #[derive(Debug)]
 pub(super) struct Words {
-    /// With a NUL between them. None is empty.
-    words: Box<str>,
+    /// Each after one byte that gives its length. None is empty.
+    words: Box<[u8]>,
     ignores_case: bool,
     /// Whether there must be a word boundary before, and after.
     boundaries: [bool; 2],
+    /// Whether the pattern has nothing after them.
+    pub are_all: bool,
 }
 
 impl Words {
@@ -24,47 +29,80 @@ impl Words {
         let mut parts = if let Ast::Concat(concat) = ast { &concat.asts[..] } else { std::slice::from_ref(ast) };
         let mut ignores_case = false;
         if let [Ast::Flags(set), rest @ ..] = parts {
-            let [item] = &set.flags.items[..] else { return None };
-            ignores_case = (item.kind == FlagsItemKind::Flag(Flag::CaseInsensitive)).then_some(true)?;
+            for item in &set.flags.items {
+                match item.kind {
+                    FlagsItemKind::Flag(Flag::CaseInsensitive) => ignores_case = true,
+                    FlagsItemKind::Flag(Flag::MultiLine | Flag::DotMatchesNewLine) => {}
+                    _ => return None,
+                }
+            }
             parts = rest;
         }
         let is_boundary = |part: &Ast| matches!(part, Ast::Assertion(at) if at.kind == AssertionKind::WordBoundary);
         let before = parts.first().is_some_and(is_boundary);
-        parts = &parts[usize::from(before)..];
-        let after = parts.last().is_some_and(is_boundary);
-        let words = spelt_in_a_row(&parts[..parts.len() - usize::from(after)])?;
-        let is_fit = words.iter().all(|word| (1..=LONGEST_WORD).contains(&word.len()));
-        is_fit.then(|| Words { words: words.join("\0").into(), ignores_case, boundaries: [before, after] })
+        let (words, rest) = spelt_start(&parts[usize::from(before)..]);
+        let after = matches!(rest, [only] if is_boundary(only));
+        let are_all = after || rest.is_empty();
+        let lengths = if are_all { 1 } else { SHORTEST_START }..=LONGEST_WORD;
+        words.iter().all(|word| lengths.contains(&word.len())).then(|| {
+            let words = words.iter().flat_map(|word| [word.len() as u8].into_iter().chain(word.bytes())).collect();
+            Words { words, ignores_case, boundaries: [before, after], are_all }
+        })
     }
 
-    /// `None` if it takes the regex to tell.
-    pub fn occur_in(&self, text: &str) -> Option<bool> {
+    /// Whether `holds` for the start of one of their occurrences. `None` if it takes the regex to find those.
+    #[inline]
+    pub fn any_start(&self, text: &str, mut holds: impl FnMut(usize) -> bool) -> Option<bool> {
         if self.ignores_case && !text.is_ascii() && text.contains(LOOKALIKES) {
             return None;
         }
-        let bytes = text.as_bytes();
-        let looks = LookMatcher::new();
-        let fits = |needs_boundary: bool, at| !needs_boundary || looks.is_word_unicode(bytes, at).unwrap_or(false);
-        Some(self.words.split('\0').map(str::as_bytes).any(|word| {
-            let (lower, upper) = (word[0].to_ascii_lowercase(), word[0].to_ascii_uppercase());
-            memchr::memchr2_iter(lower, upper, bytes).any(|start| {
-                let end = start + word.len();
-                let is_word =
-                    |found: &[u8]| if self.ignores_case { found.eq_ignore_ascii_case(word) } else { found == word };
-                bytes.get(start..end).is_some_and(is_word)
-                    && fits(self.boundaries[0], start)
-                    && fits(self.boundaries[1], end)
-            })
-        }))
+        let (text, mut words) = (text.as_bytes(), &self.words[..]);
+        let is_boundary = |at| LookMatcher::new().is_word_unicode(text, at).unwrap_or(false);
+        while let Some((&length, rest)) = words.split_first() {
+            let word;
+            (word, words) = rest.split_at(length.into());
+            let is_found = any_likely_start(word, text, |start| {
+                let (found, [before, after]) = (&text[start..start + word.len()], self.boundaries);
+                (if self.ignores_case { found.eq_ignore_ascii_case(word) } else { found == word })
+                    && (!before || is_boundary(start))
+                    && (!after || is_boundary(start + word.len()))
+                    && holds(start)
+            });
+            if is_found {
+                return Some(true);
+            }
+        }
+        Some(false)
     }
+}
+
+/// Tries the places where the word's first and last bytes stand, in any case, and a few others. It tests eight at once.
+#[inline]
+fn any_likely_start(word: &[u8], text: &[u8], mut holds: impl FnMut(usize) -> bool) -> bool {
+    const ONES: u64 = u64::MAX / 0xFF;
+    let count = (text.len() + 1).saturating_sub(word.len());
+    let [firsts, lasts] = [&text[..count], &text[text.len() - count..]].map(|bytes| bytes.as_chunks().0);
+    let differences =
+        |eight: &[u8; 8], byte: u8| (u64::from_le_bytes(*eight) ^ (ONES * u64::from(byte))) & !(ONES * 0x20);
+    for (at, (first, last)) in firsts.iter().zip(lasts).enumerate() {
+        let differing = differences(first, word[0]) | differences(last, word[word.len() - 1]);
+        let mut zeros = differing.wrapping_sub(ONES) & !differing & (ONES * 0x80);
+        while zeros != 0 {
+            if holds(8 * at + zeros.trailing_zeros() as usize / 8) {
+                return true;
+            }
+            zeros &= zeros - 1;
+        }
+    }
+    (8 * firsts.len()..count).any(|start| (text[start] ^ word[0]) & !0x20 == 0 && holds(start))
 }
 
 /// All strings that `ast` matches, if they are few and ASCII.
 fn spelt(ast: &Ast) -> Option<Vec<String>> {
     let words = match ast {
-        Ast::Literal(literal) if literal.c.is_ascii() && literal.c != '\0' => vec![literal.c.into()],
+        Ast::Literal(literal) if literal.c.is_ascii() => vec![literal.c.into()],
         Ast::Group(group) if group.flags().is_none_or(|flags| flags.items.is_empty()) => spelt(&group.ast)?,
-        Ast::Concat(concat) => spelt_in_a_row(&concat.asts)?,
+        Ast::Concat(concat) => Some(spelt_start(&concat.asts)).filter(|(_, rest)| rest.is_empty())?.0,
         Ast::Alternation(choice) => choice.asts.iter().map(spelt).collect::<Option<Vec<_>>>()?.concat(),
         Ast::Repetition(repetition) if bounds(repetition) == (0, Some(1)) => {
             [vec![String::new()], spelt(&repetition.ast)?].concat()
@@ -74,10 +112,18 @@ fn spelt(ast: &Ast) -> Option<Vec<String>> {
     (words.len() <= MOST_WORDS).then_some(words)
 }
 
-fn spelt_in_a_row(parts: &[Ast]) -> Option<Vec<String>> {
-    parts.iter().try_fold(vec![String::new()], |starts, part| {
-        let ends = spelt(part)?;
-        let is_few = starts.len() * ends.len() <= MOST_WORDS && starts[0].len() <= LONGEST_WORD;
-        is_few.then(|| starts.iter().flat_map(|start| ends.iter().map(move |end| [&**start, end].concat())).collect())
-    })
+/// The strings that the first parts spell, and the other parts.
+fn spelt_start(mut parts: &[Ast]) -> (Vec<String>, &[Ast]) {
+    let mut starts = vec![String::new()];
+    while let Some((part, rest)) = parts.split_first().filter(|_| starts[0].len() < LONGEST_WORD) {
+        match (part, if let Ast::Literal(_) = part { None } else { spelt(part) }) {
+            (Ast::Literal(literal), _) if literal.c.is_ascii() => starts.iter_mut().for_each(|it| it.push(literal.c)),
+            (_, Some(ends)) if starts.len() * ends.len() <= MOST_WORDS => {
+                starts = starts.iter().flat_map(|start| ends.iter().map(move |end| [&**start, end].concat())).collect();
+            }
+            _ => break,
+        }
+        parts = rest;
+    }
+    (starts, parts)
 }

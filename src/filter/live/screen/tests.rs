@@ -31,7 +31,7 @@ fn a_sleeping_layer_loses_no_match() {
 #[test]
 fn a_layer_that_sleeps_on_the_oldest_ones_derived_values_loses_no_match() {
     let mut counts = [0; 2];
-    for_seeds(150, |rng| {
+    for_seeds(260, |rng| {
         let documents: Vec<_> = (0..12).map(|_| testing::document(rng)).map(|text| (tree(&text), text)).collect();
         let family = testing::XPaths { rng, language: Language::Twigs }.family(110);
         let base = compiled(&family[..100], Limits::default());
