@@ -92,6 +92,9 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     if let Some(hint) = pool.matchers.iter().find_map(Matcher::namespace_hint).filter(|_| totals.matches == 0) {
         say(format!("nothing matched. Hint: {hint}"));
     }
+    if let Some(hint) = pool.matchers.iter().find_map(Matcher::exponent_hint) {
+        say(format!("warning: a value that was compared, {hint}"));
+    }
     if args.stats {
         writeln!(io::stderr(), "{}", totals.line(&filter, load_time, filter_time, &pool.matchers))?;
     }

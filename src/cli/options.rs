@@ -55,6 +55,14 @@ fn assignments<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<(String, String
 impl XPathArgs {
     /// It reads the files of `--var-file`.
     pub fn defaults(&self) -> Result<Defaults, SubscriptionError> {
+        for (option, pairs) in [("--ns", &self.ns), ("--var", &self.var)] {
+            let mut known = hashbrown::HashMap::new();
+            for (name, _) in
+                pairs.iter().filter(|(name, value)| known.insert(name, value).is_some_and(|it| it != value))
+            {
+                say(format!("warning: {option} gives {name} two values, and the last one holds"));
+            }
+        }
         let mut variables = self.var.iter().fold(Variables::new(), |all, (name, text)| all.with_text(name, text));
         for (name, path) in &self.var_file {
             let file = SourceFile::read(path.as_ref())?;

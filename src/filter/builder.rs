@@ -6,7 +6,7 @@ use crate::Limits;
 use crate::collections::Id;
 use crate::subscription::{Defaults, Origin, SourceFile, Subscription, SubscriptionError, files_in};
 use crate::xpath::{Namespaces, Variables, XPathVersion};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// Only so many warnings are kept. The others are counted.
 const MOST_WARNINGS: usize = 100;
@@ -23,6 +23,9 @@ pub struct FilterBuilder {
     files_variables: Variables,
     warnings: Vec<String>,
     warning_count: usize,
+    /// The subfolders with subscription files that were passed over, and the paths that were read.
+    skipped_folders: Vec<PathBuf>,
+    read_paths: Vec<PathBuf>,
     memory_budget: Option<usize>,
 }
 
@@ -50,7 +53,11 @@ impl FilterBuilder {
     /// The first 100 [warnings](crate::Warning) about the subscriptions so far, and then a line that counts the others.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let more = Some(self.warning_count - self.warnings.len()).filter(|&more| more > 0);
-        self.warnings.iter().cloned().chain(more.map(|more| format!("there are {more} more warnings")))
+        let is_unread = |folder: &&PathBuf| !self.read_paths.iter().any(|path| path.starts_with(folder));
+        let skipped = self.skipped_folders.iter().filter(is_unread).take(MOST_WARNINGS).map(|folder| {
+            format!("{} has subscription files, but a subfolder is read only if it is named too", folder.display())
+        });
+        skipped.chain(self.warnings.iter().cloned()).chain(more.map(|more| format!("there are {more} more warnings")))
     }
 
     /// Makes a file stop after the subscription with which those that have a payer are charged more than this.
@@ -80,13 +87,23 @@ impl FilterBuilder {
         namespaces: &Namespaces,
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<(), SubscriptionError> {
-        for path in files_in(path)? {
+        for path in self.files_in(path)? {
             match SourceFile::read(&path) {
                 Ok(file) => self.add_file(&file, namespaces, &mut |subscription| Ok(subscription), report)?,
                 Err(error) => report(error)?,
             }
         }
         Ok(())
+    }
+
+    /// The subscription files that a path stands for. It notes what to warn of.
+    pub(crate) fn files_in(&mut self, path: &Path) -> Result<Vec<PathBuf>, SubscriptionError> {
+        let inside = std::fs::read_dir(path).into_iter().flatten().flatten();
+        // Kubernetes keeps the same files again in folders whose names begin with dots.
+        let shown = inside.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b".")).map(|it| it.path());
+        self.skipped_folders.extend(shown.filter(|inner| inner.is_dir() && files_in(inner).is_ok()));
+        self.read_paths.push(path.to_owned());
+        files_in(path)
     }
 
     /// `adjust` may change or refuse each subscription before it is added.

@@ -80,6 +80,11 @@ impl Matcher {
         Some(crate::tree::namespace_hint(local, namespace))
     }
 
+    /// Advice, if a subscription of 1.0 may have taken a number with an exponent for none.
+    pub(crate) fn exponent_hint(&self) -> Option<&str> {
+        self.engines.all.iter().filter(|layer| layer.segment.has_1_0).find_map(|layer| layer.engine.exponent_hint())
+    }
+
     /// Matches one document in memory.
     pub fn match_bytes<'a>(&'a mut self, document: &'a [u8]) -> Result<Matches<'a>, DocumentError> {
         self.match_within(Budget::default(), document, self.options)

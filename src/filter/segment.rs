@@ -25,6 +25,7 @@ pub(super) struct Segment {
     /// How many have each [`PlanKind`].
     pub plan_counts: [usize; 3],
     pub has_selections: bool,
+    pub has_1_0: bool,
     pub screen: Option<Screen>,
     pub standing: Standing,
     /// Syntax trees, made when a subscription first needs the tree of a document.
@@ -72,6 +73,7 @@ pub(super) struct SegmentBuilder {
     general: BitSet<SubscriptionIndex>,
     doubting_numbers: BitSet<SubscriptionIndex>,
     plan_counts: [usize; 3],
+    has_1_0: bool,
 }
 
 fn check_names(subscription: &Subscription) -> Result<(), SubscriptionError> {
@@ -119,6 +121,7 @@ impl SegmentBuilder {
             self.general.insert(index);
         }
         self.plan_counts[plan.kind() as usize] += 1;
+        self.has_1_0 |= subscription.version == crate::XPathVersion::V1_0;
         Ok(warnings)
     }
 
@@ -162,6 +165,7 @@ impl SegmentBuilder {
             general: self.general,
             doubting_numbers: self.doubting_numbers,
             plan_counts: self.plan_counts,
+            has_1_0: self.has_1_0,
             parsed: OnceLock::new(),
         }
     }

@@ -1,11 +1,12 @@
 //! A stream of bytes, framed into documents.
 
 use super::lines::Lines;
+use super::passing::BrokenRecord;
 use super::split::{SplitPath, Splitter};
 use super::stream::{Framing, Stream};
 use super::{ReadOptions, Reader};
 use crate::Limits;
-use crate::xml::{Charset, Decoder, DocumentError, Repairs};
+use crate::xml::{Charset, Decoder, DocumentError, DocumentErrorKind, Parser, Repairs};
 use std::io::Read;
 
 /// Where documents come from: one by default, or many with [`concatenated`](Input::concatenated),
@@ -42,6 +43,24 @@ struct Split {
     record: String,
     /// Reported once the records before it are out.
     error: Option<DocumentError>,
+}
+
+/// Goes on after the record in which `error` stands, if lenient reading can. Otherwise the error says what is unread.
+fn read_on(stream: &mut Stream<'_>, parser: &mut Parser, splitter: &mut Splitter, error: &mut DocumentError) {
+    if !matches!(stream.framing, Framing::Whole) || stream.decoder.window().is_empty() {
+        return;
+    }
+    let record =
+        BrokenRecord::at(stream.decoder.window(), parser, splitter).filter(|_| error.kind != DocumentErrorKind::Io);
+    let advice = match record {
+        Some(_) if !parser.resolver.lenient => ", which --lenient would do",
+        Some(record) => match record.pass(stream, parser, splitter) {
+            Ok(true) => return,
+            _ => "",
+        },
+        None => "",
+    };
+    error.message += &format!("; the rest of the input was not read{advice}");
 }
 
 impl<'a> Input<'a> {
@@ -128,8 +147,12 @@ impl<'a> Input<'a> {
             }
         }
         self.stream.repairs = repairs;
-        let Some(record) = split.splitter.finished.pop_front() else { return split.error.take().map(Err) };
-        split.record = parser.dtd.with_id_declarations(record);
+        let Some(record) = split.splitter.finished.pop_front() else {
+            let mut error = split.error.take()?;
+            read_on(&mut self.stream, parser, &mut split.splitter, &mut error);
+            return Some(Err(error));
+        };
+        split.record = parser.standing_alone(record);
         Some(Ok(&split.record))
     }
 

@@ -12,9 +12,9 @@ mod lines;
 #[cfg(feature = "broker")]
 mod message;
 mod options;
+mod passing;
 mod reader;
 mod recovery;
-#[cfg(any(feature = "broker", test, fuzzing))]
 mod salvage;
 #[cfg(feature = "cli")]
 mod sharing;

@@ -31,8 +31,11 @@ pub(super) struct Splitter {
     possible: Vec<u64>,
     depth_in_record: usize,
     record: String,
-    /// What the record's first tag has to declare, and where.
-    inherited: Option<(usize, String)>,
+    /// What the record's first tag has to declare, and where unless it has been written.
+    pub inherited: String,
+    name_end: Option<usize>,
+    /// The step at which the record was found.
+    last_step: usize,
     /// More than one only when an entity holds several.
     pub finished: VecDeque<String>,
     pub largest_record: usize,
@@ -46,7 +49,9 @@ impl Splitter {
             possible: Vec::new(),
             depth_in_record: 0,
             record: String::new(),
-            inherited: None,
+            inherited: String::new(),
+            name_end: None,
+            last_step: 0,
             finished: VecDeque::new(),
             largest_record: 0,
         }
@@ -59,6 +64,21 @@ impl Splitter {
 
     pub fn is_in_record(&self) -> bool {
         self.depth_in_record > 0
+    }
+
+    /// How many elements are open outside any record.
+    pub fn depth_outside(&self) -> usize {
+        self.possible.len().saturating_sub(1)
+    }
+
+    /// The test that the open record has passed.
+    pub fn record_test(&self) -> NameTest {
+        self.path.steps[self.last_step].clone().unwrap_or_default().1
+    }
+
+    /// What has been read of the open record, but for the `<` that it begins with.
+    pub fn text_so_far(&self) -> Option<&str> {
+        self.record.get(1..)
     }
 
     /// Whether no record can lie in the innermost open element.
@@ -80,7 +100,7 @@ impl Splitter {
     /// Forgets the open record, and the elements inside the outermost `depth`.
     pub fn unwind(&mut self, depth: usize) {
         self.possible.truncate(depth + 1);
-        (self.depth_in_record, self.inherited) = (0, None);
+        (self.depth_in_record, self.name_end) = (0, None);
         self.record.clear();
     }
 
@@ -113,9 +133,10 @@ impl Handler for Splitter {
             self.possible.push(possible);
             return Ok(());
         }
-        let mut declarations = String::new();
-        tag.inherited().for_each(|(prefix, uri)| push_declaration(&mut declarations, prefix, uri));
-        self.inherited = Some((1 + name.qualified.len(), declarations));
+        self.inherited.clear();
+        tag.inherited().for_each(|(prefix, uri)| push_declaration(&mut self.inherited, prefix, uri));
+        self.name_end = Some(1 + name.qualified.len());
+        self.last_step = (possible & self.ends).trailing_zeros() as usize - 1;
         self.depth_in_record = 1;
         Ok(())
     }
@@ -144,10 +165,8 @@ impl Handler for Splitter {
         if self.record.len() + markup.len() > self.largest_record {
             return Err(Refusal::limit("the size of this record", self.largest_record, "max-document-size"));
         }
-        match self.inherited.take() {
-            Some((name_end, declarations)) => {
-                self.record.extend([&markup[..name_end], &declarations, &markup[name_end..]])
-            }
+        match self.name_end.take() {
+            Some(name_end) => self.record.extend([&markup[..name_end], &self.inherited, &markup[name_end..]]),
             // An expanded or dropped reference may have stood inside what now reads `]]>`.
             None if markup != "]]>" && self.would_end_cdata(markup) => {
                 self.record.push_str(&markup.replacen('>', "&gt;", 1))

@@ -180,6 +180,7 @@ impl<'a> Stream<'a> {
             is_lenient: parser.resolver.lenient,
             doubts_labels: self.options.leniency == Leniency::Lenient,
             skips_junk: is_whole,
+            skips_text: self.is_concatenated(),
         });
         handler.begin();
         self.start = self.decoder.offset();
@@ -237,7 +238,7 @@ impl<'a> Stream<'a> {
     }
 
     /// Only a `>` can finish a tag, so a long one is not read again for every piece of it.
-    fn more(&mut self, parser: &Parser) -> Result<bool, Fault> {
+    pub(super) fn more(&mut self, parser: &Parser) -> Result<bool, Fault> {
         const LONG: usize = 4096;
         loop {
             let before = self.decoder.window().len();

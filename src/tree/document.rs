@@ -77,6 +77,9 @@ pub(super) fn fingerprint(local: &str) -> u8 {
         .wrapping_add((local.len() as u8).wrapping_mul(67))
 }
 
+/// A node's record, and its share of the lists that a step over all nodes makes.
+const BYTES_FOR_A_NODE: usize = 3 * size_of::<NodeRecord>();
+
 /// The root's one declaration, which every element inherits.
 const XML_DECLARATION: u32 = 1;
 
@@ -111,7 +114,7 @@ impl Tree {
     }
 
     pub fn bytes(&self) -> usize {
-        self.entries.len() * size_of::<NodeRecord>()
+        self.entries.len() * BYTES_FOR_A_NODE
             + self.text.len()
             + self.values.len()
             + self.names.bytes()

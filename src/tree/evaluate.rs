@@ -317,6 +317,9 @@ impl<'t> Evaluator<'t> {
             (Err(EvaluationError::Raised(error)), Expr::Path(_) | Expr::Union(_)) => {
                 self.any_despite(error, expr, context, &mut |_, _| Ok(true))
             }
+            (Err(EvaluationError::Raised(error)), _) if truth == Truth::Result && expr.as_test_of_each().is_some() => {
+                self.any_despite(error, expr, context, &mut |_, item| Ok(!item.is_false()))
+            }
             (verdict, _) => verdict,
         }
     }

@@ -36,5 +36,5 @@ pub(crate) use evaluate::{Evaluated, Evaluator};
 pub(crate) use interrupt::Interrupt;
 pub use serialize::Select;
 pub(crate) use serialize::selected_size;
-pub(crate) use trace::{namespace_hint, trace};
+pub(crate) use trace::{exponent_hint, namespace_hint, trace};
 pub(crate) use value::Value;

@@ -36,6 +36,15 @@ fn last_wanted(predicate: &Expr) -> usize {
     bound.map_or(usize::MAX, |bound| bound.max(1.0) as usize)
 }
 
+/// For `[3]` and `[last()]`: whether it counts from the end, and how far.
+pub(super) fn one_position(predicate: &Expr) -> Option<(bool, usize)> {
+    match predicate {
+        Expr::Number(position) => index_at(*position, u32::MAX as usize).map(|index| (false, index + 1)),
+        Expr::Call(Function::Last, _) => Some((true, 1)),
+        _ => None,
+    }
+}
+
 /// The steps of each alternative, if all are plain paths from the context. They can then be taken from many contexts at once.
 fn plain_choices(step: &Step) -> Option<impl Iterator<Item = &[Step]>> {
     fn steps_of(choice: &Expr) -> Option<&[Step]> {
@@ -140,7 +149,13 @@ impl<'t> Evaluator<'t> {
             }
             Start::Context => Ok(vec![context.node]),
             Start::Filtered(expr, predicates) => {
-                let all = Value::Nodes(self.nodes(expr, context)?);
+                let all = match (self.nodes(expr, context), predicates.first().and_then(one_position)) {
+                    (Err(EvaluationError::Raised(error)), Some(position)) => {
+                        let found = self.nth_despite(error, expr, context, position)?;
+                        return self.filter(vec![found], &predicates[1..]);
+                    }
+                    (all, _) => Value::Nodes(all?),
+                };
                 let (some, predicates) = match &predicates[..] {
                     [first, rest @ ..] if let Some(position) = self.fixed_position(first, all.len())? => {
                         (index_at(position, all.len()).map(|at| all.item(at)).into(), rest)
@@ -328,6 +343,15 @@ impl<'t> Evaluator<'t> {
 
     /// Applies predicates to nodes that are in the order in which positions count.
     pub(super) fn filter(&mut self, mut nodes: Vec<Node>, predicates: &'t [Expr]) -> Evaluated<Vec<Node>> {
+        if let Some(at) = predicates.iter().position(Expr::is_positional).filter(|&at| at > 0)
+            && let Some((is_from_the_end, position)) = one_position(&predicates[at])
+        {
+            if is_from_the_end {
+                nodes.reverse();
+            }
+            let found = self.nth_passing(nodes, &predicates[..at], position)?;
+            return self.filter(found, &predicates[at + 1..]);
+        }
         for predicate in predicates {
             let is_remembered = self.nesting > 0 && predicate.has_predicates() && self.is_closed(predicate);
             self.nesting += 1;
@@ -336,6 +360,21 @@ impl<'t> Evaluator<'t> {
             outcome?;
         }
         Ok(nodes)
+    }
+
+    /// It stops there, so the errors of later nodes do not count.
+    fn nth_passing(&mut self, nodes: Vec<Node>, predicates: &'t [Expr], mut position: usize) -> Evaluated<Vec<Node>> {
+        let mut one = Vec::new();
+        for node in nodes {
+            one.push(node);
+            one = self.filter(one, predicates)?;
+            position -= one.len();
+            if position == 0 {
+                break;
+            }
+            one.clear();
+        }
+        Ok(one)
     }
 
     fn retain_passing(&mut self, nodes: &mut Vec<Node>, predicate: &'t Expr, is_remembered: bool) -> Evaluated<()> {

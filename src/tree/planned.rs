@@ -46,7 +46,9 @@ impl<'t> Evaluator<'t> {
                 let value = self.value(part, context)?;
                 let mut joined = String::from(Planned::SEPARATOR);
                 for atomic in self.atomized(value)?.atomics() {
-                    let Some(text) = as_text(atomic) else { return Ok(None) };
+                    let Some(text) = as_text(atomic).filter(|text| !text.contains(Planned::SEPARATOR)) else {
+                        return Ok(None);
+                    };
                     self.push_text(&mut joined, &text)?;
                     joined.push(Planned::SEPARATOR);
                 }

@@ -131,6 +131,6 @@ fn a_trace_says_where_and_why_it_stops() {
     };
     assert_eq!(traced(LETTERS, "/r/x/y"), "/r/x: there is no x here, only: a, n:d");
     assert_eq!(traced(LETTERS, "/r/a[@i = 3]/b"), "/r/a[@i = 3]: the predicate looked at: \"1\", \"2\"");
-    assert!(traced("<f xmlns='urn:f'><e/></f>", "//e").contains("--default-ns 'urn:f'"));
-    assert!(traced("<f xmlns='urn:f'><e/></f>", "/*[e]").contains("--default-ns 'urn:f'"));
+    assert!(traced("<f xmlns='urn:f'><e/></f>", "//e").contains("--ns 'p=urn:f'"));
+    assert!(traced("<f xmlns='urn:f'><e/></f>", "/*[e]").contains("--ns 'p=urn:f'"));
 }

@@ -4,8 +4,9 @@ use super::document::{Kind, Node, Tree};
 use super::error::EvaluationError;
 use super::evaluate::{Context, Evaluated, Evaluator};
 use crate::Limits;
+use crate::xpath::atomic::parse_double;
 use crate::xpath::strings::shortened;
-use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start};
+use crate::xpath::{Axis, Expr, Move, NodeTest, Path, Start, parse_number};
 use std::collections::BTreeSet;
 
 const MOST_EXAMPLES: usize = 8;
@@ -38,11 +39,41 @@ impl Trace {
         from: &[Node],
         is_outermost: bool,
     ) -> Evaluated<()> {
+        if let Expr::And(parts) = expr
+            && !is_outermost
+            && !expr.uses_position()
+        {
+            return self.follow_the_false(evaluator, parts, from);
+        }
         let follow = |part| self.follow(evaluator, part, from, is_outermost);
         match expr {
             Expr::Path(path) => self.follow_path(evaluator, path, from, is_outermost),
             _ => expr.operands().into_iter().filter(|part| !part.has_free_variables()).try_for_each(follow),
         }
+    }
+
+    /// Follows the first part of a conjunction that holds at none of the nodes.
+    fn follow_the_false<'t>(
+        &mut self,
+        evaluator: &mut Evaluator<'t>,
+        parts: &'t [Expr],
+        from: &[Node],
+    ) -> Evaluated<()> {
+        let is_first = self.hint.is_none();
+        for part in parts.iter().filter(|part| !part.has_free_variables()) {
+            let mut verdicts = from.iter().map(|&node| evaluator.truth(part, Context::at(node)));
+            if verdicts.find(|verdict| *verdict != Ok(false)).transpose()?.is_none() {
+                self.follow(evaluator, part, from, false)?;
+                if is_first {
+                    let why = self.hint.take().map(|why| format!("; {why}")).unwrap_or_default();
+                    self.hint = Some(format!("{:.200} is false{why}", part.to_string()));
+                }
+                return Ok(());
+            }
+        }
+        self.hint
+            .get_or_insert_with(|| "each part of the predicate holds for some node, but no node has them all".into());
+        Ok(())
     }
 
     fn follow_path<'t>(
@@ -87,7 +118,9 @@ impl Trace {
         if !is_outermost && self.hint.is_none() && !nodes.is_empty() {
             let values: BTreeSet<_> =
                 nodes.iter().map(|&node| format!("{:?}", shortened(evaluator.tree.string_value(node)))).collect();
-            self.hint = Some(format!("the predicate looked at: {}", listed(values)));
+            let exponent = nodes.iter().find_map(|&node| exponent_hint(evaluator.tree.string_value(node)));
+            let exponent = exponent.map(|hint| format!("; {hint}")).unwrap_or_default();
+            self.hint = Some(format!("the predicate looked at: {}{exponent}", listed(values)));
         }
         Ok(())
     }
@@ -139,9 +172,16 @@ pub(crate) fn namespace_hint(local: &str, namespace: &str) -> String {
     let namespace = namespace.escape_debug();
     format!(
         "<{local}> is in the namespace {namespace}, and a name without a prefix means no namespace. \
-         Make it the default (--default-ns '{namespace}', or in a subscription file: \
-         declare default element namespace \"{namespace}\"), bind a prefix to it, or write *:{local}"
+         Accept any namespace (--default-ns '*', or in a subscription file: declare default element namespace \"*\"), \
+         bind a prefix (--ns 'p={namespace}') and write p:{local}, or write *:{local}"
     )
+}
+
+/// Advice, if a value is a number only in XPath 3.1.
+pub(crate) fn exponent_hint(value: &str) -> Option<String> {
+    let looks_so = value.len() <= 64 && value.trim_ascii_end().ends_with(|c: char| c.is_ascii_digit());
+    (looks_so && parse_number(value).is_nan() && parse_double(value).is_some())
+        .then(|| format!("{} is a number in XPath 3.1 (--xpath-version 3.1), but none in 1.0", value.trim_ascii()))
 }
 
 fn listed(items: BTreeSet<String>) -> String {

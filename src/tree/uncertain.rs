@@ -97,6 +97,27 @@ impl<'t> Evaluator<'t> {
         search.in_vain()
     }
 
+    /// The node of `expr` at [one position](super::paths::one_position), if `error` is only about nodes beyond it.
+    #[cold]
+    pub(super) fn nth_despite(
+        &mut self,
+        error: Raised,
+        expr: &'t Expr,
+        context: Context,
+        (is_from_the_end, position): (bool, usize),
+    ) -> Evaluated<Node> {
+        let mut search = Search::default();
+        let mut all = self.candidates_of(expr, context, &mut search)?;
+        search.in_vain()?;
+        all.sort_by_key(|(node, doubt)| (*node, doubt.is_some()));
+        all.dedup_by_key(|candidate| candidate.0);
+        if is_from_the_end {
+            all.reverse();
+        }
+        let sure = all.iter().map_while(|(node, doubt)| doubt.is_none().then_some(*node)).nth(position - 1);
+        sure.ok_or_else(|| error.into())
+    }
+
     /// The nodes that `expr` has or may have. An error that leaves even those unknown goes to `search`.
     fn candidates_of(&mut self, expr: &'t Expr, context: Context, search: &mut Search) -> Evaluated<Candidates> {
         let found = match expr {

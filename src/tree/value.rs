@@ -101,6 +101,10 @@ impl Item<'_> {
         inside.and(Extent { bytes: size_of::<Item<'_>>(), depth: 0 })
     }
 
+    pub fn is_false(&self) -> bool {
+        matches!(self, Item::Atomic(Atomic::Boolean(false)))
+    }
+
     /// What a message calls it.
     pub fn described(&self) -> String {
         match self {
@@ -165,10 +169,10 @@ impl<'t> Value<'t> {
         self.items().fold(Extent { bytes: size_of::<Value<'_>>(), depth: 0 }, |all, item| all.and(item.extent()))
     }
 
-    /// As a subscription's result: where it has no effective boolean value, it is true.
+    /// As a subscription's result. What has no effective boolean value is true, unless it is nothing but falses.
     #[inline]
     pub fn is_true(&self) -> bool {
-        self.effective_boolean().unwrap_or(true)
+        self.effective_boolean().unwrap_or_else(|_| !self.items().all(|item| item.is_false()))
     }
 
     #[inline]

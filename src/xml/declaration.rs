@@ -10,6 +10,7 @@ pub(super) struct Declaration {
     /// Where the encoding's label stands.
     pub encoding: Option<Range<usize>>,
     pub standalone: bool,
+    pub is_1_1: bool,
 }
 
 pub(super) fn starts_with_declaration(bytes: &[u8]) -> bool {
@@ -38,6 +39,7 @@ pub(super) fn parse(text: &str) -> Result<Declaration, Fault> {
         let legal = match name {
             "version" => {
                 allowed = &["encoding", "standalone"];
+                declaration.is_1_1 = value == "1.1";
                 value
                     .strip_prefix("1.")
                     .is_some_and(|minor| !minor.is_empty() && minor.bytes().all(|b| b.is_ascii_digit()))

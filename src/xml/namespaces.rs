@@ -47,6 +47,8 @@ pub(super) struct Scope {
     bindings: Vec<Binding>,
     by_prefix: HashMap<Box<str>, BindingId>,
     default: BindingId,
+    /// Whether `xmlns:p=""` undoes a prefix, as in XML 1.1.
+    pub may_unbind: bool,
 }
 
 impl Scope {
@@ -57,6 +59,7 @@ impl Scope {
             bindings: vec![built_in(0), built_in(XML_NAMESPACE.len())],
             by_prefix: HashMap::new(),
             default: BindingId::default(),
+            may_unbind: false,
         }
     }
 
@@ -79,7 +82,7 @@ impl Scope {
         if matches!(prefix, "xml" | "xmlns") || matches!(uri, XML_NAMESPACE | XMLNS_NAMESPACE) {
             return Err(Fault::malformed(0, "the prefixes xml and xmlns, and their namespaces, cannot be bound anew"));
         }
-        if uri.is_empty() && !prefix.is_empty() {
+        if uri.is_empty() && !prefix.is_empty() && !self.may_unbind {
             return Err(Fault::malformed(0, format!("the prefix {} is bound to an empty namespace", excerpt(prefix))));
         }
         let id = BindingId(self.bindings.len());
@@ -120,7 +123,7 @@ impl Scope {
         match prefix {
             "" => Some(self.default),
             "xml" => Some(XML_BINDING),
-            _ => self.by_prefix.get(prefix).copied(),
+            _ => self.by_prefix.get(prefix).copied().filter(|&id| !(self.may_unbind && self.uri(id).is_empty())),
         }
     }
 

@@ -114,9 +114,16 @@ impl Parser {
             self.dtd = Dtd::default();
         }
         self.resolver.reset();
+        self.scope.may_unbind = false;
         self.scope.clear();
         self.names.clear();
         self.open.clear();
+    }
+
+    /// A record of the current document, with what it needs of the prolog to be read by itself.
+    pub(crate) fn standing_alone(&self, record: String) -> String {
+        let record = self.dtd.with_id_declarations(record);
+        if self.resolver.is_1_1 { format!("<?xml version=\"1.1\"?>{record}") } else { record }
     }
 
     pub(crate) fn depth(&self) -> usize {
@@ -170,6 +177,7 @@ impl Parser {
         while *at < text.len() {
             if self.takes_shortcuts
                 && !self.in_cdata
+                && !self.resolver.is_1_1
                 && self.dtd.attribute_lists.is_empty()
                 && let Some(stop) = self.scan_plain(text, at, handler)?
             {
@@ -253,7 +261,7 @@ impl Parser {
             handler.source(escaped.as_deref().unwrap_or(piece)).map_err(|refusal| refusal.at(start))?;
         }
         if handler.wants_text() {
-            let piece = &text[start..end];
+            let piece = &*self.resolver.with_plain_line_ends(&text[start..end]);
             let piece = if self.has_returns { with_line_feeds(piece, &mut self.rewritten) } else { piece };
             handler.text(piece).map_err(|refusal| refusal.at(start))?;
         }

@@ -4,6 +4,7 @@ use super::chars::{is_xml_char, name_length, name_token_length};
 use super::dtd::{Dtd, Entity};
 use super::error::{Fault, Repairs, excerpt};
 use quick_xml::escape::resolve_xml_entity;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 /// Expansion recurses, so this is a bound on the stack and not an option.
@@ -72,6 +73,8 @@ fn html_entity(name: &str) -> Option<&'static str> {
 #[derive(Clone, Default)]
 pub(crate) struct Resolver {
     pub lenient: bool,
+    /// XML 1.1 allows references to control characters, and has two more line ends.
+    pub is_1_1: bool,
     /// Whether both halves of a surrogate pair are dropped, as the first release did.
     pub drops_surrogates: bool,
     pub growth_limit: usize,
@@ -84,10 +87,21 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     pub fn reset(&mut self) {
+        self.is_1_1 = false;
         self.grown = 0;
         self.document_bytes = 0;
         self.repairs = Repairs::default();
         self.active.clear();
+    }
+
+    /// In XML 1.1, the text with line feeds for its further line ends.
+    #[inline]
+    pub fn with_plain_line_ends<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        const ENDS: [char; 2] = ['\u{85}', '\u{2028}'];
+        match self.is_1_1 && !self.is_in_entity() && text.contains(ENDS) {
+            true => text.replace("\r\u{85}", "\n").replace("\r\u{2028}", "\n\n").replace(ENDS, "\n").into(),
+            false => text.into(),
+        }
     }
 
     pub fn is_in_entity(&self) -> bool {
@@ -98,7 +112,9 @@ impl Resolver {
     pub(super) fn resolve(&mut self, text: &str, dtd: &Dtd) -> Result<Reference, Fault> {
         let found = |length, replacement, is_standard| Ok(Reference { length, replacement, is_standard });
         if let Some((length, number)) = numeric(text) {
-            return match char::from_u32(number).filter(|&c| is_xml_char(c)) {
+            return match char::from_u32(number)
+                .filter(|&c| is_xml_char(c) || (self.is_1_1 && ('\u{1}'..' ').contains(&c)))
+            {
                 Some(c) => found(length, Replacement::Char(c), true),
                 None if self.lenient => {
                     if let Some((length, c)) = surrogate_pair(text).filter(|_| !self.drops_surrogates) {
@@ -187,6 +203,7 @@ impl Resolver {
 
     /// Appends an attribute's normalised value. Says whether `raw` means the same without a DTD.
     pub fn push_attribute_value(&mut self, raw: &str, dtd: &Dtd, out: &mut String) -> Result<bool, Fault> {
+        let raw = &*self.with_plain_line_ends(raw);
         let mut is_standard = true;
         let mut at = 0;
         while let Some(length) = raw[at..].find(['&', '<', '\t', '\n', '\r']) {

@@ -11,7 +11,7 @@ use std::borrow::Cow;
 
 /// A whole document as text whose declaration, if it names an encoding, names UTF-8.
 pub(crate) fn to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str> {
-    let opening = Opening { charset, is_lenient: true, doubts_labels: false, skips_junk: true };
+    let opening = Opening { charset, is_lenient: true, doubts_labels: false, skips_junk: true, skips_text: false };
     let mut decoder = Decoder::from_bytes(document);
     let coding = decoder.open_document(opening).ok().flatten().unwrap_or(Coding::UTF_8);
     let junk = if decoder.repairs.is_empty() { 0 } else { decoder.offset() as usize };
@@ -67,7 +67,8 @@ impl Decoded<'_> {
 
 /// Decodes as lenient reading does, but with all the bytes as evidence.
 pub(crate) fn decode_leniently(bytes: &[u8], transport: Option<Charset>) -> Decoded<'_> {
-    let opening = Opening { charset: Some(UTF_8), is_lenient: true, doubts_labels: false, skips_junk: false };
+    let opening =
+        Opening { charset: Some(UTF_8), is_lenient: true, doubts_labels: false, skips_junk: false, skips_text: false };
     let mut decoder = Decoder::from_bytes(bytes);
     let (mut text, overrules_label) = match decoder.open_document(opening).ok().flatten() {
         Some(wide) if wide.width() > 1 => (decode(&bytes[decoder.offset() as usize..], wide, WINDOWS_1252), false),

@@ -294,7 +294,13 @@ impl Parser {
         if self.phase == Phase::Start {
             match declaration::parse(token) {
                 Err(_) if self.resolver.lenient => self.resolver.repairs.broken_declarations += 1,
-                parsed => self.is_standalone = parsed?.standalone,
+                parsed => {
+                    let parsed = parsed?;
+                    self.is_standalone = parsed.standalone;
+                    // The first release read it as 1.0.
+                    self.resolver.is_1_1 = parsed.is_1_1 && !self.resolver.drops_surrogates;
+                    self.scope.may_unbind = self.resolver.is_1_1;
+                }
             }
             (self.phase, self.has_declaration) = (Phase::Declared, true);
             return Ok(());

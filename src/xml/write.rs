@@ -7,6 +7,11 @@ fn push_escaped(out: &mut String, text: &str, escape: impl Fn(u8) -> Option<&'st
             out.push_str(&text[copied..at]);
             out.push_str(reference);
             copied = at + 1;
+        } else if byte < b' ' && !matches!(byte, b'\t' | b'\n') {
+            // Only a document of XML 1.1 can hold one.
+            out.push_str(&text[copied..at]);
+            out.push_str(&format!("&#{byte};"));
+            copied = at + 1;
         }
     }
     out.push_str(&text[copied..]);

@@ -151,6 +151,7 @@ builtins! {
         Avg "avg" 1 [ATOMICS] Any;
         Min "min" 1 [ATOMICS, COLLATION] Any;
         Max "max" 1 [ATOMICS, COLLATION] Any;
+        FormatNumber "format-number" 2 [NUMBER, STRING] String;
         Pi "math:pi" 0 [] Any;
         Exp "math:exp" 1 [DOUBLE] Any;
         Exp10 "math:exp10" 1 [DOUBLE] Any;
@@ -222,6 +223,10 @@ builtins! {
         CurrentDate "current-date" 0 [] Any;
         CurrentTime "current-time" 0 [] Any;
         ImplicitTimezone "implicit-timezone" 0 [] Any;
+        ParseIetfDate "parse-ietf-date" 1 [TEXT] Any;
+        FormatDateTime "format-dateTime" 2 [maybe(T::DateTime), STRING] Any;
+        FormatDate "format-date" 2 [maybe(T::Date), STRING] Any;
+        FormatTime "format-time" 2 [maybe(T::Time), STRING] Any;
         DateTime "dateTime" 2 [maybe(T::Date), maybe(T::Time)] Any;
         YearFromDateTime "year-from-dateTime" 1 [maybe(T::DateTime)] Any;
         MonthFromDateTime "month-from-dateTime" 1 [maybe(T::DateTime)] Any;
@@ -336,7 +341,7 @@ impl Builtin {
 pub(super) fn left_out(name: &str) -> Option<&'static str> {
     let is_among = |names: &str| names.split(' ').any(|known| known == name);
     Some(match name {
-        _ if name.starts_with("format-") => "the format-* functions are not supported",
+        "format-integer" => "it is not supported; format-number() pads and groups digits",
         _ if is_among(
             "doc doc-available collection uri-collection unparsed-text unparsed-text-lines unparsed-text-available \
              json-doc environment-variable available-environment-variables base-uri document-uri static-base-uri \
@@ -357,7 +362,21 @@ pub(super) fn left_out(name: &str) -> Option<&'static str> {
         _ if is_among("serialize xml-to-json parse-json") => {
             "it is not supported; for JSON results, use select = \"json\""
         }
-        "parse-ietf-date" | "collation-key" | "idref" => "it is not supported",
+        "collation-key" | "idref" => "it is not supported",
+        _ => return None,
+    })
+}
+
+/// What stands in for a function of EXSLT, or of a scraping library, by its local name.
+pub(super) fn counterpart(local: &str) -> Option<&'static str> {
+    Some(match local {
+        "test" | "match" | "regex" | "regexp" => "matches(TEXT, PATTERN, FLAGS)",
+        "split" => "tokenize() of XPath 3.1",
+        "distinct" => "distinct-values() of XPath 3.1",
+        "has-class" | "hasclass" => "contains-token(@class, NAME) of XPath 3.1",
+        "date-time" | "now" => "current-dateTime() of XPath 3.1",
+        "lower" | "lowercase" => "lower-case()",
+        "length" => "string-length() or count()",
         _ => return None,
     })
 }

@@ -338,6 +338,13 @@ impl Expr {
         }
     }
 
+    /// The nodes and the test of `nodes/(test)`, which gives a boolean for each.
+    pub fn as_test_of_each(&self) -> Option<(&Expr, &Expr)> {
+        let Expr::Form(Form::Slash | Form::Map, parts) = self.unshared() else { return None };
+        let (nodes, test) = (&parts[0], &parts[1]);
+        (nodes.is_nodes() && test.result() == Type::Boolean && !test.uses_position()).then_some((nodes, test))
+    }
+
     /// How many of the first of its [`parts`](Self::parts) have its own focus.
     pub fn parts_in_focus(&self) -> usize {
         match self {

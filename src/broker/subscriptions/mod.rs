@@ -20,7 +20,7 @@ use super::router::Router;
 use super::settings::Config;
 use super::support::{Panicked, blocking, time};
 use super::turns::{Turn, Turns, on_the_side};
-use crate::subscription::{Budgeted, Defaults, Fields, SourceFile, files_in};
+use crate::subscription::{Budgeted, Defaults, Fields, SourceFile};
 use crate::{Filter, FilterBuilder, Limits, Subscription, SubscriptionError};
 use quota::{Claims, from_a_file};
 use serde_json::{Value, json};
@@ -33,14 +33,14 @@ pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, Subscription
     let mut builder = FilterBuilder::with_limits(config.limits.clone());
     builder.set_files_version(config.defaults.version);
     builder.set_files_variables(config.defaults.variables.clone());
-    let mut add = |file: SourceFile| {
+    let add = |builder: &mut FilterBuilder, file: SourceFile| {
         let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
         builder.add_file(&file, &config.defaults.namespaces, &mut mark, &mut Err)
     };
     for path in &config.settings.subscriptions {
-        files_in(path)?.iter().try_for_each(|path| add(SourceFile::read(path)?))?;
+        builder.files_in(path)?.iter().try_for_each(|path| add(&mut builder, SourceFile::read(path)?))?;
     }
-    config.settings.config.iter().try_for_each(|path| add(SourceFile::read(path)?.into_config()))?;
+    config.settings.config.iter().try_for_each(|path| add(&mut builder, SourceFile::read(path)?.into_config()))?;
     builder.warnings().for_each(|warning| tracing::warn!("{warning}"));
     Ok((!config.settings.subscriptions.is_empty() || config.settings.config.is_some()).then(|| builder.build()))
 }

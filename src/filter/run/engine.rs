@@ -76,6 +76,10 @@ impl Engine {
         self.dfa.missed_name.as_ref()
     }
 
+    pub fn exponent_hint(&self) -> Option<&str> {
+        self.lookup.exponent_hint.as_deref()
+    }
+
     pub fn accepted(&self) -> &Accepted {
         &self.ledger.accepted
     }

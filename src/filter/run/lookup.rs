@@ -38,12 +38,23 @@ pub(super) struct Lookup {
     dropped: usize,
     pub exact: Candidates,
     pub has_seen_exponent: bool,
+    /// Advice on the first such value in any document.
+    pub exponent_hint: Option<String>,
 }
 
 /// It is asked only where a subscription tests for that, which gives NaN a literal.
 #[inline(always)]
 fn is_number_only_in_3_1(value: &str, number: f64, literal: Literal) -> bool {
     number.is_nan() && literal != Literal::NONE && parse_double(value).is_some()
+}
+
+#[inline(always)]
+fn number_of(value: &str, hint: &mut Option<String>) -> f64 {
+    let number = parse_number(value);
+    if number.is_nan() && hint.is_none() && value.len() > 2 {
+        *hint = crate::tree::exponent_hint(value);
+    }
+    number
 }
 
 impl Lookup {
@@ -65,6 +76,7 @@ impl Lookup {
             dropped: 0,
             exact: Candidates::default(),
             has_seen_exponent: false,
+            exponent_hint: None,
         }
     }
 
@@ -106,7 +118,7 @@ impl Lookup {
             self.string = view.string(value);
         }
         if missing.has_any(Tests::NUMBERS | Tests::NUMBER_SUMMARY) {
-            self.number = parse_number(value);
+            self.number = number_of(value, &mut self.exponent_hint);
         }
         if missing.has_any(Tests::NUMBERS) {
             self.known |= Tests::NUMBER_SUMMARY;
@@ -142,7 +154,7 @@ impl Lookup {
             self.known |= Tests::STRINGS | Tests::STRING_SUMMARY;
         }
         if tests.has_any(Tests::NUMBERS) {
-            self.number = parse_number(value);
+            self.number = number_of(value, &mut self.exponent_hint);
             self.number_literal = view.number(self.number);
             self.has_seen_exponent |= is_number_only_in_3_1(value, self.number, self.number_literal);
             literals[1] = self.number_literal;
@@ -194,7 +206,7 @@ impl Lookup {
             Aggregate::Count => (1.0, ""),
             Aggregate::FirstLength => ((value.chars().count() + self.dropped) as f64, ""),
             Aggregate::First(_) | Aggregate::Values => (0.0, value),
-            _ => (parse_number(value), ""),
+            _ => (number_of(value, &mut self.exponent_hint), ""),
         };
         let sample = Sample::own(ledger.frames.stamps[ledger.frames.depth()], number, text);
         let add =

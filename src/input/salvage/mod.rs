@@ -280,6 +280,6 @@ impl Iterator for Salvage<'_> {
             }
         }
         self.last_record_end = self.at;
-        self.splitter.finished.pop_front().map(|record| self.parser.dtd.with_id_declarations(record))
+        self.splitter.finished.pop_front().map(|record| self.parser.standing_alone(record))
     }
 }

@@ -199,8 +199,9 @@ impl Reducing {
             let equals = self
                 .ranked(subject, Against { comparison: Comparison::Equal, ..against }, put)
                 .filter(|_| constants.len() == 1)?;
-            // Unlike `exists`, a count raises each error that the subject does.
-            let count = Expr::Form(Form::Call(B::Count, None), vec![subject.clone()]);
+            // Unlike `exists`, a count raises each error that the subject does. An empty array has no value to count.
+            let values = Expr::Form(Form::Call(B::Data, None), vec![subject.clone()]);
+            let count = Expr::Form(Form::Call(B::Count, None), vec![values]);
             let exists = self.nodes(subject).map_or_else(|| self.verdict(&count, Truth::Effective), Outcome::certain);
             let differs = self.not(equals);
             return Some(self.all(vec![differs, exists]));

@@ -147,6 +147,9 @@ impl Reducing {
                 return Some(if let Expr::Or(_) = expr { Outcome::any(each) } else { self.all(each) });
             }
             Expr::Path(_) | Expr::Union(_) => return self.existence(expr),
+            _ if let Some((nodes, test)) = expr.as_test_of_each().filter(|_| truth == Truth::Result) => {
+                return self.some(nodes, test.clone());
+            }
             Expr::Form(form, parts) => (form, &parts[..]),
             Expr::Chain(..) | Expr::Call(..) | Expr::Matches(..)
                 if expr.result() == Type::Boolean && expr.is_reduced() =>

@@ -5,7 +5,7 @@ use crate::plan::values::is_single;
 use crate::xpath::atomic::{Arithmetic, Atomic, AtomicType};
 use crate::xpath::form::{Form, Planned};
 use crate::xpath::library::Builtin as B;
-use crate::xpath::{Expr, Function, Path, Start};
+use crate::xpath::{Expr, Function, Operator, Path, Start};
 
 pub(super) fn some_not_a_number(nodes: Expr) -> Expr {
     Expr::Form(Form::Planned(Planned::SomeNotANumber), vec![nodes])
@@ -85,7 +85,13 @@ impl Reducing {
                         _ => None,
                     }
                 });
-                Expr::Chain(Box::new(first), rest.collect::<Option<_>>()?)
+                let mut rest: Vec<_> = rest.collect::<Option<_>>()?;
+                // The remainder of a negative double can be minus zero, which no integer is. Adding zero mends that.
+                let is_never_negative = matches!(first, Expr::Call(..)) || matches!(first, Expr::Number(0.0..));
+                if operators.contains(&Arithmetic::Modulo) && !is_never_negative {
+                    rest.push((Operator::Add, Expr::Number(0.0)));
+                }
+                Expr::Chain(Box::new(first), rest)
             }
             _ => return None,
         })

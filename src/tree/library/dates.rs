@@ -1,6 +1,6 @@
 //! The functions on dates, times and durations.
 
-use super::Arguments;
+use super::{Arguments, ietf_date, pictures};
 use crate::tree::clock;
 use crate::tree::value::Value;
 use crate::xpath::atomic::{Atomic, AtomicType as T, Duration, Moment};
@@ -19,6 +19,10 @@ pub(super) fn function<'t>(builtin: B, arguments: &Arguments<'t>) -> Raising<Val
         (B::CurrentDate, _) => now(T::Date).into(),
         (B::CurrentTime, _) => now(T::Time).into(),
         (B::ImplicitTimezone, _) => offset(0).into(),
+        (B::ParseIetfDate, Some(text)) => Atomic::Moment(T::DateTime, ietf_date::parse(&text.text())?).into(),
+        (B::FormatDateTime | B::FormatDate | B::FormatTime, Some(Atomic::Moment(kind, moment))) => {
+            Value::text(pictures::of_moment(moment, kind.primitive(), &arguments.text(1))?)
+        }
         (_, Some(Atomic::Moment(kind, moment))) => of_moment(builtin, kind.primitive(), moment, arguments)?.into(),
         (_, Some(Atomic::Duration(_, duration))) => of_duration(builtin, duration).into(),
         _ => Value::Empty,

@@ -2,9 +2,11 @@
 
 mod collections;
 mod dates;
+mod ietf_date;
 mod nodes;
 mod numbers;
 mod patterns;
+mod pictures;
 mod sequences;
 mod strings;
 
@@ -97,6 +99,10 @@ impl<'t> Evaluator<'t> {
         match builtin.family() {
             Family::Strings => self.string_function(builtin, arguments),
             Family::Patterns => self.pattern_function(builtin, pattern, arguments),
+            Family::Numbers if builtin == Builtin::FormatNumber => {
+                self.spend_on(&arguments.text(1))?;
+                Ok(Value::text(pictures::of_number(arguments.atomic(0), &arguments.text(1))?))
+            }
             Family::Numbers => numbers::function(builtin, arguments).map_err(Into::into),
             Family::Sequences => self.sequence_function(builtin, arguments),
             Family::Nodes => self.node_function(builtin, arguments),

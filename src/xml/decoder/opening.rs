@@ -25,6 +25,8 @@ pub(crate) struct Opening {
     pub doubts_labels: bool,
     /// Whether, in lenient reading, a server's notice may stand before the document.
     pub skips_junk: bool,
+    /// Whether, in lenient reading, plain text may stand there, as between the documents of a log.
+    pub skips_text: bool,
 }
 
 impl Decoder<'_> {
@@ -52,6 +54,11 @@ impl Decoder<'_> {
                 Lead::Padding(length) if self.lenient && marked.is_none_or(|coding| coding.width() == 1) => {
                     self.repairs.control_characters += length as u64;
                     self.skip(length);
+                }
+                Lead::Narrow if self.lenient && opening.skips_text && marked.is_none() && bytes[0] != b'<' => {
+                    if !self.skip_text()? {
+                        break self.lenient_coding(transport, opening.doubts_labels, was_ascii)?;
+                    }
                 }
                 Lead::Narrow | Lead::Padding(_) if self.lenient => {
                     if opening.skips_junk && marked.is_none_or(|coding| coding.width() == 1) && self.skip_junk()? {
@@ -113,6 +120,25 @@ impl Decoder<'_> {
             self.bytes(4)?;
         }
         Ok(length > 0)
+    }
+
+    /// Passes the text before the next `<`, and says whether it did. Text with a `>` may be the end of a document
+    /// whose start is lost, and the elements after it would then be passed off as documents.
+    fn skip_text(&mut self) -> Result<bool, Fault> {
+        let mut searched = 0;
+        let length = loop {
+            let bytes = self.bytes(searched + 1)?;
+            match memchr::memchr2(b'<', b'>', &bytes[searched..bytes.len().min(SAMPLE)]) {
+                Some(at) if bytes[searched + at] == b'<' => break searched + at,
+                None if bytes.len() == searched => break searched,
+                None if bytes.len() < SAMPLE => searched = bytes.len(),
+                _ => return Ok(false),
+            }
+        };
+        self.repairs.junk += 1;
+        self.stop_keeping();
+        self.skip(length);
+        Ok(true)
     }
 
     /// What to read in until the encoding is settled. `was_ascii` says that all that is checked ahead is ASCII.

@@ -10,7 +10,9 @@ use rust_decimal::Decimal;
 use std::sync::Arc;
 
 fn invalid(text: &str, kind: T) -> Raised {
-    Raised::new("FORG0001", format!("{:?} is no {kind}", crate::xpath::strings::shortened(text)))
+    let is_as_in_rss = matches!(kind, T::Date | T::DateTime) && text.trim_start().get(3..5) == Some(", ");
+    let advice = if is_as_in_rss { "; read it with parse-ietf-date()" } else { "" };
+    Raised::new("FORG0001", format!("{:?} is no {kind}{advice}", crate::xpath::strings::shortened(text)))
 }
 
 fn is_plain_name(text: &str) -> bool {

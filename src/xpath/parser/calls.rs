@@ -6,7 +6,7 @@ use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Form, Target};
 use crate::xpath::function::Function;
 use crate::xpath::lexer::Token;
-use crate::xpath::library::{Builtin, CODE_POINTS, FUNCTIONS, PREFIXES, Takes, left_out};
+use crate::xpath::library::{Builtin, CODE_POINTS, FUNCTIONS, PREFIXES, Takes, counterpart, left_out};
 use crate::xpath::pattern::{Dialect, Pattern, PatternError};
 use crate::xpath::syntax::Expr;
 
@@ -66,7 +66,10 @@ impl Parser<'_> {
         if self.is_followed_by("#") || written == "function" {
             return Err(self.no_function_items());
         }
-        let namespace = self.namespace(qualifier, FUNCTIONS)?;
+        let namespace = self.namespace(qualifier, FUNCTIONS).map_err(|error| match counterpart(local) {
+            Some(_) => self.no_such_function(written, at, Builtin::names()),
+            None => error,
+        })?;
         let name = match PREFIXES.iter().find(|known| known.1 == namespace) {
             Some(("fn", _)) => local.to_owned(),
             Some((prefix, _)) => format!("{prefix}:{local}"),
@@ -139,7 +142,13 @@ impl Parser<'_> {
         // A wrong case or separator is the commonest slip.
         let letters = |name: &str| name.to_ascii_lowercase().replace(['-', '_'], "");
         let meant = known.find(|known| letters(known) == letters(name));
-        let hint = meant.map(|known| format!("; did you mean {known}()?")).unwrap_or_default();
+        let local = name.rsplit(':').next().unwrap_or(name);
+        let hint = match (meant, counterpart(local), Builtin::named(local).filter(|_| local != name)) {
+            (Some(known), ..) => format!("; did you mean {known}()?"),
+            (_, Some(counterpart), _) => format!("; use {counterpart}"),
+            (.., Some(_)) => format!("; XPath 3.1 has {local}() without a prefix"),
+            _ => String::new(),
+        };
         self.error(at, format!("there is no function {name:.40}(){hint}"))
     }
 

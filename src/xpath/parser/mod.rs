@@ -21,7 +21,7 @@ use super::namespaces::Namespaces;
 use super::syntax::Expr;
 use super::variables::Variables;
 use super::version::XPathVersion;
-use super::warnings::Warning;
+use super::warnings::{self, Warning};
 use crate::limits::{Limits, exceeded};
 
 /// Everything that walks the tree recurses, so no option raises the limit above this.
@@ -127,10 +127,16 @@ impl<'a> Parser<'a> {
         if let Some(&at) = self.loose_lists.first() {
             return Err(self.list_is_not_compared(at));
         }
+        self.warn(0, || warnings::about_whole(&expr));
         if self.variable_count > 0 {
             super::inlining::inline_lets(&mut expr, self.limits);
         }
         Ok(Parsed { expr, warnings: self.warnings, given_bytes: self.given_bytes })
+    }
+
+    fn warn(&mut self, at: usize, message: impl FnOnce() -> Option<String>) {
+        let message = (self.warnings.len() < warnings::MOST).then(message).flatten();
+        self.warnings.extend(message.map(|message| Warning::new(self.xpath, at, message)));
     }
 
     fn advance(&mut self) -> Parsing<()> {

@@ -97,9 +97,7 @@ impl Parser<'_> {
                 rest.push((infix, self.stronger_than(Some(level))?));
             }
             left = self.joined(level, left, rest)?;
-            if !self.is_3_1 && self.warnings.len() < warnings::MOST {
-                self.warnings.extend(warnings::about(&left, self.xpath, start..self.last_end));
-            }
+            self.warn(start, || warnings::about_operator(&left));
         }
         Ok(left)
     }

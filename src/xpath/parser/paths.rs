@@ -146,6 +146,7 @@ impl<'a> Parser<'a> {
     pub(super) fn predicates(&mut self, are_on_nodes: bool, ends: &mut Vec<usize>) -> Parsing<Vec<Expr>> {
         let mut predicates = Vec::new();
         while self.eat(b'[')? {
+            let start = self.start;
             let predicate = self.in_focus(are_on_nodes, |parser| parser.nested(Parser::sequence))?;
             // As positions, these mean what they mean in 1.0, for which the evaluator and the planner have shortcuts.
             predicates.push(match predicate {
@@ -155,6 +156,9 @@ impl<'a> Parser<'a> {
                 Expr::Form(Form::Call(Builtin::Last, _), _) => Expr::Call(Function::Last, Vec::new()),
                 other => other,
             });
+            if !self.xpath[start..].starts_with('$') {
+                self.warn(start, || predicates.last().and_then(crate::xpath::warnings::about_predicate));
+            }
             self.expect(b']')?;
             ends.push(self.last_end);
         }

@@ -248,7 +248,9 @@ pub(super) fn for_each_match<E>(
         let (regex, scratch) = entry.full_engine_for(text);
         let mut captures = regex.create_captures();
         let mut groups = Vec::new();
-        let mut input = Input::new(text);
+        // A space that can be seen but not matched keeps `$` from holding after the last newline.
+        let padded = pattern.ends_in_no_line(text).then(|| format!("{text} "));
+        let mut input = Input::new(padded.as_deref().unwrap_or(text)).range(..text.len());
         loop {
             regex.search_captures_with(scratch, &input, &mut captures);
             let Some(whole) = captures.get_match() else { return Ok(()) };
@@ -291,19 +293,21 @@ impl PatternSet {
             let (regex, scratch) = entry.full_engine_for(text);
             regex.which_overlapping_matches_with(scratch, &Input::new(text), &mut matching);
         });
-        matching.iter().map(|pattern| pattern.as_usize()).for_each(found);
+        let is_so = |&at: &usize| !self.patterns[at].ends_in_no_line(text) || self.patterns[at].is_match(text);
+        matching.iter().map(|pattern| pattern.as_usize()).filter(is_so).for_each(found);
     }
 }
 
 /// With `is_ascii`, the result is right only for ASCII text.
 fn hir(pattern: &Pattern, is_ascii: bool) -> Hir {
-    let ast = pattern.ast();
+    let source = pattern.0.wide_source.as_deref().filter(|_| !is_ascii).unwrap_or(pattern.source());
+    let ast = super::parse(source).expect("the pattern was checked");
     let needs_no_tables = is_ascii && Survey::of(&ast).is_ascii;
     let mut translator = match needs_no_tables {
         true => TranslatorBuilder::new().unicode(false).utf8(false).build(),
         false => Translator::new(),
     };
-    let hir = translator.translate(pattern.source(), &ast).expect("the pattern was checked");
+    let hir = translator.translate(source, &ast).expect("the pattern was checked");
     if is_ascii && !needs_no_tables { for_ascii(hir) } else { hir }
 }
 

@@ -71,6 +71,10 @@ pub(crate) struct Pattern(Arc<Inner>);
 struct Inner {
     /// In the regex crate's syntax, flags included.
     source: cache::Source,
+    /// What it is compiled from for text beyond ASCII, if that differs.
+    wide_source: Option<Box<str>>,
+    /// Whether a newline at the end of a text begins no further line, as XPath 3.1 has it.
+    has_strict_lines: bool,
     /// No text that matches has fewer characters.
     shortest: usize,
     words: Option<Words>,
@@ -92,13 +96,17 @@ impl Pattern {
         if let Some(flag) = flags.chars().find(|&flag| !"smixq".contains(flag)) {
             return Err(PatternError::Flag(flag));
         }
-        let body = match dialect {
-            _ if flags.contains('q') => regex_syntax::escape(pattern),
+        let mut modes: String = "smi".chars().filter(|&flag| flags.contains(flag)).collect();
+        // Unicode is on anyway. Naming it tells the dialects apart where their flags differ in meaning.
+        modes.extend((dialect == Dialect::Strict && flags.contains(['m', 'i'])).then_some('u'));
+        let with_modes = |body: String| if modes.is_empty() { body } else { format!("(?{modes}){body}") };
+        let has_dotless = dialect == Dialect::Strict && flags.contains('i');
+        let source = with_modes(match dialect {
+            Dialect::Lenient if flags.contains('q') => regex_syntax::escape(pattern),
             Dialect::Lenient => lenient::translated(pattern, flags)?,
-            Dialect::Strict => strict::translated(pattern, flags)?,
-        };
-        let modes: String = "smi".chars().filter(|&flag| flags.contains(flag)).collect();
-        let source = if modes.is_empty() { body } else { format!("(?{modes}){body}") };
+            Dialect::Strict => strict::translated(pattern, flags, has_dotless && !pattern.is_ascii())?,
+        });
+        let wide_source = has_dotless.then(|| strict::translated(pattern, flags, true).map(with_modes)).transpose()?;
         let ast = parse(&source)?;
         let survey = Survey::of(&ast);
         let may_be_too_large = survey.most_bytes > limits.max_regex_size;
@@ -114,6 +122,8 @@ impl Pattern {
             }
         }
         Ok(Pattern(Arc::new(Inner {
+            wide_source: wide_source.filter(|wide| *wide != source).map(Into::into),
+            has_strict_lines: dialect == Dialect::Strict && flags.contains('m'),
             source: cache::Source::new(source),
             shortest: survey.shortest,
             words: Words::of(&ast),
@@ -133,6 +143,8 @@ impl Pattern {
     pub fn is_match(&self, text: &str) -> bool {
         if text.len() < self.0.shortest {
             return false;
+        } else if self.ends_in_no_line(text) {
+            return self.for_each_match(text, |_| Err(())).is_err();
         }
         let by_words = self.0.words.as_ref().filter(|words| words.are_all).and_then(|it| it.any_start(text, |_| true));
         by_words.unwrap_or_else(|| cache::is_match(self, text))
@@ -151,6 +163,10 @@ impl Pattern {
     /// through [`push_caseless`]. There are none if the pattern has no literal worth looking for.
     pub fn needs(&self) -> Vec<Vec<String>> {
         needs::of(&self.ast())
+    }
+
+    fn ends_in_no_line(&self, text: &str) -> bool {
+        self.0.has_strict_lines && text.ends_with('\n')
     }
 
     fn ast(&self) -> Ast {

@@ -4,6 +4,7 @@
 //! back-references are left out, since they cannot be matched in linear time.
 
 use super::PatternError;
+use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::LazyLock;
@@ -15,6 +16,7 @@ const NAME_START: &str = concat!(
     r"\x{2C00}-\x{2FEF}\x{3001}-\x{D7FF}\x{F900}-\x{FDCF}\x{FDF0}-\x{FFFD}\x{10000}-\x{EFFFF}",
 );
 const NAME_REST: &str = r"\-.0-9\x{B7}\x{300}-\x{36F}\x{203F}\x{2040}";
+const EACH_I: &str = "Iiı";
 const CATEGORIES: &str =
     "L Lu Ll Lt Lm Lo M Mn Mc Me N Nd Nl No P Pc Pd Ps Pe Pi Pf Po Z Zs Zl Zp S Sm Sc Sk So C Cc Cf Co Cn";
 
@@ -50,14 +52,23 @@ struct Reader<'a> {
     rest: &'a str,
     out: String,
     ignores_case: bool,
+    /// Whether the dotless ı is written beside i and I. XPath takes it for one of them, and the regex crate does not.
+    spells_dotless: bool,
+    /// Whether a class is written with its letters' other cases, since its categories must not get any.
+    folds_classes: bool,
     depth: usize,
 }
 
-pub(super) fn translated(pattern: &str, flags: &str) -> Result<String, PatternError> {
+pub(super) fn translated(pattern: &str, flags: &str, spells_dotless: bool) -> Result<String, PatternError> {
     let compact = flags.contains('x').then(|| without_spaces(pattern));
     let rest = compact.as_deref().unwrap_or(pattern);
-    let mut reader =
-        Reader { rest, out: String::with_capacity(rest.len()), ignores_case: flags.contains('i'), depth: 0 };
+    let (out, ignores_case) = (String::with_capacity(rest.len()), flags.contains('i'));
+    let folds_classes = ignores_case && (rest.contains(r"\p{") || rest.contains(r"\P{"));
+    let mut reader = Reader { rest, out, ignores_case, spells_dotless, folds_classes, depth: 0 };
+    if flags.contains('q') {
+        pattern.chars().for_each(|c| reader.push_literal(c));
+        return Ok(reader.out);
+    }
     reader.branches()?;
     if reader.rest.is_empty() { Ok(reader.out) } else { refusal("unopened group") }
 }
@@ -92,6 +103,33 @@ impl Reader<'_> {
 
     fn push_character(&mut self, c: char) {
         regex_syntax::escape_into(c.encode_utf8(&mut [0; 4]), &mut self.out);
+    }
+
+    /// A character outside any class.
+    fn push_literal(&mut self, c: char) {
+        if self.spells_dotless && EACH_I.contains(c) { self.out.push_str("[iı]") } else { self.push_character(c) }
+    }
+
+    /// Characters inside a class.
+    fn push_range(&mut self, first: char, last: char) -> Result<(), PatternError> {
+        if first > last {
+            return refusal("a range must not end before it starts");
+        }
+        let mut class = ClassUnicode::new([ClassUnicodeRange::new(first, last)]);
+        if self.spells_dotless && EACH_I.chars().any(|c| (first..=last).contains(&c)) {
+            self.out.push_str(EACH_I);
+        }
+        if self.folds_classes {
+            class.case_fold_simple();
+        }
+        for range in class.ranges() {
+            self.push_character(range.start());
+            if range.end() > range.start() {
+                self.out.push('-');
+                self.push_character(range.end());
+            }
+        }
+        Ok(())
     }
 
     fn nested(&mut self, inner: fn(&mut Self) -> Result<(), PatternError>) -> Result<(), PatternError> {
@@ -133,6 +171,11 @@ impl Reader<'_> {
                 }
                 self.out.push(')');
             }
+            '[' if self.folds_classes => {
+                self.out.push_str("(?-i:");
+                self.nested(Reader::class)?;
+                self.out.push(')');
+            }
             '[' => self.nested(Reader::class)?,
             // Without the flag `s`, the dot leaves out both kinds of line end.
             '.' => self.out.push_str("(?R:.)"),
@@ -149,7 +192,7 @@ impl Reader<'_> {
             },
             '?' | '*' | '+' | '{' => return refusal(format!("{first} has nothing to repeat")),
             '}' | ']' => return refusal(format!("{first} must be written \\{first}")),
-            _ => self.push_character(first),
+            _ => self.push_literal(first),
         }
         Ok(())
     }
@@ -235,11 +278,9 @@ impl Reader<'_> {
                             "a range must start and end with one character, and a hyphen there is written \\-",
                         );
                     };
-                    self.push_character(first);
-                    self.out.push('-');
-                    self.push_character(last);
+                    self.push_range(first, last)?;
                 }
-                Escape::Character(c) => self.push_character(c),
+                Escape::Character(c) => self.push_range(c, c)?,
             }
             if self.eat("-[") {
                 // A `^` negates before the subtraction, and in the regex crate after it.

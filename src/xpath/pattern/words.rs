@@ -10,8 +10,8 @@ const MOST_WORDS: usize = 8;
 const LONGEST_WORD: usize = 64;
 /// A shorter start is in too many places to be worth skipping to.
 const SHORTEST_START: usize = 2;
-/// The only characters beyond ASCII that `(?i)` takes for ASCII letters: the long s and the kelvin sign.
-const LOOKALIKES: [char; 2] = ['\u{17F}', '\u{212A}'];
+/// The only characters beyond ASCII that `(?i)` takes for ASCII letters: the long s, the kelvin sign and the dotless i.
+const LOOKALIKES: [char; 3] = ['\u{17F}', '\u{212A}', 'ı'];
 
 #[derive(Debug)]
 pub(super) struct Words {
@@ -32,7 +32,7 @@ impl Words {
             for item in &set.flags.items {
                 match item.kind {
                     FlagsItemKind::Flag(Flag::CaseInsensitive) => ignores_case = true,
-                    FlagsItemKind::Flag(Flag::MultiLine | Flag::DotMatchesNewLine) => {}
+                    FlagsItemKind::Flag(Flag::MultiLine | Flag::DotMatchesNewLine | Flag::Unicode) => {}
                     _ => return None,
                 }
             }
