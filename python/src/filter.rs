@@ -8,6 +8,7 @@ use crate::matches::Matches;
 use crate::scan::Scan;
 use pyo3::exceptions::{PyKeyError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::types::{IntoPyDict, PyDict};
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
@@ -41,6 +42,19 @@ struct Settings {
     version: XPathVersion,
     lenient: bool,
     limits: Limits,
+    /// The limits as they were given, for pickling.
+    given_limits: Vec<(String, usize)>,
+}
+
+/// A subscription as it is pickled: its id, XPath, subscriber, `select`, version, namespaces, and variables in JSON.
+type Pickled = (String, String, String, Option<String>, String, Vec<(String, String)>, String);
+
+fn pairs(namespaces: &Namespaces) -> Vec<(String, String)> {
+    namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect()
+}
+
+fn as_json(variables: &Variables) -> String {
+    serde_json::json!(variables).to_string()
 }
 
 impl Settings {
@@ -59,6 +73,7 @@ impl Settings {
             version: arguments::version(version)?,
             lenient,
             limits: arguments::limits(limits)?,
+            given_limits: arguments::entries(limits)?,
         })
     }
 
@@ -226,6 +241,53 @@ impl Filter {
     fn explain(&self, py: Python<'_>, id: &str, document: Option<&Bound<'_, PyAny>>) -> PyResult<Explanation> {
         let subscription = self.live.snapshot().get(id).ok_or_else(|| PyKeyError::new_err(id.to_owned()))?;
         Explanation::of(py, &subscription, &self.settings.limits, document)
+    }
+
+    /// With `__getstate__`, it lets a filter be pickled. The copy is compiled anew.
+    fn __getnewargs_ex__<'py>(&self, py: Python<'py>) -> PyResult<((), Bound<'py, PyDict>)> {
+        let (settings, keywords) = (&self.settings, PyDict::new(py));
+        keywords.set_item("namespaces", pairs(&settings.namespaces).into_py_dict(py)?)?;
+        keywords.set_item("version", settings.version.to_string())?;
+        keywords.set_item("lenient", settings.lenient)?;
+        keywords.set_item("limits", settings.given_limits.clone().into_py_dict(py)?)?;
+        keywords.set_item("variables", py.import("json")?.call_method1("loads", (as_json(&settings.variables),))?)?;
+        Ok(((), keywords))
+    }
+
+    fn __getstate__(&self) -> Vec<Pickled> {
+        let pickled = |it: Subscription| {
+            let select = it.select().map(|select| format!("{select:?}").to_lowercase());
+            let (version, variables) = (it.version().to_string(), as_json(it.variables()));
+            (
+                it.id().into(),
+                it.xpath().into(),
+                it.subscriber().into(),
+                select,
+                version,
+                pairs(it.namespaces()),
+                variables,
+            )
+        };
+        self.live.snapshot().subscriptions().map(pickled).collect()
+    }
+
+    fn __setstate__(&self, py: Python<'_>, state: Vec<Pickled>) -> PyResult<()> {
+        for (id, xpath, subscriber, select, version, namespaces, variables) in state {
+            let namespaces =
+                namespaces.into_iter().fold(Namespaces::new(), |all, (prefix, uri)| all.with_prefix(prefix, uri));
+            let mut subscription = Subscription::new(id, xpath)
+                .with_subscriber(subscriber)
+                .with_version(arguments::version(&version)?)
+                .with_namespaces(namespaces)
+                .with_variables(
+                    serde_json::from_str(&variables).map_err(|why| PyValueError::new_err(why.to_string()))?,
+                );
+            if let Some(select) = select {
+                subscription = subscription.with_select(arguments::select(&select)?);
+            }
+            self.live.insert(subscription).map_err(|error| errors::of_subscription(py, &error))?;
+        }
+        Ok(())
     }
 
     fn __len__(&self) -> usize {

@@ -103,6 +103,10 @@ struct Running {
     file: Py<PyAny>,
     /// Whether the scan opened the file, and so closes it.
     owns_file: bool,
+    /// The name of the file's method that is called.
+    reading: &'static str,
+    /// A process that is forked has no copy of the matching thread.
+    process: u32,
     /// The lock is never contended. It lets the scan move between threads.
     messages: Mutex<Receiver<Message>>,
     pieces: SyncSender<Vec<u8>>,
@@ -110,11 +114,23 @@ struct Running {
     owes_piece: bool,
 }
 
+/// `read1` gives what a pipe has so far, where `read` would wait for a whole piece. But it gives the same bytes
+/// only if it comes from the same class: a wrapper or a subclass may have its own `read` alone.
+fn reading_method(file: &Bound<'_, PyAny>) -> PyResult<&'static str> {
+    for owner in [file.clone()].into_iter().chain(file.get_type().mro()) {
+        if let Some(names) = owner.getattr_opt("__dict__")?
+            && names.contains("read")?
+        {
+            return Ok(if names.contains("read1")? { "read1" } else { "read" });
+        }
+    }
+    Ok("read")
+}
+
 impl Running {
     fn read_piece(&self, py: Python<'_>) -> PyResult<Vec<u8>> {
         let file = self.file.bind(py);
-        // `read1` gives what a pipe has so far, where `read` would wait for a whole piece.
-        let read = file.getattr("read1").or_else(|_| file.getattr("read"))?.call1((PIECE_BYTES,))?;
+        let read = file.call_method1(self.reading, (PIECE_BYTES,))?;
         let bytes = read.extract::<PyBackedBytes>();
         bytes
             .map(|bytes| bytes.to_vec())
@@ -123,6 +139,11 @@ impl Running {
 
     /// The next answers, or `None` at the end.
     fn next(&mut self, py: Python<'_>) -> PyResult<Option<VecDeque<Answer>>> {
+        if self.process != std::process::id() {
+            return Err(PyRuntimeError::new_err(
+                "a scan cannot go on after a fork; begin it in the process that uses it",
+            ));
+        }
         loop {
             py.check_signals()?;
             if self.owes_piece {
@@ -167,8 +188,15 @@ impl Scan {
             if owns_file { source.py().import("io")?.call_method1("open", (source, "rb"))? } else { source.clone() };
         let (sender, messages) = sync_channel(1);
         let (pieces, coming) = sync_channel(1);
-        let running =
-            Running { file: file.unbind(), owns_file, messages: Mutex::new(messages), pieces, owes_piece: false };
+        let running = Running {
+            reading: reading_method(&file)?,
+            process: std::process::id(),
+            file: file.unbind(),
+            owns_file,
+            messages: Mutex::new(messages),
+            pieces,
+            owes_piece: false,
+        };
         let thread = std::thread::Builder::new().name("twigcast-scan".into()).stack_size(STACK_BYTES);
         thread.spawn(move || match_all(matcher, recipe, sender, coming)).map_err(errors::of_thread)?;
         Ok(Scan { answers: VecDeque::new(), on_error, running: Some(running) })

@@ -1,4 +1,5 @@
 import doctest
+import pickle
 import subprocess
 import sys
 import threading
@@ -149,3 +150,14 @@ def test_the_examples_give_what_they_say():
     assert doctest.testmod(twigcast) == (0, 2)
     printed = subprocess.check_output([sys.executable, ROOT / "examples/alerts.py"], text=True)
     assert printed == "['large', 'rush'] {'rush': ['1276']}\n"
+
+
+def test_a_filter_can_be_pickled():
+    first = twigcast.Filter({"a": "/p:d[@n = $n]"}, {"p": "urn:p"}, limits={"max_depth": 2}, variables={"n": 1})
+    first.add("b", "/*/@n + $step", select="json", version="3.1", variables={"step": 2})
+    copy = pickle.loads(pickle.dumps(first))
+    copy.add("c", "/p:d[$n]")
+    matches = copy.match("<d xmlns='urn:p' n='1'/>")
+    assert (matches.ids, matches.selected) == (["a", "b", "c"], {"b": [3]})
+    with pytest.raises(twigcast.DocumentError):
+        copy.match("<a><b><c/></b></a>")

@@ -100,3 +100,23 @@ def test_a_dump_gives_the_documents_that_it_gives_the_program(pack):
     texts = twigcast.Filter({"first": "/d[. = 'café R&D']", "second": "/d[. = 'a\u00a0<b>']"})
     answers = texts.scan(io.BytesIO(pack(dump)), split="/all/d", lenient=True)
     assert [found.ids for found in answers] == [["first"], ["second"]]
+
+
+def test_a_read_of_its_own_is_not_bypassed():
+    class Upper(io.BytesIO):
+        def read(self, size=-1):
+            return super().read(size).upper()
+
+    assert [found.ids for found in twigcast.Filter({"a": "/A"}).scan(Upper(b"<a/>"))] == [["a"]]
+
+
+def test_a_scan_says_that_it_cannot_cross_a_fork():
+    program = """if True:
+        import io, os, twigcast
+        scan = twigcast.Filter().scan(io.BytesIO(b"<a/>"))
+        if os.fork() == 0:
+            next(scan)
+        os.wait()
+    """
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=120, check=True)
+    assert "after a fork" in done.stderr

@@ -4,52 +4,92 @@ use super::backend::StorageError;
 use super::bridges::{OutletPlan, Plans};
 use super::outlets::{self, Terms};
 use super::settings::Config;
-use super::sources::bridge::BridgeSource;
-use super::sources::{Intake, Source};
+use super::sources::bridge::{self, BridgeSource};
+use super::sources::{Intake, Source, Sources};
+use crate::lock;
+use futures_util::future::join_all;
 use serde_json::Value;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 
-/// The bridges of this process.
-pub(super) struct Bridges {
+/// The bridges of one config, in the order of its tables.
+#[derive(Clone, Default)]
+pub(super) struct Lineup {
+    config: Option<Arc<Config>>,
     pub sources: Vec<Arc<BridgeSource>>,
     pub outlets: Vec<(Arc<OutletPlan>, Terms)>,
+}
+
+pub(super) struct Bridges {
+    running: Mutex<Lineup>,
+    wanted_outlets: watch::Sender<Vec<(Arc<OutletPlan>, Terms)>>,
     context: outlets::Context,
+    intake: Intake,
+    tasks: TaskTracker,
 }
 
 impl Bridges {
-    /// Gives new outlets their place in the log. That comes before any document is taken, so they miss none.
-    pub async fn prepare(
-        plans: Plans,
-        config: &Arc<Config>,
-        context: &outlets::Context,
-        intake: &Intake,
-        tasks: &TaskTracker,
-    ) -> Result<Bridges, StorageError> {
-        let mut outlets = Vec::new();
-        for plan in plans.outlets {
-            let terms = outlets::bridge::terms(&plan, context, config.settings.webhook_retry).await?;
-            outlets.push((Arc::new(plan), terms));
-        }
-        let source = |plan| BridgeSource::new(plan, config, context, intake.clone(), tasks.clone());
-        Ok(Bridges { sources: plans.sources.into_iter().map(source).collect(), outlets, context: context.clone() })
+    pub fn new(context: outlets::Context, intake: Intake, tasks: TaskTracker) -> Bridges {
+        let (wanted_outlets, wanted) = watch::channel(Vec::new());
+        tasks.spawn(outlets::bridge::keep_running(context.clone(), wanted));
+        Bridges { running: Mutex::default(), wanted_outlets, context, intake, tasks }
     }
 
-    /// Sets the outlets going, and returns the sources for the caller to run.
-    pub fn start(&self, tasks: &TaskTracker) -> Vec<Arc<dyn Source>> {
-        tasks.spawn(outlets::bridge::keep_running(self.context.clone(), self.outlets.clone()));
-        self.sources.iter().map(|source| Arc::new(source.clone()) as Arc<dyn Source>).collect()
+    pub fn running(&self) -> Lineup {
+        lock(&self.running).clone()
+    }
+
+    /// Gives new outlets their place in the log. That comes before any further document is taken, so they miss none.
+    /// A bridge that runs with the same settings is kept.
+    pub async fn prepare(&self, plans: Plans, config: &Arc<Config>) -> Result<Lineup, StorageError> {
+        let old = self.running();
+        let (before, now) = (&old.config.as_ref().unwrap_or(config).tables, &config.tables);
+        let mut new = Lineup { config: Some(config.clone()), ..Lineup::default() };
+        for (plan, table) in plans.sources.into_iter().zip(&now.source) {
+            let same = old.sources.iter().zip(&before.source).find(|it| it.0.plan.name == plan.name && it.1 == table);
+            new.sources.push(match same.filter(|_| before.namespaces == now.namespaces) {
+                Some((source, _)) => source.clone(),
+                None => BridgeSource::new(plan, config, &self.context, self.intake.clone(), self.tasks.clone()),
+            });
+        }
+        for (plan, table) in plans.outlets.into_iter().zip(&now.outlet) {
+            match old.outlets.iter().zip(&before.outlet).find(|(outlet, _)| outlet.0.name == plan.name) {
+                Some((outlet, earlier)) if earlier == table && outlet.0.neighbours == plan.neighbours => {
+                    new.outlets.push(outlet.clone());
+                }
+                _ => {
+                    let terms = outlets::bridge::terms(&plan, &self.context, config.settings.webhook_retry).await?;
+                    new.outlets.push((Arc::new(plan), Terms { revision: fastrand::u64(..), ..terms }));
+                }
+            }
+        }
+        Ok(new)
+    }
+
+    /// Makes these the bridges that run. A source ends before the one that replaces it begins, since they may have one session.
+    pub async fn run(&self, new: Lineup, sources: &Sources) {
+        let old = std::mem::replace(&mut *lock(&self.running), new.clone());
+        let only_in = |these: &Lineup, others: &Lineup| -> Vec<_> {
+            let is_own = |source: &&Arc<BridgeSource>| !others.sources.iter().any(|other| Arc::ptr_eq(source, other));
+            these.sources.iter().filter(is_own).cloned().collect()
+        };
+        let ending = only_in(&old, &new);
+        sources.stop(|it| it.kind() == bridge::KIND && ending.iter().any(|ended| ended.plan.name == it.name())).await;
+        join_all(ending.iter().map(|source| source.disconnected())).await;
+        sources.start(only_in(&new, &old).into_iter().map(|source| Arc::new(source) as Arc<dyn Source>).collect());
+        self.wanted_outlets.send_replace(new.outlets);
     }
 
     /// The sources and the outlets, as `/v1/health` shows them.
     pub async fn health(&self) -> Result<(Vec<Value>, Vec<Value>), StorageError> {
-        let (mut sources, mut outlets) = (Vec::new(), Vec::new());
-        for source in &self.sources {
+        let (running, mut sources, mut outlets) = (self.running(), Vec::new(), Vec::new());
+        for source in &running.sources {
             let mut description = source.describe();
             description["status"]["dead"] = source.aside.counts().await?.0.into();
             sources.push(description);
         }
-        for (plan, terms) in &self.outlets {
+        for (plan, terms) in &running.outlets {
             outlets.push(serde_json::json!({
                 "name": plan.name,
                 "url": plan.endpoint.url,
@@ -63,8 +103,8 @@ impl Bridges {
     }
 
     pub fn update_gauges(&self) {
-        let metrics = &self.context.metrics.sources;
-        metrics.failing.set(self.sources.iter().filter(|source| source.is_failing()).count() as i64);
-        metrics.backlog.set(self.sources.iter().map(|source| source.backlog()).sum::<u64>() as i64);
+        let (metrics, sources) = (&self.context.metrics.sources, self.running().sources);
+        metrics.failing.set(sources.iter().filter(|source| source.is_failing()).count() as i64);
+        metrics.backlog.set(sources.iter().map(|source| source.backlog()).sum::<u64>() as i64);
     }
 }

@@ -3,6 +3,7 @@
 
 use super::archive::Archive;
 use super::backend::{Change, Log, Records, SubscriptionStore, encode};
+use super::delivery::selection;
 use super::delivery::{Delivery, Entry};
 use super::error::Result;
 use super::router::Restrictions;
@@ -136,8 +137,11 @@ fn replay_page(
         let document =
             Message { bytes: store.bytes(&record)?.into(), charset: record.charset, source, ..Message::default() };
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
-        let selected =
-            subscription.select().map(|select| (id.clone(), select.as_json(&selected))).into_iter().collect();
+        let selected = subscription
+            .select()
+            .and_then(|select| selection(&id, select.as_json_text(&selected)))
+            .into_iter()
+            .collect();
         let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
         entries.push(Entry {
             position: 0,

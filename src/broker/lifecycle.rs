@@ -74,8 +74,8 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
         return Err("--store-retention-age and --store-retention-size prune the archive, so they need --store".into());
     }
     let address = Listener::resolve(settings).await?;
-    let Loaded { files, feeds, feeds_mark, rules, restrictions, certificate } = Loaded::read(&config, address.ip())?;
-    let plans = Plans::of(&config)?;
+    let Loaded { files, feeds, feeds_mark, plans, rules, restrictions, certificate } =
+        Loaded::read(&config, address.ip())?;
     let feed_count = feeds.len();
     let tls = Tls::default();
     tls.replace(certificate);
@@ -153,7 +153,8 @@ impl Prepared {
         let subscribers = Arc::new(Subscribers::new(outlets.clone(), outbound.clone(), settings.webhook_retry));
         let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
         let intake = Intake::new(router.clone(), log.clone());
-        let bridges = Bridges::prepare(plans, &config, &outlets, &intake, tasks).await?;
+        let bridges = Bridges::new(outlets.clone(), intake.clone(), tasks.clone());
+        let lineup = bridges.prepare(plans, &config).await?;
         let sources = Sources::new(intake, records, stopping.clone(), tasks.clone());
 
         // The subscriptions are in force before any document is taken.
@@ -173,7 +174,7 @@ impl Prepared {
         }
         tasks.spawn(webhooks::keep_running(outlets.clone(), subscribers.clone(), outbound));
         sources.start(pollers);
-        sources.start(bridges.start(tasks));
+        bridges.run(lineup, &sources).await;
         let stopping = stopping.clone();
         Ok(Arc::new(Api {
             config,

@@ -2,10 +2,9 @@
 
 use super::support::web::{self, RequestError};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::header::{HeaderMap, RETRY_AFTER};
 use reqwest::{Client, Method, RequestBuilder, Url};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// Why a URL may not be called.
 #[derive(Debug, thiserror::Error)]
@@ -122,20 +121,6 @@ impl Outbound {
 pub(super) fn parse_url(text: &str) -> Result<Url, UrlError> {
     let url = Url::parse(text).map_err(UrlError::Malformed)?;
     if matches!(url.scheme(), "http" | "https") { Ok(url) } else { Err(UrlError::Scheme) }
-}
-
-/// The URL without its user and password, for logs and for subscribers.
-pub(super) fn without_credentials(url: &Url) -> String {
-    let mut url = url.clone();
-    let _ = (url.set_username(""), url.set_password(None));
-    url.into()
-}
-
-/// How long the server asks to be left alone, up to a day.
-pub(super) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
-    text.parse().ok().map(Duration::from_secs).or_else(until).map(|wait| wait.min(Duration::from_secs(24 * 3600)))
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! SIGHUP: reading the config and the files that it names again, and putting them in force.
 
 use super::access::Rules;
+use super::bridges::Plans;
 use super::http::{Api, Certificate, Tls};
 use super::outbound::Outbound;
 use super::router::RestrictionTable;
@@ -23,6 +24,7 @@ pub(super) struct Loaded {
     pub feeds: Vec<Arc<Feed>>,
     /// Changes whenever the feeds may have.
     pub feeds_mark: u64,
+    pub plans: Plans,
     pub rules: Rules,
     pub restrictions: RestrictionTable,
     pub certificate: Option<Certificate>,
@@ -37,6 +39,7 @@ impl Loaded {
             files: subscriptions::from_files(config)?,
             feeds: Feed::all(config)?,
             feeds_mark: stable_hash(format!("{feeds:?}").as_bytes()),
+            plans: Plans::of(config)?,
             rules: Rules::new(settings, address)?,
             restrictions: RestrictionTable::of(config)?,
             certificate: Certificate::read(settings)?,
@@ -77,9 +80,6 @@ fn merged(running: &Config, new: Config) -> Config {
     if (&settings, &limits, &defaults) != (&new.settings, &new.limits, &new.defaults) {
         tracing::warn!("the config has changed options that only a restart puts in force");
     }
-    if (&running.tables.source, &running.tables.outlet) != (&new.tables.source, &new.tables.outlet) {
-        tracing::warn!("the config has changed [[source]] or [[outlet]] tables, which only a restart puts in force");
-    }
     Config { settings, tables: new.tables, limits, defaults }
 }
 
@@ -104,6 +104,9 @@ impl Reloader {
             let (config, loaded) = blocking(read).await??;
             api.access.check_successor(&loaded.rules)?;
             self.tls.check_successor(loaded.certificate.as_ref())?;
+            if let Some(files) = &loaded.files {
+                api.subscriptions.check_files(files.clone()).await?;
+            }
             let webhooks = api.subscribers.check_tables(&config.tables.subscriber).await?;
             Ok::<_, Fatal>((config, loaded, webhooks))
         };
@@ -118,21 +121,23 @@ impl Reloader {
         let feeds = loaded.feeds.len();
         if std::mem::replace(&mut self.feeds_mark, loaded.feeds_mark) != loaded.feeds_mark {
             let metrics = &api.router.metrics;
-            api.sources.stop(feeds::KIND).await;
+            api.sources.stop(|source| source.kind() == feeds::KIND).await;
             metrics.feeds_failing.reset();
             api.sources.start(feeds::pollers(loaded.feeds, &config, &api.outlets.records, &self.outbound, metrics));
         }
         let subscriptions = loaded.files.as_ref().map_or(0, Filter::len);
         let stored = async {
+            let lineup = api.bridges.prepare(loaded.plans, &config).await?;
             api.subscribers.install(webhooks).await?;
-            match loaded.files {
-                Some(files) => api.subscriptions.install_files(files).await,
-                None => Ok(()),
+            if let Some(files) = loaded.files {
+                api.subscriptions.install_files(files).await?;
             }
+            Ok::<_, Fatal>(lineup)
         };
-        stored.await.map_err(|error| {
-            format!("tokens, certificates and feeds were reloaded, but the old subscriptions stay in force: {error}")
+        let lineup = stored.await.map_err(|error| {
+            format!("tokens, certificates and feeds were reloaded, but the old subscriptions and bridges stay in force: {error}")
         })?;
+        api.bridges.run(lineup, &api.sources).await;
         tracing::info!(subscriptions, feeds, tokens = config.settings.token.len(), "reloaded the files");
         Ok(())
     }

@@ -4,17 +4,21 @@ use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
 use super::options::{self, XPathArgs};
 use super::{Error, Outcome, Status, say};
-use crate::broker::support::web::RequestError;
+use crate::broker::support::web::{RequestError, retry_after};
 use crate::input::Reader;
 use crate::{DocumentError, Limits, RecipeOptions, Select};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 const ATTEMPTS: u32 = 4;
+/// A `Retry-After` that is longer than this is a refusal.
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 struct Connection {
@@ -31,7 +35,7 @@ struct Connection {
 
 impl Connection {
     fn client(&self) -> Result<Client, Error> {
-        let builder = super::web::client(Duration::from_secs(60));
+        let builder = super::web::client(&self.url, Duration::from_secs(60));
         let builder = match &self.tls_ca {
             Some(path) => builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(
                 &std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?,
@@ -73,6 +77,8 @@ enum Refusal {
     Problem(String),
     #[error("the broker answered {0}")]
     Status(StatusCode),
+    #[error("what answers at --url is not a twigcast broker; it may be a gateway's sign-in page")]
+    NoBroker,
     #[error(transparent)]
     BrokenOff(RequestError),
 }
@@ -127,13 +133,20 @@ impl Publisher<'_> {
             let request = (self.connection.request(&self.client, Method::POST, &["documents"], &[]))
                 .header("content-type", format!("application/xml{charset}"))
                 .header("idempotency-key", &key);
+            let mut wait = Duration::from_millis(300) * attempt;
             match request.body(document.bytes.to_vec()).send() {
-                Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE || attempt == ATTEMPTS => {
-                    return Ok(response);
+                Ok(response) => {
+                    wait = wait.max(retry_after(response.headers()).unwrap_or_default());
+                    let is_busy =
+                        matches!(response.status(), StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS);
+                    if !is_busy || attempt == ATTEMPTS || wait > LONGEST_WAIT {
+                        return Ok(response);
+                    }
                 }
                 Err(error) if attempt == ATTEMPTS => return Err(self.connection.unreachable(error)),
-                _ => std::thread::sleep(Duration::from_millis(300) * attempt),
+                Err(_) => {}
             }
+            std::thread::sleep(wait);
         }
     }
 }
@@ -142,6 +155,9 @@ impl Receiver for Publisher<'_> {
     fn receive(&mut self, document: &Document<'_>) -> Result<bool, Error> {
         let receipt = accepted(self.send(document)?)
             .and_then(|response| response.text().map_err(|error| Refusal::BrokenOff(error.into())));
+        if receipt.as_ref().is_ok_and(|text| !serde_json::from_str::<Value>(text).is_ok_and(|it| it["id"].is_u64())) {
+            return Err(Refusal::NoBroker.into());
+        }
         match &receipt {
             Ok(receipt) => {
                 let line = format!("{}\t{}\n", super::report::in_one_field(document.name), receipt.trim());
@@ -200,7 +216,15 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
         });
         match request.send() {
             Ok(response) if !was_connected || !response.status().is_server_error() => {
-                let events = BufReader::new(accepted(response)?);
+                let response = accepted(response)?;
+                if !response
+                    .headers()
+                    .get("content-type")
+                    .is_some_and(|it| it.as_bytes().starts_with(b"text/event-stream"))
+                {
+                    return Err(Refusal::NoBroker.into());
+                }
+                let events = BufReader::new(response);
                 say("connected; waiting for documents");
                 was_connected = true;
                 print_events(events, args.json, args.xpath.is_some(), &mut after)?;
@@ -217,6 +241,14 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     }
 }
 
+/// What is printed of an event. Its numbers keep their digits.
+#[derive(serde::Deserialize)]
+struct Printed {
+    #[serde(default)]
+    selected: BTreeMap<String, Vec<Box<RawValue>>>,
+    document: Option<Box<RawValue>>,
+}
+
 /// Returns when the stream ends. `after` is the position of the last event printed, or the one
 /// with which the stream opened.
 fn print_events(events: impl BufRead, as_json: bool, is_inline: bool, after: &mut Option<String>) -> io::Result<()> {
@@ -226,9 +258,8 @@ fn print_events(events: impl BufRead, as_json: bool, is_inline: bool, after: &mu
         if line.is_empty() {
             *after = id.take().or(after.take());
         }
-        let Some(event) = line.strip_prefix("data: ").and_then(|data| serde_json::from_str::<Value>(data).ok()) else {
-            continue;
-        };
+        let Some(data) = line.strip_prefix("data: ") else { continue };
+        let Ok(event) = serde_json::from_str::<Value>(data) else { continue };
         if event["gap"] == true {
             say(format!("gap: {} ({})", event["detail"].as_str().unwrap_or_default(), event["through"]));
         } else if event["budget"].is_string() {
@@ -239,17 +270,11 @@ fn print_events(events: impl BufRead, as_json: bool, is_inline: bool, after: &mu
             }
             say(message);
         } else if as_json {
-            writeln!(io::stdout(), "{event}")?;
+            writeln!(io::stdout(), "{data}")?;
         } else {
-            let selected = event["selected"]
-                .as_object()
-                .into_iter()
-                .flat_map(|lists| lists.values())
-                .filter_map(Value::as_array)
-                .flatten();
-            selected
-                .chain(event.get("document"))
-                .map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned))
+            let Printed { selected, document } = serde_json::from_str(data)?;
+            (selected.into_values().flatten().chain(document))
+                .map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| item.get().to_owned()))
                 .try_for_each(|text| writeln!(io::stdout(), "{}", text.trim_end_matches('\n')))?;
         }
         *after = id.take().or(after.take());

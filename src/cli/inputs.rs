@@ -1,9 +1,11 @@
 //! The files, folders and streams that the command line names.
 
 use super::pool::SharedFile;
+use crate::broker::support::web::without_credentials;
 use crate::input::{is_compressed, unpacked};
 use crate::xml::Charset;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use reqwest::Url;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
@@ -24,7 +26,7 @@ enum Kind {
     Stdin,
     File(PathBuf),
     /// With the charset that the server names, once it has answered.
-    Url(OnceLock<Option<Charset>>),
+    Url(Url, OnceLock<Option<Charset>>),
     /// Reported in its turn, like any input that cannot be read.
     Broken(String),
 }
@@ -40,7 +42,7 @@ pub(super) fn sources(paths: &[PathBuf]) -> Vec<NamedInput> {
         } else if let Some(url) =
             path.to_str().filter(|text| ["http://", "https://"].iter().any(|scheme| text.starts_with(scheme)))
         {
-            found.push(NamedInput { name: url.into(), kind: Kind::Url(OnceLock::new()), is_regular: false });
+            found.push(NamedInput::url(url));
         } else if path.is_dir() {
             add_folder(path, &mut found);
         } else {
@@ -84,6 +86,20 @@ impl NamedInput {
         NamedInput { name: path.display().to_string(), kind: Kind::File(path), is_regular }
     }
 
+    /// The name is printed and stored, so it has no credentials.
+    fn url(text: &str) -> NamedInput {
+        match Url::parse(text) {
+            Ok(url) => {
+                let name = if url.authority().contains('@') { without_credentials(&url) } else { text.into() };
+                NamedInput { name, kind: Kind::Url(url, OnceLock::new()), is_regular: false }
+            }
+            Err(why) => NamedInput::broken(
+                text.rsplit('@').next().unwrap_or(text).as_ref(),
+                format!("this is not a URL: {why}"),
+            ),
+        }
+    }
+
     fn regular_path(&self) -> Option<&Path> {
         if let (Kind::File(path), true) = (&self.kind, self.is_regular) { Some(path) } else { None }
     }
@@ -100,7 +116,7 @@ impl NamedInput {
 
     /// The encoding that its transport names, once it is open.
     pub fn charset(&self) -> Option<Charset> {
-        if let Kind::Url(charset) = &self.kind { charset.get().copied().flatten() } else { None }
+        if let Kind::Url(_, charset) = &self.kind { charset.get().copied().flatten() } else { None }
     }
 
     /// Opens the file so that several threads can read their own parts. `None` unless it is regular and not compressed.
@@ -121,8 +137,8 @@ impl NamedInput {
                 Box::new(io::stdin())
             }
             Kind::File(path) => Box::new(File::open(path)?),
-            Kind::Url(charset) => {
-                let response = super::web::get(&self.name).map_err(io::Error::other)?;
+            Kind::Url(url, charset) => {
+                let response = super::web::get(url).map_err(io::Error::other)?;
                 let named = crate::broker::support::web::charset_of(response.headers()).map_err(io::Error::other)?;
                 charset.get_or_init(|| named);
                 Box::new(response)

@@ -206,16 +206,9 @@ impl<'a> Match<'a> {
         self.selected.map(|selected| selected.1)
     }
 
-    /// The same as a JSON array.
-    pub(crate) fn selected_as_json(&self) -> Option<serde_json::Value> {
-        self.selected.map(|(select, items)| select.as_json(items))
-    }
-
-    /// The text of that array, in which a decimal keeps all its digits.
+    /// The same as the text of a JSON array, in which a decimal keeps all its digits.
     pub(crate) fn selected_as_json_text(&self) -> Option<String> {
-        self.selected.map(|(select, items)| {
-            if select == Select::Json { format!("[{}]", items.join(",")) } else { select.as_json(items).to_string() }
-        })
+        self.selected.map(|(select, items)| select.as_json_text(items))
     }
 }
 

@@ -321,3 +321,20 @@ fn lines_are_cut_where_their_documents_end() {
     let cuts = |spacing| super::cuts::at_lines(b"<a/>\r\n\n<b/> \n<c/>\n<d", spacing).collect::<Vec<_>>();
     assert_eq!((cuts(0), cuts(8)), (vec![4, 11, 17], vec![11]));
 }
+
+#[test]
+fn an_unclosed_section_costs_its_own_record() {
+    let around = |text: &str| format!("<r><c><i><t><![CDATA[{text}</t></i><i><t><![CDATA[b]]></t></i></c></r>");
+    assert_eq!(salvaged(&around("a")), (vec!["<i><t>b</t></i>".to_owned()], 1, false));
+    // A section may quote whole records.
+    let (records, skipped, _) = salvaged(&around("<i/><i>1</i><i><![CDATA[2]]]]><![CDATA[></i>]]>"));
+    assert_eq!((records.len(), skipped), (2, 0));
+}
+
+#[test]
+fn tags_that_are_never_closed_are_not_read_again_and_again() {
+    let text = format!("<r><c><i>1</i>{}", "<x>".repeat(5000));
+    let mut salvage = Salvage::new(&text, 0, path("/r/c/i"), &Limits::default());
+    assert_eq!(salvage.by_ref().count(), 1);
+    assert!(salvage.losses.fault.unwrap().message().ends_with("too much damage to read on"));
+}

@@ -5,11 +5,11 @@ use super::error::Result;
 use super::runs::{self, Run};
 use super::schema::Schema;
 use super::{Progress, texts};
-use rusqlite::{Transaction, TransactionBehavior};
+use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
 
 #[derive(Default)]
 pub(crate) struct Retention {
-    /// Documents go until the first that is at least this new.
+    /// Documents go until the first that is at least this new. One that is stamped in the future goes with the next.
     pub not_before: Option<i64>,
     pub most_bytes: Option<u64>,
 }
@@ -27,9 +27,14 @@ impl Store {
         let mut deleted = 0;
         progress("deleting documents", 0, 1);
         if let Some(time) = retention.not_before {
-            let sql =
-                "SELECT ifnull((SELECT label FROM documents NOT INDEXED WHERE time >= ? ORDER BY label LIMIT 1), ?)";
-            deleted += self.delete_below(self.connection.query_row(sql, (time, end), |row| row.get(0))?, progress)?;
+            let sql = "WITH fresh AS (SELECT label FROM documents NOT INDEXED
+                                      WHERE time BETWEEN ?1 AND max(?1, unixepoch('subsec') * 1000) + 1000 ORDER BY label LIMIT 1),
+                            old AS (SELECT label FROM documents NOT INDEXED
+                                    WHERE time < ?1 AND label < ifnull((SELECT label FROM fresh), ?2) ORDER BY label DESC LIMIT 1)
+                       SELECT ifnull((SELECT min(label) FROM documents WHERE label > old.label), ?2) FROM old";
+            if let Some(floor) = self.connection.query_row(sql, (time, end), |row| row.get(0)).optional()? {
+                deleted += self.delete_below(floor, progress)?;
+            }
         }
         while let (Some(most), Some(oldest), used) =
             (retention.most_bytes, self.record_from(Label::MIN)?, self.bytes_in_use()?)

@@ -1,5 +1,6 @@
 //! Opening the program's SQLite files, each of which carries its kind and its format version.
 
+use rusqlite::ErrorCode::{CannotOpen, ReadOnly};
 use rusqlite::{Connection, OpenFlags};
 use std::fmt;
 use std::io::{self, Read};
@@ -19,6 +20,16 @@ pub(crate) fn sync_folder(folder: &Path) {
     let _ = std::fs::File::open(folder).and_then(|folder| folder.sync_all());
 }
 
+/// Whether a file is on a read-only mount, and has no journal. SQLite can read such a file only without its locks.
+fn is_frozen(path: &Path) -> bool {
+    let mut journal = path.as_os_str().to_owned();
+    journal.push("-wal");
+    // Removing a folder fails with the mount's error before its name is looked at, and this name is a file's.
+    path.is_file()
+        && std::fs::remove_dir(path).is_err_and(|error| error.kind() == io::ErrorKind::ReadOnlyFilesystem)
+        && !Path::new(&journal).exists()
+}
+
 /// Why a file cannot be used. It displays without the path.
 #[derive(Debug)]
 pub(crate) enum OpenError {
@@ -35,6 +46,9 @@ impl fmt::Display for OpenError {
         match self {
             OpenError::NotCreated(error) => write!(f, "cannot be created: {error}"),
             OpenError::NotRead(error) => error.fmt(f),
+            OpenError::NotOpened(error) if matches!(error.sqlite_error_code(), Some(CannotOpen | ReadOnly)) => {
+                write!(f, "cannot be opened, since it needs to write in its folder; allow that, or copy it: {error}")
+            }
             OpenError::NotOpened(error) => write!(f, "cannot be opened, and may be damaged: {error}"),
             OpenError::OtherKind { name } => write!(f, "this is not a twigcast {name}"),
             OpenError::NoVersion { name } => write!(f, "this {name} is damaged: it has no format version"),
@@ -95,7 +109,15 @@ impl Format {
     /// header does, would drop SQLite's locks.
     pub fn open_again(&self, path: &Path) -> Result<Connection, OpenError> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let opened = Connection::open_with_flags(path, flags).and_then(|connection| {
+        let connected = match is_frozen(path) {
+            true => {
+                let name: String =
+                    path.as_os_str().as_encoded_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
+                Connection::open_with_flags(format!("file:{name}?immutable=1"), flags | OpenFlags::SQLITE_OPEN_URI)
+            }
+            false => Connection::open_with_flags(path, flags),
+        };
+        let opened = connected.and_then(|connection| {
             connection.busy_timeout(Duration::from_secs(60))?;
             connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;")?;
             let version = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;

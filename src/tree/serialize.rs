@@ -24,6 +24,11 @@ pub enum Select {
 }
 
 impl Select {
+    /// The text of [`Select::as_json`], in which a decimal keeps all its digits.
+    pub(crate) fn as_json_text(self, items: &[String]) -> String {
+        if self == Select::Json { format!("[{}]", items.join(",")) } else { self.as_json(items).to_string() }
+    }
+
     /// The items that were selected in this form, as a JSON array.
     pub(crate) fn as_json(self, items: &[String]) -> serde_json::Value {
         let parsed = |item: &String| (self == Select::Json).then(|| serde_json::from_str(item).ok()).flatten();

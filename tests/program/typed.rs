@@ -57,7 +57,7 @@ fn explain_counts_a_union_and_blames_the_comparison() {
 #[test]
 fn what_reaches_outside_the_document_is_refused_by_name() {
     let folder = Folder::new();
-    for name in ["doc", "unparsed-text", "collection", "environment-variable", "format-date", "json-doc"] {
+    for name in ["doc", "unparsed-text", "collection", "environment-variable", "format-integer", "json-doc"] {
         folder.run(&["check", "--xpath-version", "3.1", "-e", &format!("{name}('a')")], "").assert_error(name);
     }
 }

@@ -2,7 +2,7 @@
 //! a message only when it is safe.
 
 mod libraries;
-mod plain;
+pub mod plain;
 pub mod selectors;
 
 use crate::common::workloads::orders;
@@ -23,7 +23,7 @@ fn activemq() -> Server {
     Server::activemq("", &[])
 }
 
-fn wait_for_bridges(broker: &Broker) {
+pub fn wait_for_bridges(broker: &Broker) {
     wait_until("the bridges", || {
         let health = broker.get("/v1/health").ok();
         ["sources", "outlets"].iter().all(|kind| health[kind][0]["status"]["state"] == "ok")

@@ -138,6 +138,10 @@ impl Client {
         }
     }
 
+    pub fn acknowledge(&mut self, acknowledgement: &[u8]) {
+        self.outbound.extend_from_slice(acknowledgement);
+    }
+
     pub fn confirmed(&mut self, count: usize) {
         (0..count).for_each(|_| assert!(matches!(self.next(), Event::Confirmed)));
     }

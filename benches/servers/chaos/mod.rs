@@ -1,5 +1,6 @@
 //! Kills, pauses, leader changes and edits under load. `CHAOS_SEED` chooses the faults and their timing.
 
+mod bridged;
 mod checker;
 mod traffic;
 
@@ -21,7 +22,7 @@ const STREAMS: [&str; 4] = ["TWIGCAST_IN", "TWIGCAST_OUT", "KV_twigcast-subscrip
 pub fn run() {
     let seed = std::env::var("CHAOS_SEED").map_or(1, |seed| seed.parse().expect("CHAOS_SEED is a number"));
     println!("seed {seed}");
-    for part in [embedded, cluster] {
+    for part in [embedded, cluster, bridged::run] {
         let start = Instant::now();
         part(Rng::with_seed(seed));
         println!("  in {:.0} s", start.elapsed().as_secs_f64());

@@ -17,9 +17,14 @@ const TYPED_SUBSCRIPTION_FORMAT: u32 = 2;
 /// A subscription that has variables has this version.
 const VARIABLES_FORMAT: u32 = 3;
 
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
+#[derive(Deserialize)]
+struct Version {
     #[serde(default)]
+    format: u32,
+}
+
+#[derive(Serialize)]
+struct Versioned<T> {
     format: u32,
     #[serde(flatten)]
     value: T,
@@ -38,12 +43,12 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 fn decode_up_to<T: DeserializeOwned>(newest: u32, bytes: &[u8]) -> Result<T> {
-    match serde_json::from_slice::<Versioned<T>>(bytes) {
-        Ok(Versioned { format, value }) if format <= newest => Ok(value),
-        Ok(Versioned { format, .. }) => {
+    let unreadable = |error| StorageError::unavailable(format!("a record cannot be read: {error}"));
+    match serde_json::from_slice::<Version>(bytes).map_err(unreadable)?.format {
+        format if format <= newest => serde_json::from_slice(bytes).map_err(unreadable),
+        format => {
             Err(StorageError::unavailable(format!("a record has format {format}, which is newer than this program's")))
         }
-        Err(error) => Err(StorageError::unavailable(format!("a record cannot be read: {error}"))),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::memory::Memory;
 use super::sqlite::Embedded;
 use super::{Batch, Log, Publication, Records};
-use crate::broker::delivery::Place;
+use crate::broker::delivery::{Place, in_one_line};
 use crate::broker::router::Router;
 use crate::broker::settings::{Config, Settings, values};
 use crate::input::Message;
@@ -53,7 +53,8 @@ async fn act(backend: &(impl Log + Records), router: &Router, rng: &mut fastrand
         0 => publish(backend, router, pick(rng, &["<a/>", "<b/>", "<a><b/></a>"]), None).await.to_string(),
         1 => {
             let Batch { entries, gap, place, is_caught_up } = first_batch(backend, subscriber, after).await;
-            let entries: Vec<_> = entries.iter().map(|it| (it.position, it.deliveries.len(), it.event())).collect();
+            let entries: Vec<_> =
+                entries.iter().map(|it| (it.position, it.deliveries.len(), in_one_line(&it.event()))).collect();
             format!("{entries:?} {gap:?} {} {is_caught_up}", place.position)
         }
         2 => format!("{:?}", backend.backlog(subscriber, after).await.unwrap().count),
@@ -116,4 +117,34 @@ async fn an_idempotency_key_is_remembered_for_a_day() {
         left_after(&embedded, wait * HOUR).await;
         assert_eq!(publish(&embedded, &router, "<a/>", Some("key")).await, id);
     }
+}
+
+fn file(folder: &tempfile::TempDir) -> rusqlite::Connection {
+    rusqlite::Connection::open(folder.path().join("broker.db")).unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_entry_that_is_stamped_in_the_future_goes_with_the_next() {
+    let folder = tempfile::tempdir().unwrap();
+    let (embedded, router) = embedded(&folder, Settings { retention_age: 3 * HOUR, ..values::defaults() });
+    for _ in 0..4 {
+        publish(&embedded, &router, "<a/>", None).await;
+        advance(HOUR).await;
+    }
+    file(&folder).execute("UPDATE log SET time = 2 * time WHERE position IN (2, 4)", []).unwrap();
+    assert_eq!(left_after(&embedded, HOUR / 2).await, (Some(1), vec![2, 3, 4]));
+    assert_eq!(left_after(&embedded, HOUR).await, (Some(3), vec![4]));
+    assert_eq!(left_after(&embedded, 100 * HOUR).await, (Some(3), vec![4]));
+}
+
+#[tokio::test]
+async fn a_publish_waits_for_the_lock_of_another_process() {
+    let folder = tempfile::tempdir().unwrap();
+    let (embedded, router) = embedded(&folder, values::defaults());
+    let other = file(&folder);
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let mut publishing = std::pin::pin!(publish(&embedded, &router, "<a/>", None));
+    assert!(tokio::time::timeout(Duration::from_millis(300), &mut publishing).await.is_err());
+    drop(other);
+    assert_eq!(publishing.await, 1);
 }

@@ -48,6 +48,11 @@ pub(in crate::broker) trait Consumer: Send {
     /// Acknowledges so many of the oldest messages that are not yet acknowledged. The next call sends that.
     fn acknowledge(&mut self, count: usize);
 
+    /// Whether the server had kept a session for this client, where it keeps messages only in one.
+    fn had_session(&self) -> Option<bool> {
+        None
+    }
+
     /// How many messages wait on the other broker, if the protocol tells.
     fn queued(&self) -> Option<u64> {
         None

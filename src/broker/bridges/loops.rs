@@ -13,7 +13,7 @@ fn addresses(endpoint: &Endpoint) -> Vec<IpAddr> {
     found.map(|it| if it.is_ipv6() && it.ip().is_loopback() { Ipv4Addr::LOCALHOST.into() } else { it.ip() }).collect()
 }
 
-fn is_same_server(one: &Endpoint, other: &Endpoint) -> bool {
+pub(super) fn is_same_server(one: &Endpoint, other: &Endpoint) -> bool {
     let place = |it: &Endpoint| (it.scheme, it.port, it.path.clone().filter(|path| path != "/"));
     place(one) == place(other)
         && (one.host == other.host || {

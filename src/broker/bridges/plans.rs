@@ -42,7 +42,7 @@ pub(in crate::broker) struct OutletPlan {
     pub(super) client_id: Option<String>,
     pub(super) mqtt_version: MqttVersion,
     /// The name and the `from` of each source on the same server.
-    pub(super) neighbours: Vec<(String, String)>,
+    pub neighbours: Vec<(String, String)>,
 }
 
 pub(in crate::broker) struct Plans {
@@ -66,7 +66,26 @@ impl Plans {
         if config.settings.nats.nats_core && !(sources.is_empty() && outlets.is_empty()) {
             return Err("[[source]] and [[outlet]] need a durable log, which --nats-core does not have".into());
         }
-        Ok(Plans { sources, outlets })
+        let plans = Plans { sources, outlets };
+        plans.refuse_shared_client_id().map(|()| plans)
+    }
+
+    /// A server has one session for a client id, so each of two such bridges would end the other's.
+    fn refuse_shared_client_id(&self) -> Result<(), Fatal> {
+        let sources = self.sources.iter().map(|it| (&it.name, &it.endpoint, &it.client_id));
+        let outlets = self.outlets.iter().map(|it| (&it.name, &it.endpoint, &it.client_id));
+        let clients: Vec<_> = sources.chain(outlets).filter(|client| client.2.is_some()).collect();
+        for (at, (name, server, id)) in clients.iter().enumerate() {
+            if let Some((earlier, ..)) =
+                clients[..at].iter().find(|it| it.2 == *id && loops::is_same_server(it.1, server))
+            {
+                return Err(format!(
+                    "the bridges {earlier} and {name} have one client_id on one server; give each its own"
+                )
+                .into());
+            }
+        }
+        Ok(())
     }
 }
 
@@ -182,6 +201,10 @@ impl OutletPlan {
 
     pub async fn connect(&self) -> link::Result<Box<dyn Producer>> {
         in_time(self.endpoint.protocol.produce(self)).await
+    }
+
+    pub fn has_a_destination_for_each_subscriber(&self) -> bool {
+        self.to.contains(PLACEHOLDER)
     }
 
     pub fn serves(&self, subscriber: &str) -> bool {

@@ -5,7 +5,7 @@ import { age, badge, byId, call, clock, element, repeat, table } from "./page.js
 /**
  * @typedef {{source: string, state: string, published: number, failures: number, skipped: number, error: ?string, next_poll: ?string}} Feed
  * @typedef {{name: string, webhook: string, status: {state: string, delivered: number, failures: number, error: ?string, next_attempt: ?string, gap: ?number, backlog: ?number, backlog_age_seconds: ?number}}} Webhook
- * @typedef {{name: string, url: string, from: string, status: {state: string, received: number, in_flight: number, backlog: ?number, dead: number, error: ?string}}} Source
+ * @typedef {{name: string, url: string, from: string, status: {state: string, received: number, in_flight: number, backlog: ?number, dead: number, gap: ?string, error: ?string}}} Source
  * @typedef {{name: string, url: string, to: string, status: Webhook["status"] & {dead: number}}} Outlet
  */
 
@@ -25,7 +25,7 @@ function troubleFirst(a, b) {
 function showBridges(sources, outlets) {
   const sourceRows = sources
     .sort(troubleFirst)
-    .map(({ name, url, from, status }) => [name, url, from, badge(status.state), status.received.toLocaleString(), status.backlog?.toLocaleString() ?? "unknown", status.dead.toLocaleString(), status.error ?? ""]);
+    .map(({ name, url, from, status }) => [name, url, from, badge(status.state), status.received.toLocaleString(), status.backlog?.toLocaleString() ?? "unknown", status.dead.toLocaleString(), status.error ?? (status.gap ? `the server had lost the session at ${clock(status.gap)}` : "")]);
   byId("sources").replaceChildren(table(["Name", "Server", "From", "State", "Received", "Backlog", "Set aside", "Cause"], sourceRows, "No sources. Add [[source]] tables to the config."));
   const outletRows = outlets.sort(troubleFirst).map(({ name, url, to, status }) => {
     const cause = status.error ?? (status.gap ? `entries up to ${status.gap} expired undelivered` : "");

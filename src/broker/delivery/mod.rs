@@ -8,14 +8,24 @@ use crate::input::{Headers, Message};
 use crate::xml::to_utf8;
 use crate::{Match, Matches};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+/// A JSON array for each subscription's id. It stays text, so that a decimal keeps all its digits.
+pub(super) type Selections = BTreeMap<String, Box<RawValue>>;
+
+pub(super) fn selection(id: &str, array: String) -> Option<(String, Box<RawValue>)> {
+    Some((id.into(), RawValue::from_string(array).ok()?))
+}
 
 /// One subscriber's share of a document.
 #[derive(Clone, Default)]
 pub(super) struct Delivery {
     pub subscriber: String,
     pub matches: Vec<String>,
-    pub selected: Map<String, Value>,
+    pub selected: Selections,
     /// Further matching ids, for which a NATS message had no room.
     pub omitted: usize,
 }
@@ -25,10 +35,7 @@ impl Delivery {
         let delivery = |own: &[Match<'_>]| Delivery {
             subscriber: own[0].subscriber().into(),
             matches: own.iter().map(|found| found.id().into()).collect(),
-            selected: own
-                .iter()
-                .filter_map(|found| found.selected_as_json().map(|all| (found.id().into(), all)))
-                .collect(),
+            selected: own.iter().filter_map(|found| selection(found.id(), found.selected_as_json_text()?)).collect(),
             omitted: 0,
         };
         matches.by_subscriber(delivery)
@@ -39,8 +46,8 @@ impl Delivery {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct StoredDelivery {
     matches: Vec<String>,
-    #[serde(default, skip_serializing_if = "Map::is_empty")]
-    selected: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "Selections::is_empty")]
+    selected: Selections,
     #[serde(default, skip_serializing_if = "Headers::is_empty")]
     pub headers: Headers,
 }
@@ -74,8 +81,12 @@ impl Routed {
 }
 
 /// JSON leaves a few characters as they are that some readers take for line ends.
-pub(super) fn in_one_line(json: &Value) -> String {
-    json.to_string().replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
+pub(super) fn in_one_line(json: &impl Serialize) -> String {
+    serde_json::to_string(json)
+        .expect("its maps have string keys")
+        .replace('\u{85}', "\\u0085")
+        .replace('\u{2028}', "\\u2028")
+        .replace('\u{2029}', "\\u2029")
 }
 
 /// How far a reader has got.
@@ -113,24 +124,35 @@ impl Entry {
         Place { position: self.position, time: self.time }
     }
 
-    /// What event streams and webhooks send for the entry's first delivery. It is one line.
-    pub fn event(&self) -> String {
-        in_one_line(&self.event_as_json())
+    /// What event streams and webhooks send for the entry's first delivery.
+    pub fn event(&self) -> Event<'_> {
+        let delivery = self.deliveries.first();
+        let needs_document = delivery.is_some_and(|it| it.selected.len() < it.matches.len() + it.omitted);
+        Event {
+            id: self.id,
+            matches: delivery.map(|it| &*it.matches),
+            document: needs_document.then(|| to_utf8(&self.document.bytes, self.document.charset)),
+            selected: delivery.map(|it| &it.selected).filter(|all| !all.is_empty()),
+            source: self.document.source.as_deref(),
+            omitted: delivery.map(|it| it.omitted).filter(|&count| count > 0),
+            time: None,
+        }
     }
+}
 
-    pub fn event_as_json(&self) -> Value {
-        let Some(delivery) = self.deliveries.first() else { return json!({"id": self.id}) };
-        let mut event = json!({"id": self.id, "matches": delivery.matches});
-        if delivery.selected.len() < delivery.matches.len() + delivery.omitted {
-            event["document"] = to_utf8(&self.document.bytes, self.document.charset).into();
-        }
-        if !delivery.selected.is_empty() {
-            event["selected"] = delivery.selected.clone().into();
-        }
-        self.document.source.iter().for_each(|source| event["source"] = json!(source));
-        if delivery.omitted > 0 {
-            event["omitted"] = delivery.omitted.into();
-        }
-        event
-    }
+#[derive(Serialize)]
+pub(super) struct Event<'a> {
+    id: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    matches: Option<&'a [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    document: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    selected: Option<&'a Selections>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    source: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    omitted: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<String>,
 }

@@ -26,16 +26,22 @@ fn absent(kind: &str, name: &str) -> Problem {
     Problem::not_found(format!("there is no {kind} named {name:.130}; /v1/health lists them"))
 }
 
-fn source<'a>(api: &'a Api, caller: &Caller, name: &str) -> Result<&'a Arc<BridgeSource>> {
+fn source(api: &Api, caller: &Caller, name: &str) -> Result<Arc<BridgeSource>> {
     caller.may_administer()?;
-    api.bridges.sources.iter().find(|source| source.plan.name == name).ok_or_else(|| absent("source", name))
+    api.bridges
+        .running()
+        .sources
+        .into_iter()
+        .find(|source| source.plan.name == name)
+        .ok_or_else(|| absent("source", name))
 }
 
-fn outlet<'a>(api: &'a Api, caller: &Caller, name: &str) -> Result<(&'a Terms, SetAside)> {
+fn outlet(api: &Api, caller: &Caller, name: &str) -> Result<(Terms, SetAside)> {
     caller.may_administer()?;
-    let found = api.bridges.outlets.iter().find(|(plan, _)| plan.name == name);
+    let found = api.bridges.running().outlets.into_iter().find(|(plan, _)| plan.name == name);
     let (_, terms) = found.ok_or_else(|| absent("outlet", name))?;
-    Ok((terms, SetAside::of(api.outlets.records.clone(), terms)))
+    let aside = SetAside::of(api.outlets.records.clone(), &terms);
+    Ok((terms, aside))
 }
 
 /// It could not be read, so a body that is not UTF-8 is given as it came.
@@ -103,7 +109,7 @@ async fn retry_deliveries(
     let (terms, aside) = outlet(&api, &caller, &name)?;
     let choice = Choice::of(&pairs)?;
     let queued = choice.found(aside.queue(choice.number).await?)?;
-    api.outlets.board.announce_queued(terms);
+    api.outlets.board.announce_queued(&terms);
     Ok((StatusCode::ACCEPTED, Json(json!({"queued": queued}))))
 }
 

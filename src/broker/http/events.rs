@@ -106,10 +106,8 @@ fn gap_event(through: u64, detail: &str) -> String {
 }
 
 fn event(entry: &Entry, wants_time: bool) -> String {
-    let mut data = entry.event_as_json();
-    if wants_time {
-        data["time"] = crate::broker::support::time::format(entry.time).into();
-    }
+    let mut data = entry.event();
+    data.time = wants_time.then(|| crate::broker::support::time::format(entry.time));
     format!("id: {}\ndata: {}\n\n", entry.position, in_one_line(&data))
 }
 

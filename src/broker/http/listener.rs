@@ -5,7 +5,7 @@ use super::tls::Tls;
 use crate::broker::settings::Settings;
 use axum::Router;
 use axum::body::Body;
-use axum::http::{HeaderValue, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use hyper::body::{Body as _, Incoming};
@@ -32,6 +32,8 @@ const START_PATIENCE: Duration = Duration::from_secs(10);
 /// How long the rest of a refused request is read and dropped. Closing at once would reset the connection,
 /// and the client might never see the answer.
 const LINGER: Duration = Duration::from_secs(2);
+
+const EVENTS: &str = "text/event-stream";
 
 /// The routes, which are `None` until the broker has started.
 type Apps = watch::Receiver<Option<Router>>;
@@ -155,12 +157,24 @@ async fn answer_requests(
 
 async fn respond(request: hyper::Request<Body>, mut apps: Apps) -> Response {
     let mut app = apps.borrow().clone();
-    if app.is_none() && !matches!(request.uri().path(), "/healthz" | "/readyz") {
+    if app.is_none() && !super::is_probe(&request) {
         app = timeout(START_PATIENCE, apps.wait_for(Option::is_some)).await.ok().and_then(|app| app.ok()?.clone());
     }
-    match app {
+    let is_event_source = request.uri().path().ends_with("/events")
+        && request.headers().get(header::ACCEPT).is_some_and(|accepted| accepted == EVENTS);
+    let response = match app {
         Some(app) => app.oneshot(request).await.into_response(),
         None if request.uri().path() == "/healthz" => "ok\n".into_response(),
         None => Problem::unavailable("the broker is still starting").into_response(),
+    };
+    if !is_event_source || response.status() != StatusCode::SERVICE_UNAVAILABLE {
+        return response;
     }
+    // An EventSource gives up for good on an error, but comes back after a stream that ends. Any page may read this.
+    let headers = [
+        (header::CONTENT_TYPE, EVENTS),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+    ];
+    (headers, ": the broker is not ready\nretry: 1000\n\n").into_response()
 }

@@ -104,11 +104,16 @@ pub(super) fn app(api: Arc<Api>) -> Router {
         .with_state(api)
 }
 
+/// An orchestrator asks these under whatever address it has for the process.
+fn is_probe(request: &Request) -> bool {
+    matches!(request.uri().path(), "/healthz" | "/readyz")
+}
+
 /// Keeps foreign pages out, counts problems, and tells browsers to run nothing that users sent.
 async fn guard(api: ApiState, request: Request, next: Next) -> Response {
     let mut response = match api.access.rules().check_origin(request.headers()) {
-        Ok(()) => next.run(request).await,
-        Err(denied) => Problem::from(denied).into_response(),
+        Err(denied) if !is_probe(&request) => Problem::from(denied).into_response(),
+        _ => next.run(request).await,
     };
     if let Some(Cause(cause)) = response.extensions().get() {
         api.router.metrics.count_error(cause);

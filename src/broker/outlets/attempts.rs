@@ -34,9 +34,25 @@ impl Attempts<'_> {
     pub async fn send(self, mut entry: Entry) -> Ending {
         // The count goes on from the record's, so a restart neither shortens the back-off nor adds attempts.
         let mut attempts = self.progress.borrow().attempts_at(entry.position);
-        while let Err(mut failure) = self.call(&entry).await {
+        let outlet = &self.courier.outlet;
+        loop {
+            self.progress
+                .send_if_modified(|progress| !progress.laggards.is_empty() && progress.laggards.defer(&mut entry));
+            if entry.deliveries.is_empty() || !outlet.wants(&entry) {
+                self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
+                return Ending::Finished;
+            }
+            if self.wait_as_asked().await.is_none() {
+                return Ending::Stopped;
+            }
+            let called = self.call(&entry).await;
+            self.note_confirmed_laggards(&entry, called.as_ref().err());
+            let Err(mut failure) = called else { return Ending::Finished };
             attempts = attempts.saturating_add(1);
             failure.narrow(&mut entry);
+            if self.leave_behind(&entry, &failure) {
+                return Ending::Finished;
+            }
             if self.is_last(&failure, attempts) {
                 match self.aside.add(&Item::new(&entry, attempts, &failure.why)).await {
                     Ok(()) => return self.give_up(&entry, failure),
@@ -47,7 +63,39 @@ impl Attempts<'_> {
                 return Ending::Stopped;
             }
         }
-        Ending::Finished
+    }
+
+    /// A subscriber may have been left behind while the call was in flight.
+    fn note_confirmed_laggards(self, entry: &Entry, failure: Option<&Failure>) {
+        let has_arrived =
+            |name: &&String| failure.is_none_or(|it| it.unconfirmed.as_ref().is_some_and(|open| !open.contains(name)));
+        self.progress.send_if_modified(|progress| {
+            if !progress.laggards.is_empty() {
+                let subscribers = entry.deliveries.iter().map(|it| &it.subscriber);
+                progress.laggards.note_confirmed(entry.position, subscribers.filter(has_arrived));
+            }
+            false
+        });
+    }
+
+    /// Says whether the entry's subscribers are now behind. With a limit on attempts, they are set aside instead.
+    fn leave_behind(self, entry: &Entry, failure: &Failure) -> bool {
+        let terms = self.courier.outlet.terms();
+        terms.has_separate_receivers
+            && terms.max_attempts.is_none()
+            && matches!(failure.retry, Retry::NoSoonerThan(_))
+            && self.progress.send_if_modified(|progress| {
+                progress.note_not_retried(entry.position);
+                progress.laggards.add(entry, &failure.why)
+            })
+    }
+
+    /// Waits for as long as the receiver has asked to be left alone. `None` if the courier is told to stop before that.
+    async fn wait_as_asked(self) -> Option<()> {
+        loop {
+            let Some(until) = self.progress.borrow().left_alone_until() else { return Some(()) };
+            self.courier.stop.run_until_cancelled(sleep(time::until(until))).await?;
+        }
     }
 
     /// Sees an entry through that was set aside, for as long as it is queued.
@@ -61,6 +109,7 @@ impl Attempts<'_> {
         };
         let mut entry = item.entry();
         let mut attempts = 0u32;
+        self.wait_as_asked().await?;
         while let Err(failure) = self.call(&entry).await {
             attempts = attempts.saturating_add(1);
             failure.narrow(&mut entry);
@@ -70,6 +119,7 @@ impl Attempts<'_> {
                 return Some(self.give_up(&entry, failure));
             }
             self.back_off(&entry, failure, attempts).await.then_some(())?;
+            self.wait_as_asked().await?;
             if !self.patiently(|| self.aside.queued()).await?.contains(&number) {
                 self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
                 return Some(Ending::Finished);
@@ -93,7 +143,7 @@ impl Attempts<'_> {
     }
 
     /// Restrictions are applied at each call, since one may have come while the entry waited.
-    async fn call(self, entry: &Entry) -> Result<(), Failure> {
+    pub async fn call(self, entry: &Entry) -> Result<(), Failure> {
         let terms = self.courier.outlet.terms();
         let restrictions = &self.courier.context.restrictions;
         let sent = if !restrictions.concern(&entry.deliveries) {
@@ -109,7 +159,13 @@ impl Attempts<'_> {
                 terms.metrics.confirmed.inc();
                 self.progress.send_modify(|progress| progress.note_confirmed(entry.position));
             }
-            Err(Failure { why, .. }) => {
+            Err(Failure { why, retry, .. }) => {
+                if let Retry::NoSoonerThan(wait) = *retry
+                    && !wait.is_zero()
+                {
+                    self.progress
+                        .send_modify(|progress| progress.note_asked_to_wait(time::after(wait), terms.revision));
+                }
                 tracing::warn!(
                     outlet = terms.own_name(),
                     subscriber = terms.subscriber,
@@ -133,7 +189,7 @@ impl Attempts<'_> {
         }
     }
 
-    fn give_up(self, entry: &Entry, failure: Failure) -> Ending {
+    pub fn give_up(self, entry: &Entry, failure: Failure) -> Ending {
         let terms = self.courier.outlet.terms();
         tracing::warn!(
             outlet = terms.own_name(),

@@ -6,6 +6,7 @@ use super::lease::Lease;
 use super::{Context, Outlet, Progress, SetAside};
 use crate::broker::backend::{Batch, Reader, StorageError};
 use crate::broker::delivery::{Entry, Place};
+use futures_util::future::try_join;
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use hashbrown::HashSet;
@@ -114,11 +115,13 @@ impl Courier {
         let (progress, changes) = watch::channel(progress);
         let posting = self.context.board.put_up(self.outlet.terms(), changes.clone());
         let report = |link| progress.send_modify(|progress| progress.link = link);
+        let aside = SetAside::of(self.context.records.clone(), self.outlet.terms());
+        let attempts = Attempts { courier: self, progress: &progress, aside: &aside };
         let mut delivering = std::pin::pin!(async {
             tokio::select! {
                 biased;
                 () = self.outlet.attend(&report, &self.stop) => Ok(()),
-                outcome = self.deliver(&progress, &posting) => outcome,
+                outcome = try_join(self.deliver(attempts, &posting), attempts.serve_laggards()) => outcome.map(drop),
             }
         });
         let outcome = tokio::select! {
@@ -159,7 +162,8 @@ impl Courier {
         stream::unfold(Duration::ZERO, look).boxed()
     }
 
-    async fn deliver(&self, progress: &watch::Sender<Progress>, posting: &Posting) -> Result<()> {
+    async fn deliver(&self, attempts: Attempts<'_>, posting: &Posting) -> Result<()> {
+        let Attempts { progress, aside, .. } = attempts;
         if progress.borrow().is_disabled() {
             self.stop.cancelled().await;
             return Ok(());
@@ -174,9 +178,7 @@ impl Courier {
         // An outlet that was moved to 0 asks for whatever is left, so what went before is no gap.
         let mut ignores_gap = terms.start_mark != 0 && start.position == 0;
 
-        let aside = SetAside::of(self.context.records.clone(), terms);
-        let attempts = Attempts { courier: self, progress, aside: &aside };
-        let mut queued = self.queued(&aside, posting);
+        let mut queued = self.queued(aside, posting);
         let mut waiting_again = VecDeque::new();
         let mut sending_again = HashSet::new();
         let mut line = Line::default();
@@ -186,7 +188,7 @@ impl Courier {
         // Once it is set, no further call begins.
         let mut outcome = None;
         while outcome.is_none() || !calls.is_empty() {
-            posting.is_idle.store(is_at_end && calls.is_empty(), Relaxed);
+            posting.is_idle.store(is_at_end && calls.is_empty() && progress.borrow().laggards.is_empty(), Relaxed);
             let has_room = outcome.is_none()
                 && !self.stop.is_cancelled()
                 && calls.len() < terms.window.get()
@@ -253,7 +255,7 @@ impl Courier {
         outcome.unwrap_or(Ok(()))
     }
 
-    fn note_gap(&self, gap: u64, progress: &watch::Sender<Progress>) {
+    pub fn note_gap(&self, gap: u64, progress: &watch::Sender<Progress>) {
         let terms = self.outlet.terms();
         tracing::warn!(
             outlet = terms.own_name(),

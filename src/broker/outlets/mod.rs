@@ -8,6 +8,7 @@ mod attempts;
 mod board;
 pub(super) mod bridge;
 mod courier;
+mod laggards;
 mod lease;
 mod progress;
 mod set_aside;
@@ -76,6 +77,8 @@ pub(super) struct Terms {
     pub window: NonZeroUsize,
     /// After so many failed calls an entry is set aside. Without it, an entry is tried until it is confirmed.
     pub max_attempts: Option<NonZeroU32>,
+    /// Whether each subscriber has a receiver of its own, so that one which puts deliveries off can be left behind.
+    pub has_separate_receivers: bool,
     /// The wait after an entry's first failure. It doubles with each further one.
     pub first_retry: Duration,
     pub metrics: OutletMetrics,
@@ -97,7 +100,7 @@ pub(super) struct Failure {
 }
 
 pub(super) enum Retry {
-    /// After the back-off, or after this long if that is longer.
+    /// After the back-off, or after this long if that is longer. No other entry is sent before this long, either.
     NoSoonerThan(Duration),
     /// The receiver is gone for good. The outlet is disabled until its settings change.
     Never,

@@ -1,6 +1,7 @@
 //! An outlet's record: its position in the log, its health, and who holds its lease.
 
 use super::Terms;
+use super::laggards::Laggards;
 use crate::broker::backend::{Log, Records, StorageError};
 use crate::broker::delivery::Place;
 use crate::broker::support::time;
@@ -35,7 +36,7 @@ impl Link {
 pub(super) struct Progress {
     /// The identity of the log that `position` is in.
     log: String,
-    /// Every entry up to here is confirmed.
+    /// Every entry up to here is confirmed, except for the `laggards`.
     position: u64,
     /// See [`Place::time`].
     #[serde(default)]
@@ -54,6 +55,11 @@ pub(super) struct Progress {
     pub failures: u32,
     pub error: Option<String>,
     next_attempt: Option<i64>,
+    /// Until when the receiver has asked to be left alone, and the revision of the outlet's settings at that time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    asked_to_wait: Option<(i64, u64)>,
+    #[serde(default, skip_serializing_if = "Laggards::is_empty")]
+    pub laggards: Laggards,
     /// The last position that retention dropped before it could be delivered.
     gap: Option<u64>,
     /// The revision of the outlet's settings at which its receiver said that it is gone.
@@ -82,12 +88,13 @@ impl Progress {
     }
 
     pub fn is_failing(&self) -> bool {
-        self.failures > 0 || matches!(self.link, Link::Down(_) | Link::HeldBack(_))
+        self.failures > 0 || !self.laggards.is_empty() || matches!(self.link, Link::Down(_) | Link::HeldBack(_))
     }
 
     /// Enables the outlet again if its settings have changed since it was disabled, and moves it if they say so.
     pub fn note_settings(&mut self, terms: &Terms) {
         let is_enabled = self.gone_at.take_if(|&mut gone_at| gone_at != terms.revision).is_some();
+        self.asked_to_wait.take_if(|(until, revision)| *revision != terms.revision || *until <= time::now());
         let is_moved = std::mem::replace(&mut self.start_mark, terms.start_mark) != terms.start_mark;
         if is_moved {
             (self.log, self.position, self.time) = (terms.start.0.clone(), terms.start.1, terms.start_time);
@@ -162,6 +169,14 @@ impl Progress {
         }
     }
 
+    pub fn note_asked_to_wait(&mut self, until: i64, revision: u64) {
+        self.asked_to_wait = self.asked_to_wait.max(Some((until, revision)));
+    }
+
+    pub fn left_alone_until(&self) -> Option<i64> {
+        self.asked_to_wait.map(|asked| asked.0).filter(|&until| until > time::now())
+    }
+
     pub fn note_failure(&mut self, why: String) {
         self.failures = self.failures.saturating_add(1);
         self.error = Some(why);
@@ -182,27 +197,35 @@ impl Progress {
 
     /// The outlet's health, as the API shows it.
     pub fn status(&self) -> Value {
+        let Laggards { lags, why } = &self.laggards;
+        let error =
+            self.error.clone().or(lags.keys().next().map(|name| format!("the deliveries of {name} wait: {why}")));
+        let next_attempt = self.next_attempt.max(self.left_alone_until());
         let state = match self.failures {
             _ if self.is_disabled() => "disabled",
-            0 if self.error.is_none() => "ok",
-            1.. if self.next_attempt.is_none() => "failing",
+            0 if error.is_none() => "ok",
+            1.. if next_attempt.is_none() => "failing",
             0..PAUSED_AFTER => "retrying",
             _ => "paused",
         };
         let (state, error) = match &self.link {
-            Link::Up => (state, self.error.as_ref()),
+            Link::Up => (state, error.as_ref()),
             Link::Connecting => ("connecting", None),
             Link::Down(why) => ("disconnected", Some(why)),
             Link::HeldBack(why) => ("stalled", Some(why)),
         };
-        json!({
+        let mut status = json!({
             "state": state,
             "position": self.position,
             "delivered": self.delivered,
             "failures": self.failures,
             "error": error,
-            "next_attempt": self.next_attempt.map(time::format),
+            "next_attempt": next_attempt.map(time::format),
             "gap": self.gap,
-        })
+        });
+        if !lags.is_empty() {
+            status["behind"] = lags.keys().cloned().collect();
+        }
+        status
     }
 }

@@ -36,6 +36,8 @@ pub(in crate::broker) enum NotKept {
         MOST_BYTES >> 20
     )]
     Full,
+    #[error("it is not set aside, as its share of the storage is used up; send those again that are, or delete them")]
+    NoRoom,
     #[error("it cannot be set aside: {0}")]
     Storage(#[from] StorageError),
 }
@@ -137,7 +139,7 @@ impl Item {
     }
 
     fn describe(&self, number: u64, is_queued: bool) -> Value {
-        let mut event = self.entry().event_as_json();
+        let mut event = serde_json::to_value(self.entry().event()).unwrap_or_default();
         event["number"] = number.into();
         event["position"] = self.position.into();
         event["attempts"] = self.attempts.into();
@@ -236,12 +238,16 @@ impl SetAside {
         if numbers.0.len() >= MOST_ITEMS || bytes >= MOST_BYTES {
             return Err(NotKept::Full);
         }
+        // Nobody takes more than it leaves, so there is room for the others.
+        let size = item.size();
+        if bytes + size / 3 * 4 > self.records.room_for_documents().await? {
+            return Err(NotKept::NoRoom);
+        }
         let reserve = |index: &mut Index| {
             index.last += 1;
             index.last
         };
         let number = if self.is_shared { self.change_index(reserve).await? } else { last + 1 };
-        let size = item.size();
         self.write(number, item).await?;
         let add = |index: &mut Index| {
             index.last = index.last.max(number);
@@ -304,10 +310,14 @@ impl SetAside {
                     }
                 }
             };
-            self.change_index(forget).await?;
+            let forgotten = self.change_index(forget).await;
             let keys = found.iter().flat_map(|&(number, _, parts)| (0..parts).map(move |at| self.part_key(number, at)));
-            let deletions: Vec<_> = keys.map(|key| self.records.write(key, None, None)).collect();
+            let deletions: Vec<_> = keys.map(|key| self.records.erase(key)).collect();
             stream::iter(deletions).buffer_unordered(AT_ONCE).try_collect::<Vec<_>>().await?;
+            // In a storage that is full, only the deletions make room for the index.
+            if forgotten.is_err() {
+                self.change_index(forget).await?;
+            }
         }
         Ok(chosen.len())
     }

@@ -9,7 +9,12 @@ use serde_json::Value;
 pub(super) async fn backlog(log: &dyn Log, terms: &Terms, progress: &Progress) -> Result<Backlog, StorageError> {
     let after = progress.resume(log, terms).await?;
     let Backlog { count, oldest } = log.backlog(terms.subscriber.as_deref(), after.position).await?;
-    Ok(Backlog { count: count.map(|count| count.saturating_sub(progress.finished_ahead())), oldest })
+    let mut all = Backlog { count: count.map(|count| count.saturating_sub(progress.finished_ahead())), oldest };
+    for (subscriber, lag) in &progress.laggards.lags {
+        let own = log.backlog(Some(subscriber), lag.after).await?;
+        all = Backlog { count: all.count.max(own.count), oldest: all.oldest.into_iter().chain(own.oldest).min() };
+    }
+    Ok(all)
 }
 
 impl Context {

@@ -1,15 +1,17 @@
 //! What the courier promises, in paused time: order, retries, setting aside, and leases.
 
 use super::{Context, Couriers, Failure, Outlet, Retry, SetAside, Start, Terms, under_lease};
+use crate::broker::backend::Records;
 use crate::broker::backend::memory::Memory;
 use crate::broker::backend::tests::{HOUR, publish, router};
 use crate::broker::delivery::Entry;
 use crate::broker::router::Router;
 use crate::broker::settings::values;
+use crate::lock;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 use std::num::{NonZeroU32, NonZeroUsize};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
@@ -73,6 +75,7 @@ impl Worker {
             revision: 1,
             window: NonZeroUsize::MIN,
             max_attempts: None,
+            has_separate_receivers: false,
             first_retry: SECOND,
             metrics: router.metrics.webhooks.clone(),
         };
@@ -290,4 +293,93 @@ async fn work_under_a_lease_keeps_other_workers_out_for_as_long_as_it_takes() {
         try_to(&second, minute + SECOND, never)
     );
     assert_eq!(tries, (true, false, true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wish_to_be_left_alone_outlasts_the_last_attempt_and_a_restart() {
+    let mut worker = Worker::alone().await;
+    worker.terms.max_attempts = NonZeroU32::new(1);
+    let mut run = worker.start();
+    refuse(run.call(1).await, Retry::NoSoonerThan(600 * SECOND));
+    assert_eq!(worker.status(["state", "dead"]).await, json!(["retrying", 1]));
+    run.stop(Vec::new()).await;
+    let mut run = worker.start();
+    refuse(run.call_within(2, 599.0..=600.0).await, Retry::NoSoonerThan(600 * SECOND));
+    run.stop(Vec::new()).await;
+    worker.terms.revision += 1;
+    worker.start().call_within(3, 0.0..=0.1).await;
+}
+
+/// A queue for each subscriber. That of `a` takes only so many.
+struct Queues {
+    terms: Terms,
+    room: Arc<Mutex<usize>>,
+    taken: Arc<Mutex<Vec<(String, u64)>>>,
+}
+
+impl Outlet for Queues {
+    fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>> {
+        let (mut taken, mut answer) = (lock(&self.taken), Ok(()));
+        for name in entry.deliveries.iter().map(|it| it.subscriber.clone()) {
+            if name == "a" && taken.iter().filter(|it| it.0 == "a").count() >= *lock(&self.room) {
+                answer = Err(Failure { unconfirmed: Some(vec![name]), ..Failure::new("it is full") });
+            } else {
+                taken.push((name, entry.position));
+            }
+        }
+        Box::pin(std::future::ready(answer))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_queue_is_left_behind_and_catches_up_in_order_after_a_restart() {
+    let mut worker = Worker::alone().await;
+    (worker.terms.subscriber, worker.terms.has_separate_receivers) = (None, true);
+    worker.terms.window = NonZeroUsize::new(4).unwrap();
+    let (room, taken) = (Arc::new(Mutex::new(2)), Arc::new(Mutex::new(Vec::<(String, u64)>::new())));
+    let start = || {
+        let mut couriers = Couriers::new(Context { stopping: Default::default(), ..worker.context.clone() });
+        couriers.serve(vec![Box::new(Queues {
+            terms: worker.terms.clone(),
+            room: room.clone(),
+            taken: taken.clone(),
+        })]);
+        Run { couriers, calls: mpsc::unbounded_channel().1 }
+    };
+    let assert_got = |name: &str, positions: std::ops::RangeInclusive<u64>| {
+        let got: Vec<_> = lock(&taken).iter().filter(|it| it.0 == name).map(|it| it.1).collect();
+        assert_eq!(got, Vec::from_iter(positions));
+    };
+    let run = start();
+    for _ in 0..45 {
+        publish(&*worker.memory, &worker.router, "<a><b/></a>", None).await;
+    }
+    let expected = json!(["retrying", ["a"], 48, "the deliveries of a wait: it is full"]);
+    assert_eq!(worker.status(["state", "behind", "backlog", "error"]).await, expected);
+    assert_got("b", 6..=50);
+    run.stop(Vec::new()).await;
+
+    let _run = start();
+    for most in [20, 100] {
+        *lock(&room) = most;
+        sleep(60 * SECOND).await;
+        assert_got("a", 1..=most.min(50) as u64);
+    }
+    publish(&*worker.memory, &worker.router, "<a><b/></a>", None).await;
+    assert_eq!(worker.status(["state", "behind", "backlog"]).await, json!(["ok", null, 0]));
+    assert_got("a", 1..=51);
+    assert_got("b", 6..=51);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stored_lag_and_wait_of_format_1_are_obeyed() {
+    let worker = Worker::alone().await;
+    let record = include_bytes!("../../../tests/fixtures/progress-behind-1.json");
+    worker.memory.write("scripted.one".into(), Some(record[..].into()), None).await.unwrap();
+    assert_eq!(worker.status(["behind", "next_attempt"]).await, json!([["a"], "2100-01-01T00:00:00.000Z"]));
+    confirm(worker.start().call(3).await);
 }

@@ -77,9 +77,9 @@ impl Sources {
         lock(&self.running).extend(sources.into_iter().map(start));
     }
 
-    /// Returns once the sources of one kind have ended.
-    pub async fn stop(&self, kind: &'static str) {
-        let stopped: Vec<_> = lock(&self.running).extract_if(.., |(source, _)| source.kind() == kind).collect();
+    /// Returns once the chosen sources have ended.
+    pub async fn stop(&self, is_chosen: impl Fn(&dyn Source) -> bool) {
+        let stopped: Vec<_> = lock(&self.running).extract_if(.., |(source, _)| is_chosen(&**source)).collect();
         join_all(stopped.into_iter().map(|(_, task)| task).inspect(JoinHandle::abort)).await;
     }
 

@@ -104,6 +104,14 @@ pub(super) fn absent(name: &str) -> Error {
     Error::NotFound(format!("the subscriber {name} has no settings"))
 }
 
+/// A webhook as it is shown.
+fn without_password(webhook: &str) -> String {
+    let Some(mut url) = parse_url(webhook).ok().filter(|url| url.password().is_some()) else { return webhook.into() };
+    // This fails only for a URL without a host.
+    let _ = url.set_password(Some("***"));
+    url.into()
+}
+
 fn no_webhook(name: &str) -> String {
     format!("the subscriber {name} has no webhook")
 }
@@ -151,6 +159,7 @@ impl Subscribers {
             window: window.unwrap_or(NonZeroUsize::MIN),
             max_attempts: subscriber.max_attempts.and_then(NonZeroU32::new),
             first_retry: self.first_retry,
+            has_separate_receivers: false,
             metrics: self.outlets.metrics.webhooks.clone(),
         }
     }
@@ -179,7 +188,7 @@ impl Subscribers {
     /// The settings and the webhook's status, without the secret. `None` if there are no settings.
     pub async fn describe(&self, name: &str) -> Result<Option<Value>> {
         let Some((subscriber, terms)) = self.get(name).await? else { return Ok(None) };
-        let mut description = json!({"name": name, "webhook": subscriber.webhook});
+        let mut description = json!({"name": name, "webhook": subscriber.webhook.as_deref().map(without_password)});
         if let Some(terms) = terms {
             description["max_attempts"] = subscriber.max_attempts.into();
             description["concurrency"] = terms.window.get().into();
@@ -215,6 +224,10 @@ impl Subscribers {
         let mut new = match (&old, fields.are_adjustments()) {
             (Some(old), true) if old.webhook.is_some() => old.clone(),
             (_, true) => return Err(Error::Invalid(no_webhook(name))),
+            // Settings that were read and are written back keep their password.
+            (Some(old), false) if old.webhook.as_deref().map(without_password) == fields.webhook => {
+                Subscriber { webhook: old.webhook.clone(), ..Subscriber::default() }
+            }
             (_, false) => Subscriber { webhook: fields.webhook.clone(), ..Subscriber::default() },
         };
         // The config has no word for a position, so the API may move its webhooks.

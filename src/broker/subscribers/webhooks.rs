@@ -3,11 +3,12 @@
 
 use super::{Subscriber, Subscribers, key_of};
 use crate::broker::backend::{Log, Stored};
-use crate::broker::delivery::Entry;
-use crate::broker::outbound::{Outbound, parse_url, retry_after};
+use crate::broker::delivery::{Entry, in_one_line};
+use crate::broker::outbound::{Outbound, parse_url};
 use crate::broker::outlets::{Context, Couriers, Failure, Outlet, Retry, Terms};
 use crate::broker::support::time;
 use crate::broker::support::web::RequestError;
+use crate::broker::support::web::retry_after;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::BoxFuture;
 use reqwest::{Method, StatusCode};
@@ -63,13 +64,26 @@ fn signature(key: &[u8], id: &str, timestamp: i64, body: &str) -> String {
     format!("v1,{}", BASE64_STANDARD.encode(context.sign()))
 }
 
+/// A connection is used again only if its answer was read to the end. One that is long or slow is not worth that.
+async fn read_out(mut response: reqwest::Response) {
+    let reading = async {
+        let mut bytes = 0;
+        while bytes < 256 << 10
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            bytes += chunk.len();
+        }
+    };
+    let _ = tokio::time::timeout(Duration::from_millis(250), reading).await;
+}
+
 impl Webhook {
     async fn call(&self, entry: &Entry) -> Result<(), Failure> {
         let url = parse_url(&self.url).map_err(Failure::new)?;
         let mut request = self.outbound.request(Method::POST, url, self.is_trusted).map_err(Failure::new)?;
         let id = format!("msg_{}_{}", self.log.name_of(entry), self.terms.name);
         let timestamp = time::now() / 1000;
-        let body = entry.event();
+        let body = in_one_line(&entry.event());
         if let Some(key) = &self.key {
             request = request.header("webhook-signature", signature(key, &id, timestamp, &body));
         }
@@ -81,14 +95,15 @@ impl Webhook {
             .header("webhook-id", id)
             .header("webhook-timestamp", timestamp);
         let response = request.body(body).send().await.map_err(|error| Failure::new(RequestError::from(error)))?;
-        let status = response.status();
+        let (status, wait) = (response.status(), retry_after(response.headers()));
+        read_out(response).await;
         let retry = match status {
             _ if status.is_success() => return Ok(()),
             _ if status.is_redirection() => {
                 return Err(Failure::new(format!("it answered {status}, and redirects are not followed")));
             }
             StatusCode::GONE => Retry::Never,
-            _ => Retry::NoSoonerThan(retry_after(response.headers()).unwrap_or_default()),
+            _ => Retry::NoSoonerThan(wait.unwrap_or_default()),
         };
         Err(Failure { why: format!("it answered {status}"), retry, unconfirmed: None })
     }

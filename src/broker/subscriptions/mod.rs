@@ -106,28 +106,30 @@ impl Subscriptions {
         Ok(self.store.sync().await?)
     }
 
+    /// Refuses `files` if one of their ids was made through the API, as far as this process knows.
+    pub async fn check_files(&self, files: Filter) -> Result<()> {
+        let current = self.router.live.snapshot();
+        let find = move || {
+            let taken = current.entries().find(|entry| !entry.is_from_file() && files.entry(entry.id()).is_some());
+            taken.map(|entry| entry.id().to_owned())
+        };
+        blocking(find).await?.map_or(Ok(()), |id| {
+            Err(Error::Conflict(format!(
+                "the id {id} is in a file and was also made through the API; rename one, or delete that one"
+            )))
+        })
+    }
+
     /// Makes `files` the subscriptions that come from files.
     pub async fn install_files(&self, files: Filter) -> Result<()> {
         self.store.sync().await?;
-        let current = self.router.live.snapshot();
-        let new = files.clone();
+        self.check_files(files.clone()).await?;
+        let (current, new) = (self.router.live.snapshot(), files.clone());
         let delete = blocking(move || {
-            if let Some(taken) =
-                current.entries().find(|entry| !entry.is_from_file() && new.entry(entry.id()).is_some())
-            {
-                let detail = format!(
-                    "the id {} is in a file and was also made through the API; rename one, or delete that one",
-                    taken.id()
-                );
-                return Err(Error::Conflict(detail));
-            }
-            Ok(current
-                .entries()
-                .filter(|entry| entry.is_from_file() && new.entry(entry.id()).is_none())
-                .map(|entry| entry.id().into())
-                .collect())
+            let gone = current.entries().filter(|entry| entry.is_from_file() && new.entry(entry.id()).is_none());
+            gone.map(|entry| entry.id().into()).collect()
         });
-        self.change(Some(files), delete.await??, Lifetime::File).await
+        self.change(Some(files), delete.await?, Lifetime::File).await
     }
 
     pub fn describe(&self, subscription: &Subscription) -> Value {

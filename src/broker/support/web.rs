@@ -2,8 +2,10 @@
 
 use crate::input::{UnknownCharset, charset_in};
 use crate::xml::Charset;
-use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use reqwest::Url;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, RETRY_AFTER};
 use std::fmt;
+use std::time::{Duration, SystemTime};
 
 pub(crate) const USER_AGENT: &str = concat!("twigcast/", env!("CARGO_PKG_VERSION"));
 
@@ -23,6 +25,20 @@ pub(crate) fn cryptography() -> tokio_rustls::rustls::crypto::CryptoProvider {
 
 pub(crate) fn charset_of(headers: &HeaderMap) -> Result<Option<Charset>, UnknownCharset> {
     headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).map_or(Ok(None), charset_in)
+}
+
+/// The URL without its user and password, for logs and for subscribers.
+pub(crate) fn without_credentials(url: &Url) -> String {
+    let mut url = url.clone();
+    let _ = (url.set_username(""), url.set_password(None));
+    url.into()
+}
+
+/// How long the server asks to be left alone, up to a day.
+pub(crate) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+    let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until).map(|wait| wait.min(Duration::from_secs(24 * 3600)))
 }
 
 /// A request that failed. It displays with all its causes, since only the innermost says what

@@ -2,6 +2,7 @@
 
 mod bar;
 mod query;
+mod spool;
 
 pub(super) use bar::with_bar;
 
@@ -67,8 +68,8 @@ pub(super) fn run(command: &Command) -> Outcome {
     let mut status = Status::Found;
     match command {
         Command::Add(args) => status = add(args)?,
-        Command::Query(args) => status = query::query(args, &mut out)?,
-        Command::Search(args) => status = query::search(args, &mut out)?,
+        Command::Query(args) => status = spool::spooled(&mut out, |mut out| query::query(args, &mut out))??,
+        Command::Search(args) => status = spool::spooled(&mut out, |mut out| query::search(args, &mut out))??,
         Command::Get { db, id } => {
             let found = bar::open(db)?.get(*id, &Scope::default())?;
             out.write_all(&found.ok_or_else(|| format!("{}: there is no document {id}", db.display()))?.1)?;

@@ -18,6 +18,9 @@ use mend::mended;
 /// So many bytes may be read more than once, on top of four times the text. It keeps the work linear.
 const REREADING: usize = 32 << 20;
 
+/// Opening an element costs about as much as reading so many bytes, however short its tag is.
+const ELEMENT_BYTES: usize = 64;
+
 /// What a [`Salvage`] could not read.
 #[derive(Default)]
 pub(crate) struct Losses {
@@ -103,7 +106,13 @@ impl<'a> Salvage<'a> {
         }
         if self.splitter.is_in_record() {
             return match self.parser.scan(self.text, &mut self.at, true, &mut self.splitter) {
-                Ok(_) if !self.splitter.is_in_record() => Ok(()),
+                Ok(_) if !self.splitter.is_in_record() => match self.section_that_hides_a_record(before.at) {
+                    None => Ok(()),
+                    Some(at) => {
+                        self.splitter.finished.pop_back();
+                        self.mend_record(before, Fault::malformed(at, "this CDATA section is not closed"))
+                    }
+                },
                 Ok(_) => self.mend_record(before, self.parser.unfinished("input").moved_to(self.at)),
                 Err(fault) => self.mend_record(before, fault),
             };
@@ -113,9 +122,28 @@ impl<'a> Salvage<'a> {
         Ok(())
     }
 
+    /// A CDATA section that is not closed ends with the next record's, and the two then read as one sound record.
+    /// That shows if the record ends, and another begins, before a further section opens inside the first.
+    fn section_that_hides_a_record(&self, start: usize) -> Option<usize> {
+        let record = &self.text.as_bytes()[..self.at];
+        memchr::memmem::find_iter(&record[start..], b"<![CDATA[").nth(1)?;
+        let mut tags = Tags::new(record, start).doubting_sections();
+        let (name, mut depth, mut unclosed) = (tags.next()?.name, 1, None);
+        while depth > 0 {
+            let tag = tags.next()?;
+            match tag.kind {
+                TagKind::Unclosed if record[tag.start..].starts_with(b"<![") => unclosed = unclosed.or(Some(tag.start)),
+                TagKind::Start if tag.name == name => depth += 1,
+                TagKind::End if tag.name == name => depth -= 1,
+                _ => {}
+            }
+        }
+        unclosed.filter(|_| tags.any(|next| next.kind == TagKind::Start && next.name == name))
+    }
+
     /// Returns to a checkpoint after a fault, and charges what was read since.
     fn wind_back(&mut self, to: Checkpoint, fault: Fault) -> Result<Fault, Fault> {
-        let reach = self.at + self.searched_length();
+        let reach = self.at + self.searched_length() + ELEMENT_BYTES * self.parser.depth().saturating_sub(to.depth);
         self.unwind(to.depth);
         self.at = to.at;
         self.charge(reach - to.at + to.depth, fault)

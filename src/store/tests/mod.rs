@@ -259,3 +259,14 @@ fn verify_finds_each_kind_of_damage() {
         assert!(matches!(writer.store.verify(UNWATCHED), Err(StoreError::Damaged(_))), "{damage}");
     }
 }
+
+#[test]
+fn a_document_that_is_stamped_in_the_future_is_pruned_with_the_next() {
+    let (mut writer, _folder) = writer();
+    for time in [10, i64::MAX, 30, i64::MAX, 50] {
+        writer.add(&Arrival { bytes: b"<d/>", time, ..Arrival::default() }).unwrap();
+    }
+    writer.commit().unwrap();
+    let mut prune = |time| writer.prune(&Retention { not_before: Some(time), most_bytes: None }).unwrap();
+    assert_eq!([5, 20, 40, 60].map(&mut prune), [0, 1, 2, 2]);
+}

@@ -140,3 +140,41 @@ fn tls_and_passwords_are_checked() {
     }
     assert_eq!(taker.taken().len(), 2);
 }
+
+#[test]
+fn a_binary_property_blocks_nothing_and_a_stream_is_refused() {
+    let server = &rabbit().server;
+    let mut scene = Scene::new(server, "odd", "", "");
+    let (broker, mut sender, taker) = scene.start(&[]);
+    sender.send_with(&scene.from, "<d>\0</d>", json!({"hex-correlation-id": "ff00fe"}));
+    sender.send_with(&scene.from, "<d>odd</d>", json!({"hex-correlation-id": "ff".repeat(255), "count": [1, true]}));
+    sender.send(&scene.from, END);
+    assert_eq!(taker.bodies_until(END), ["<d>odd</d>"]);
+    assert_eq!(dead(&broker, "sources", 1)[0]["body"], "<d>\0</d>");
+
+    scene.from = "odd.stream".into();
+    Sender::declare(&server.url, [json!({"queue": scene.from, "arguments": {"x-queue-type": "stream"}})]);
+    scene.configure("", "to = 'odd.out'");
+    broker.reload("reloaded the files");
+    assert_error(&wait_for_state(&broker, "sources", "disconnected"), "is a stream");
+}
+
+#[test]
+fn one_full_queue_holds_up_no_other_on_both_back_ends() {
+    let (server, nats) = (&rabbit().server, NatsServer::start(""));
+    for (name, args) in [("apart", &[][..]), ("apart-nats", &["--nats", &nats.url])] {
+        let scene = Scene::new(server, name, "", "");
+        let (slow, arguments) = (format!("{name}.all"), json!({"x-max-length": 5, "x-overflow": "reject-publish"}));
+        Sender::declare(&server.url, [json!({"queue": slow, "arguments": arguments})]);
+        scene.configure("", &format!("to = '{name}.{{subscriber}}'\nin_flight = 4"));
+        let (broker, _sender, taker) = scene.start(args);
+        broker.subscribe("out", "/d");
+        numbered(0..20).into_iter().chain([END.into()]).for_each(|document| drop(broker.publish(document)));
+        assert_eq!(taker.bodies_until(END), numbered(0..20));
+        assert_eq!(wait_for_state(&broker, "outlets", "retrying")["behind"], json!(["all"]));
+        let late = Taker::of(&server.url, &slow);
+        late.wait_for(21);
+        assert_eq!(late.taken().into_iter().map(|message| message.body).collect::<HashSet<_>>().len(), 21);
+        assert_eq!(wait_for_state(&broker, "outlets", "ok")["dead"], 0);
+    }
+}

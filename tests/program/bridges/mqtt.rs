@@ -151,3 +151,61 @@ fn tls_and_passwords_are_checked() {
     [&large(), END].iter().for_each(|body| sender.send("in", body));
     assert!(taker.bodies_until(END) == [large()] && !broker.process.log().contains("secret"));
 }
+
+#[test]
+fn a_lost_session_shows_as_a_gap() {
+    let mut server = Server::mosquitto("persistence false");
+    let scene = Scene::new(&server, "lost", "", "");
+    let mut broker = scene.launch(&[]);
+    assert!(wait_for_state(&broker, "sources", "ok")["gap"].is_null());
+    assert_eq!(broker.process.stop(), Some(0));
+    let mut broker = scene.launch(&[]);
+    assert!(wait_for_state(&broker, "sources", "ok")["gap"].is_null());
+    assert_eq!(broker.process.stop(), Some(0));
+    server.stop();
+    server.start_again();
+    let broker = scene.launch(&[]);
+    assert!(wait_for_state(&broker, "sources", "ok")["gap"].is_string());
+    assert_eq!(broker.metric("errors_total{cause=\"source-gap\"}"), 1.0);
+}
+
+#[test]
+fn workers_share_a_shared_subscription_and_filter_batches_at_once() {
+    let (server, nats) = (Server::mosquitto(""), NatsServer::start(""));
+    let workers = ["one", "two"].map(|id| {
+        let scene = Scene { from: "$share/group/shared.in".into(), ..Scene::new(&server, "shared", "", "") };
+        scene.configure(&format!("client_id = '{id}'\nconcurrency = 4\nin_flight = 8"), "to = 'shared.out'");
+        (scene.start(&["--nats", &nats.url]), scene)
+    });
+    let (mut sender, taker) = (Sender::to(&server.url), &workers[0].0.2);
+    numbered(0..200).iter().for_each(|body| sender.send("shared.in", body));
+    taker.wait_for(200);
+    assert_eq!(taker.taken().into_iter().map(|message| message.body).collect::<HashSet<_>>().len(), 200);
+    wait_until("an even share", || workers.iter().all(|it| it.0.0.metric("source_messages_total") == 100.0));
+}
+
+#[test]
+fn a_reload_adds_changes_and_removes_bridges() {
+    let server = Server::mosquitto("");
+    let scene = Scene::new(&server, "reloaded", "", "");
+    scene.folder.write("c.toml", "");
+    let (broker, mut sender) = (scene.launch(&[]), Sender::to(&server.url));
+    for (to, source, body) in [("first", "", "<d/>"), ("second", "split = '/all/d'", "<all><d/></all>")] {
+        let taker = Taker::of(&server.url, to);
+        scene.configure(source, &format!("to = '{to}'"));
+        broker.reload("reloaded the files");
+        wait_for_state(&broker, "sources", "ok");
+        wait_until("the outlet", || broker.process.log().contains(&format!("the outlet sends to {to}")));
+        sender.send(&scene.from, body);
+        assert!(taker.bodies_until("<d/>").is_empty());
+        wait_until("its confirmation", || status(&broker, "outlets")["backlog"] == 0);
+    }
+    // A bridge whose table stays the same keeps its connection and its counts.
+    broker.reload("reloaded the files");
+    assert_eq!([&status(&broker, "sources")["received"], &status(&broker, "outlets")["delivered"]], [1, 2]);
+    scene.configure("client_id = 'same'", "to = 'third'\nclient_id = 'same'");
+    broker.reload("one client_id on one server");
+    scene.folder.write("c.toml", "");
+    broker.reload("reloaded the files");
+    assert_eq!(broker.get("/v1/health").ok(), json!({"feeds": [], "webhooks": []}));
+}

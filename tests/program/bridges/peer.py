@@ -80,6 +80,7 @@ class Amqp:
 
     def send(self, to, body, headers):
         own = self.properties(headers.get("content-type"), None, headers, 2, message_id=headers.get("message-id"))
+        own.correlation_id = bytes.fromhex(headers.get("hex-correlation-id", "")) or None
         self.channel.basic_publish("", to, body, own, mandatory=True)
 
     def take(self, source):
@@ -115,7 +116,7 @@ class Stomp:
         own = {"persistent": "true", "receipt": "sent", **headers}
         if "message-id" in own:
             own["Twigcast-Message-Id"] = own.pop("message-id")
-        if not body.isascii():
+        if not body.isascii() and "as-text" not in own:
             own["content-length"] = len(body)
         self.connection.send(to, body, headers=own)
         self.next()

@@ -60,3 +60,16 @@ fn a_topic_keeps_its_messages_while_twigcast_is_away() {
     let _broker = scene.launch(&[]);
     assert_eq!(taker.bodies_until(END), ["<d/>"]);
 }
+
+#[test]
+fn a_text_is_utf_8_whatever_its_content_type_names() {
+    let server = activemq();
+    let scene = Scene::new(&server, "named", "", "");
+    let (broker, mut sender, _taker) = scene.start(&[]);
+    let mut events = broker.replay("all");
+    for charset in ["ISO-8859-1", "UTF-16", "unheard-of"] {
+        let headers = json!({"content-type": format!("text/xml; charset={charset}"), "as-text": "yes"});
+        sender.send_with(&scene.from, "<d>Köln</d>", headers);
+        assert_eq!(events.document(), "<d>Köln</d>");
+    }
+}

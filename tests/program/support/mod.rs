@@ -14,7 +14,7 @@ pub use events::Events;
 pub use hook::{Hook, numbered};
 pub use nats::{NatsServer, header, on_both_back_ends, on_both_back_ends_in, read_stream};
 pub use operator::Operator;
-pub use process::{Folder, Process, command, finish};
+pub use process::{Folder, Process, Ran, command, finish};
 pub use servers::{Server, absent_bridges, free_port};
 pub use site::{Reply, Request, Site};
 

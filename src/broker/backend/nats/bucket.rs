@@ -7,20 +7,32 @@ use super::storage::{self, Size};
 use super::stream::{StoredMessage, Stream};
 use crate::broker::backend::{Result, StorageError, Stored};
 use crate::broker::delivery::Place;
-use async_nats::jetstream::context::PublishErrorKind;
+use async_nats::jetstream::context::{PublishError, PublishErrorKind};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{Config, DiscardPolicy};
+use async_nats::jetstream::{self, ErrorCode};
 use bytes::Bytes;
+use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const OPERATION: &str = "KV-Operation";
 /// A bucket's size, in an account that demands one.
 const BYTES: u64 = 1 << 30;
 
+/// A cluster has a code of its own for a write that meets another one in flight.
+fn is_lost_race(error: &PublishError) -> bool {
+    let refusal = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<jetstream::Error>());
+    error.kind() == PublishErrorKind::WrongLastSequence
+        || refusal.is_some_and(|it| it.error_code() == ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT)
+}
+
 pub(super) struct Bucket {
     pub stream: Stream,
     /// What stands before a key in its subject.
     prefix: String,
+    /// Set once a purge has failed where a write did not, as for a user who may not purge.
+    cannot_purge: AtomicBool,
 }
 
 impl Bucket {
@@ -38,7 +50,7 @@ impl Bucket {
         };
         let stream = Stream::new(api, format!("KV_{name}"));
         storage::ensure(&stream, config, Size::IfRequired(BYTES)).await?;
-        Ok(Bucket { stream, prefix })
+        Ok(Bucket { stream, prefix, cannot_purge: false.into() })
     }
 
     pub fn largest_value(&self) -> usize {
@@ -74,6 +86,17 @@ impl Bucket {
         }
     }
 
+    /// Removes a key without leaving a marker, which would need storage.
+    pub async fn erase(&self, key: &str) -> Result<()> {
+        let only = serde_json::json!({"filter": self.subject(key)});
+        if !self.cannot_purge.load(Relaxed) && self.stream.ask::<IgnoredAny>("PURGE", &only).await.is_ok() {
+            return Ok(());
+        }
+        let written = self.write(key, None, None).await;
+        self.cannot_purge.store(written.is_ok(), Relaxed);
+        written.map(drop)
+    }
+
     /// The new revision, or `None` if the key's was not the expected one.
     pub async fn write(&self, key: &str, value: Option<Bytes>, expected: Option<u64>) -> Result<Option<u64>> {
         let message = value.map_or_else(
@@ -85,7 +108,7 @@ impl Bucket {
         let written = async { api.jetstream.send_publish(api.bucket_subject(self.subject(key)), message).await?.await };
         match written.await {
             Ok(acknowledgement) => Ok(Some(acknowledgement.sequence)),
-            Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(None),
+            Err(error) if is_lost_race(&error) => Ok(None),
             Err(error) => Err(StorageError::unavailable(format!("{} cannot be written: {error}", self.stream.name))),
         }
     }

@@ -174,7 +174,7 @@ impl Post {
             headers.insert(OMITTED, ids[end..].matches(',').count().to_string());
             ids.truncate(end);
         } else if !delivery.selected.is_empty() {
-            let selected = serde_json::Value::from(delivery.selected.clone()).to_string();
+            let selected = serde_json::to_string(&delivery.selected).expect("its keys are strings");
             if ids.len() + SELECTED.len() + 4 + selected.len() <= room {
                 headers.insert(SELECTED, selected);
             }

@@ -243,9 +243,9 @@ impl Records for Nats {
         Some(&self.worker)
     }
 
-    /// The rest of `max_payload` is for the headers.
+    /// A record is read in base64 and with its headers, and all that must fit `max_payload` to cross a leaf node's link.
     fn largest_value(&self) -> usize {
-        self.records.largest_value().saturating_sub(256)
+        self.records.largest_value().saturating_sub(512) / 4 * 3
     }
 
     fn get(&self, key: String) -> BoxFuture<'_, Result<Stored>> {
@@ -258,6 +258,21 @@ impl Records for Nats {
 
     fn write(&self, key: String, value: Option<Bytes>, expected: Option<u64>) -> BoxFuture<'_, Result<Option<u64>>> {
         Box::pin(async move { self.records.write(&key, value, expected).await })
+    }
+
+    fn erase(&self, key: String) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move { self.records.erase(&key).await })
+    }
+
+    /// The dead letters' stream is sized last, and leaves at least as much storage unreserved as it takes.
+    /// The records may fill half of that.
+    fn room_for_documents(&self) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(async {
+            let Some(streams) = &self.streams else { return Ok(u64::MAX) };
+            let (dead, own) = tokio::try_join!(streams.dead.info(), self.records.stream.info())?;
+            let limits = [dead.config.max_bytes, own.config.max_bytes].into_iter().filter(|&bytes| bytes > 0);
+            Ok(limits.min().map_or(u64::MAX, |bytes| (bytes as u64 / 2).saturating_sub(own.state.bytes)))
+        })
     }
 }
 

@@ -6,10 +6,11 @@ use crate::broker::backend::{
     Change, Lifetime, PublishError, Receipt, Result, StorageError, StoredSubscription, is_stored_as,
 };
 use crate::broker::delivery::{Delivery, Entry};
+use crate::broker::settings::Settings;
 use crate::broker::support::time;
 use crate::input::Message;
 use crate::{Filter, LiveFilter, Subscription};
-use rusqlite::{Connection, OptionalExtension, Transaction};
+use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -32,6 +33,23 @@ pub(super) enum Outcome {
     Done,
 }
 
+/// The limits of the log, and what one turn of retention tells the next.
+pub(super) struct Retention {
+    age: Duration,
+    most_bytes: i64,
+    /// The oldest entries up to this position are known to be stamped in the future.
+    stamped_ahead: i64,
+    /// Whether the last turn left entries that are due.
+    pub is_behind: bool,
+}
+
+impl Retention {
+    pub fn of(settings: &Settings) -> Retention {
+        let most_bytes = settings.retention_size.try_into().unwrap_or(i64::MAX);
+        Retention { age: settings.retention_age, most_bytes, stamped_ahead: 0, is_behind: false }
+    }
+}
+
 pub(super) struct Group<'a> {
     transaction: Transaction<'a>,
     identity: &'a str,
@@ -50,10 +68,11 @@ impl Group<'_> {
     pub fn commit(
         connection: &mut Connection,
         database: &Database,
-        retention: (Duration, i64),
+        retention: &mut Retention,
         operations: &[Operation],
     ) -> Result<(Vec<Outcome>, u64)> {
-        let transaction = connection.transaction()?;
+        // Only a transaction that begins as a writer waits for another process's lock.
+        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let before: (i64, i64, i64, i64) = transaction
             .prepare_cached("SELECT head, dropped, bytes, delivered FROM state")?
             .query_row([], |row| row.try_into())?;
@@ -225,18 +244,32 @@ impl Group<'_> {
         Ok(Some(if value.is_some() { next as u64 } else { 0 }))
     }
 
-    fn retain(&mut self, (age, most_bytes): (Duration, i64), last_droppable: i64, most: i64) -> Result<()> {
+    /// An entry that a wrong clock has stamped in the future is at least as old as the next one that is not.
+    /// This is the time of that one.
+    fn next_true_time(&self, position: i64, retention: &mut Retention) -> Result<Option<i64>> {
+        let next = "SELECT position, time FROM log WHERE position > ? AND time <= ? ORDER BY position LIMIT 1";
+        let known = (position.max(retention.stamped_ahead), self.now);
+        let found =
+            self.transaction.prepare_cached(next)?.query_row(known, |row| <(i64, i64)>::try_from(row)).optional()?;
+        retention.stamped_ahead = found.map_or(self.head, |found| found.0 - 1);
+        Ok(found.map(|found| found.1))
+    }
+
+    fn retain(&mut self, retention: &mut Retention, last_droppable: i64, most: i64) -> Result<()> {
         let oldest = "SELECT position, time, bytes, shelf, subscribers FROM log WHERE position <= ? ORDER BY position";
         let mut select = self.transaction.prepare_cached(oldest)?;
         let mut delete = self
             .transaction
             .prepare_cached("DELETE FROM deliveries WHERE shelf = ? AND subscriber = ? AND position = ?")?;
         let mut rows = select.query([last_droppable])?;
-        let too_old = time::before(age);
+        let too_old = time::before(retention.age);
         let mut count = 0;
         while let Some(row) = rows.next()? {
-            let (position, time, bytes, shelf, subscribers): (i64, i64, i64, i64, String) = row.try_into()?;
-            if count == most || (time >= too_old && self.bytes <= most_bytes) {
+            let (position, mut time, bytes, shelf, subscribers): (i64, i64, i64, i64, String) = row.try_into()?;
+            if time > self.now {
+                time = self.next_true_time(position, retention)?.unwrap_or(time);
+            }
+            if count == most || (time >= too_old && self.bytes <= retention.most_bytes) {
                 break;
             }
             subscribers
@@ -247,11 +280,15 @@ impl Group<'_> {
             count += 1;
         }
         drop(rows);
+        retention.is_behind = count == most;
         if count > 0 {
             self.transaction.prepare_cached("DELETE FROM log WHERE position <= ?")?.execute([self.dropped])?;
         }
         let mut oldest = self.transaction.prepare_cached("SELECT rowid, time FROM keys ORDER BY rowid LIMIT 1")?;
         let oldest = oldest.query_row([], |row| <(i64, i64)>::try_from(row)).optional()?;
+        if oldest.is_some_and(|oldest| oldest.1 > self.now) {
+            self.transaction.prepare_cached("UPDATE keys SET time = ?1 WHERE time > ?1")?.execute([self.now])?;
+        }
         let expired = time::before(KEY_LIFETIME);
         if let Some((first, _)) = oldest.filter(|oldest| oldest.1 < expired) {
             self.transaction

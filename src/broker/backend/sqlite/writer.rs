@@ -1,7 +1,7 @@
 //! The one thread that writes, and the queue in front of it.
 
 use super::Database;
-use super::group::{Group, Outcome};
+use super::group::{Group, Outcome, Retention};
 use super::reserve::{PAGE_BYTES, Reserve};
 use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Delivery, Entry, Routed, StoredDelivery};
@@ -130,12 +130,11 @@ impl Queue {
         }
     }
 
-    /// Takes every waiting operation. After a second without any it returns none, so that retention
+    /// Takes every waiting operation. After `patience` without any it returns none, so that retention
     /// also runs in an idle broker.
-    fn take(&self, router: &Router) -> Vec<Operation> {
-        let waited = self
-            .has_work
-            .wait_timeout_while(lock(&self.waiting), Duration::from_secs(1), |waiting| waiting.operations.is_empty());
+    fn take(&self, router: &Router, patience: Duration) -> Vec<Operation> {
+        let waited =
+            self.has_work.wait_timeout_while(lock(&self.waiting), patience, |waiting| waiting.operations.is_empty());
         let Waiting { operations, .. } = std::mem::take(&mut *waited.unwrap_or_else(PoisonError::into_inner).0);
         router.metrics.commit_queue_bytes.set(0);
         self.has_room.notify_all();
@@ -147,7 +146,7 @@ struct Writer {
     connection: Connection,
     reserve: Reserve,
     database: Arc<Database>,
-    retention: (Duration, i64),
+    retention: Retention,
     /// The free pages that the last refused group would have needed, if it was refused for lack of room.
     lacking: Option<i64>,
 }
@@ -156,7 +155,8 @@ impl Writer {
     /// Returns the request to close.
     fn run(&mut self) -> Reply<()> {
         loop {
-            let mut operations = self.database.queue.take(&self.database.router);
+            let patience = Duration::from_secs(if std::mem::take(&mut self.retention.is_behind) { 0 } else { 1 });
+            let mut operations = self.database.queue.take(&self.database.router, patience);
             let mut committed = self.commit(&operations);
             if let Err(error @ StorageError::DiskFull(_)) = committed {
                 self.make_room();
@@ -176,12 +176,13 @@ impl Writer {
     fn commit(&mut self, operations: &[Operation]) -> Result<(Vec<Outcome>, u64)> {
         let added: usize = operations.iter().map(Operation::added_bytes).sum();
         let committed = (self.reserve.bound(&self.connection, added as u64).map_err(StorageError::from))
-            .and_then(|()| Group::commit(&mut self.connection, &self.database, self.retention, operations));
+            .and_then(|()| Group::commit(&mut self.connection, &self.database, &mut self.retention, operations));
         let mut trouble = lock(&self.database.trouble);
         match &committed {
             Ok(_) if added == 0 && self.lacking.is_some() => {}
             Ok(_) => (*trouble, self.lacking) = (None, None),
             Err(error) => {
+                self.retention.is_behind = false;
                 if trouble.replace(error.to_string()).is_none() {
                     tracing::error!("a commit failed: {error}");
                 }
@@ -217,7 +218,7 @@ pub(super) fn start(
     // SQLite walks its whole cache after most commits, so a larger one would be slower.
     connection.pragma_update(None, "cache_size", -2048)?;
     connection.pragma_update(None, "wal_autocheckpoint", reserve.journal_pages() as i64)?;
-    let retention = (settings.retention_age, settings.retention_size.try_into().unwrap_or(i64::MAX));
+    let retention = Retention::of(settings);
     let mut writer = Writer { connection, reserve, database, retention, lacking: None };
     let runtime = tokio::runtime::Handle::current();
     let write = move || {

@@ -1,6 +1,7 @@
 //! A lapin connection on a socket of the bridges' own, so that TLS is set up as for the other protocols.
 
-use crate::broker::bridges::endpoint::{Endpoint, Socket};
+use super::legible::Legible;
+use crate::broker::bridges::endpoint::Endpoint;
 use crate::broker::bridges::link::{Broken, Result};
 use crate::lock;
 use async_rs::traits::Reactor;
@@ -23,7 +24,7 @@ const HEARTBEAT_SECONDS: u16 = 15;
 struct Timers(Tokio);
 
 impl Reactor for Timers {
-    type TcpStream = Compat<Socket>;
+    type TcpStream = Compat<Legible>;
     type Sleep = <Tokio as Reactor>::Sleep;
 
     fn register<H>(&self, _: H) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + 'static> {
@@ -71,7 +72,7 @@ pub(super) async fn open(endpoint: &Endpoint, name: &str) -> Result<(Connection,
         None if endpoint.has_client_certificate() => uri.query.auth_mechanism = Some(SASLMechanism::External),
         None => {}
     }
-    let socket = Mutex::new(Some(socket));
+    let socket = Mutex::new(Some(Legible::new(socket)));
     let hand_over = async move |_, _| match lock(&socket).take() {
         Some(socket) => Ok(AsyncTcpStream::Plain(socket.compat())),
         None => Err(io::Error::from(io::ErrorKind::NotConnected).into()),

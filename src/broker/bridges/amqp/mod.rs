@@ -1,6 +1,7 @@
 //! AMQP 0-9-1, with publisher confirms. It declares nothing: queues and exchanges are the operator's.
 
 mod connection;
+mod legible;
 
 use super::link::{Answer, Arrival, Broken, Consumer, Outgoing, Producer, Protocol, Rejection, Result};
 use super::{OutletPlan, SourcePlan};
@@ -59,6 +60,12 @@ impl Protocol for Amqp {
         Box::pin(async move {
             let (connection, channel) = connection::open(&plan.endpoint, &plan.name).await?;
             let queue = short(&plan.from).map_err(Broken::new)?;
+            if is_stream(&connection, &queue).await? {
+                return Err(Broken::new(format!(
+                    "{queue} is a stream, which keeps no place for its readers, so what came while twigcast was away \
+                     would be skipped; bind a classic or quorum queue beside it, and take from that"
+                )));
+            }
             channel.basic_qos(plan.in_flight as u16, Default::default()).await.map_err(broken)?;
             let consuming = channel.basic_consume(queue.clone(), "".into(), Default::default(), Default::default());
             let deliveries = consuming.await.map_err(broken)?;
@@ -99,6 +106,22 @@ impl Protocol for Amqp {
             }) as Box<dyn Producer>)
         })
     }
+}
+
+/// AMQP cannot ask for a queue's type. But only a stream takes an offset and checks it: RabbitMQ's other queues
+/// refuse any offset, and a server without streams ignores it.
+async fn is_stream(connection: &Connection, queue: &ShortString) -> Result<bool> {
+    let takes = async |offset| {
+        let channel = connection.create_channel().await.map_err(broken)?;
+        channel.basic_qos(1, Default::default()).await.map_err(broken)?;
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-stream-offset".into(), offset);
+        let consumer = channel.basic_consume(queue.clone(), "".into(), Default::default(), arguments).await;
+        // A refusal has closed the channel already.
+        let _ = channel.close(200, "asked".into()).await;
+        Result::<_>::Ok(consumer.is_ok())
+    };
+    Ok(takes(AMQPValue::LongString("next".into())).await? && !takes(AMQPValue::Boolean(true)).await?)
 }
 
 /// The queue's length, again and again. A refusal closes the channel, so this has one of its own.

@@ -55,14 +55,13 @@ impl Protocol for Mqtt {
         Box::pin(async move {
             let window = Some(plan.in_flight as u16);
             let (mut session, welcome) = Session::open(&plan.endpoint, plan.mqtt_version, client_id, window).await?;
-            if !welcome.has_session {
-                tracing::info!(source = plan.name, "the server had no session for {client_id}, and begins one now");
-            }
+            let had_session = welcome.has_session;
             // A session that is there may have been cut off before it subscribed.
             packets::subscribe(plan.mqtt_version, &plan.from, &mut session.wire.outbound)?;
-            let mut subscriber = Subscriber { session, early: Vec::new(), unacknowledged: VecDeque::new() };
-            // A session's old messages may come before the answer.
-            while subscriber.early.len() < plan.in_flight {
+            let mut subscriber =
+                Subscriber { session, had_session, early: Vec::new(), unacknowledged: VecDeque::new() };
+            // A session's old messages come before the answer, and may take any time. A refusal then comes among them.
+            while !had_session && subscriber.early.len() < plan.in_flight {
                 match subscriber.session.next().await? {
                     Packet::Subscribed => break,
                     packet => subscriber.note(packet),
@@ -128,6 +127,7 @@ impl Session {
 
 struct Subscriber {
     session: Session,
+    had_session: bool,
     /// Read, but not yet handed on.
     early: Vec<Arrival>,
     unacknowledged: VecDeque<u16>,
@@ -158,6 +158,10 @@ impl Consumer for Subscriber {
     fn acknowledge(&mut self, count: usize) {
         let ids = self.unacknowledged.drain(..count).filter(|&id| id != 0);
         ids.for_each(|id| packets::acknowledge(id, &mut self.session.wire.outbound));
+    }
+
+    fn had_session(&self) -> Option<bool> {
+        Some(self.had_session)
     }
 
     fn close(mut self: Box<Self>) -> BoxFuture<'static, ()> {

@@ -86,10 +86,17 @@ impl Protocol for Stomp {
                 headers.extend([("durable", "true"), ("auto-delete", "false")]);
             }
             session.write("SUBSCRIBE", headers, &[]);
-            let mut subscriber = Subscriber { session, early: Vec::new(), unacknowledged: VecDeque::new() };
-            // The receipt may come after the first message, which shows as much.
-            let (head, body) = subscriber.session.next().await?;
-            subscriber.note(head, body)?;
+            let is_fleeting = ["/exchange/", "/temp-"].iter().any(|start| plan.from.starts_with(start));
+            let mut subscriber =
+                Subscriber { session, is_fleeting, early: Vec::new(), unacknowledged: VecDeque::new() };
+            // The receipt may come after the first message, whose beginning shows as much.
+            while !subscriber.session.wire.inbound.starts_with(b"MESSAGE") {
+                if let Some((head, body)) = subscriber.session.buffered()? {
+                    subscriber.note(head, body)?;
+                    break;
+                }
+                subscriber.session.wire.exchange(true).await?;
+            }
             Ok(Box::new(subscriber) as Box<dyn Consumer>)
         })
     }
@@ -180,22 +187,29 @@ fn with_surrogates_joined(mut bytes: &[u8]) -> Option<String> {
     Some(text)
 }
 
-/// A message without a length is a text. That comes in UTF-8, whatever encoding its XML declaration still names.
+/// A message without a length is a text. That comes in UTF-8, whatever its content type or its declaration still names.
 fn read_as_text(message: &mut Message) {
     if simdutf8::basic::from_utf8(&message.bytes).is_err() {
         let Some(text) = with_surrogates_joined(&message.bytes) else { return };
         message.bytes = text.into();
     }
     let content_type = message.content_type();
-    if matches!(charset_in(&content_type), Ok(None))
-        && to_utf8(&message.bytes, Some(encoding_rs::UTF_8)).as_bytes() != message.bytes
-    {
-        message.headers = message.headers.with(Headers::CONTENT_TYPE, Some(&format!("{content_type}; charset=utf-8")));
+    let is_misread = match charset_in(&content_type) {
+        Ok(None) => to_utf8(&message.bytes, Some(encoding_rs::UTF_8)).as_bytes() != message.bytes,
+        Ok(Some(named)) => named != encoding_rs::UTF_8,
+        Err(_) => true,
+    };
+    if is_misread {
+        let others = content_type.split(';').filter(|part| !part.trim().to_ascii_lowercase().starts_with("charset"));
+        let corrected = others.chain([" charset=utf-8"]).collect::<Vec<_>>().join(";");
+        message.headers = message.headers.with(Headers::CONTENT_TYPE, Some(&corrected));
     }
 }
 
 struct Subscriber {
     session: Session,
+    /// Whether the destination keeps nothing once the connection has ended.
+    is_fleeting: bool,
     /// Read, but not yet handed on.
     early: Vec<Arrival>,
     unacknowledged: VecDeque<String>,
@@ -242,6 +256,10 @@ impl Consumer for Subscriber {
         self.unacknowledged.drain(..count).for_each(|tag| self.session.write("ACK", [("id", &*tag)], &[]));
     }
 
+    fn had_session(&self) -> Option<bool> {
+        self.is_fleeting.then_some(false)
+    }
+
     fn close(mut self: Box<Self>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             // The receipt shows that the acknowledgements before it have been seen.
@@ -264,6 +282,12 @@ fn goes_as_text(message: &Outgoing) -> bool {
     message.may_be_utf8
         && message.body.iter().all(|byte| (1..0xF0).contains(byte))
         && simdutf8::basic::from_utf8(&message.body).is_ok()
+}
+
+/// ActiveMQ and Artemis tell only in words that a destination, the memory or the store has no room.
+fn is_full(error: &Head) -> bool {
+    let words = error.get("message").unwrap_or_default().to_ascii_lowercase();
+    ["usage manager", "stopping producer", "is full"].iter().any(|sign| words.contains(sign))
 }
 
 impl Producer for Sender {
@@ -292,6 +316,9 @@ impl Producer for Sender {
                     ("RECEIPT", Some(number)) => answers.push((number, Ok(()))),
                     ("ERROR", Some(number)) if complaint(&head).contains("not authorized") => {
                         answers.push((number, Err(Rejection::Refused(complaint(&head)))));
+                    }
+                    ("ERROR", Some(number)) if is_full(&head) => {
+                        answers.push((number, Err(Rejection::Busy(complaint(&head)))));
                     }
                     ("ERROR", _) => {
                         self.failure = Some(Broken::by_peer(complaint(&head)));

@@ -3,18 +3,17 @@
 use crate::broker::backend::Log;
 use crate::broker::bridges::OutletPlan;
 use crate::broker::bridges::link::{MESSAGE_ID, Outgoing, Rejection};
-use crate::broker::delivery::{Delivery, Entry};
+use crate::broker::delivery::{Delivery, Entry, Selections, in_one_line};
 use crate::input::Headers;
-use serde_json::Value;
 use std::fmt::Write;
 
 /// A longer source is cut to so many characters.
 const LONGEST_SOURCE: usize = 1024;
 
 /// Servers differ in what else they let a header hold.
-fn ascii_json(value: &Value) -> String {
+fn ascii_json(value: &Selections) -> String {
     let mut json = String::new();
-    for unit in value.to_string().encode_utf16() {
+    for unit in in_one_line(value).encode_utf16() {
         match u8::try_from(unit) {
             Ok(byte @ ..0x7F) => json.push(byte.into()),
             _ => _ = write!(json, "\\u{unit:04x}"),
@@ -31,7 +30,7 @@ fn matches(delivery: &Delivery, (for_ids, for_selections): (usize, usize)) -> Ve
         omitted += ids[end..].matches(',').count();
         ids.truncate(end);
     }
-    let selected = (!delivery.selected.is_empty()).then(|| ascii_json(&delivery.selected.clone().into()));
+    let selected = (!delivery.selected.is_empty()).then(|| ascii_json(&delivery.selected));
     let mut headers = vec![("Twigcast-Subscriptions", ids)];
     headers.extend((omitted > 0).then(|| ("Twigcast-Subscriptions-Omitted", omitted.to_string())));
     headers.extend(selected.filter(|json| json.len() <= for_selections).map(|json| ("Twigcast-Selected", json)));
@@ -62,7 +61,7 @@ pub(super) fn message(
     headers.extend(entry.document.headers.trace().map(|(name, value)| (name, value.to_owned())));
     if plan.sends_json {
         let (origin, document) = (None, entry.document.clone());
-        let event = Entry { origin, document, deliveries: vec![delivery.clone()], ..*entry }.event();
+        let event = in_one_line(&Entry { origin, document, deliveries: vec![delivery.clone()], ..*entry }.event());
         let content_type = "application/json".into();
         return Ok(Outgoing { to, id, content_type, headers, body: event.into(), may_be_utf8: true });
     }

@@ -13,7 +13,7 @@ use pump::{Job, Pump};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 const KIND: &str = "outlet";
@@ -52,19 +52,26 @@ pub(in crate::broker) async fn terms(
         revision: 0,
         window: plan.in_flight,
         max_attempts: plan.max_attempts,
+        has_separate_receivers: plan.has_a_destination_for_each_subscriber(),
         first_retry,
         metrics: context.metrics.outlets.clone(),
     })
 }
 
-/// Keeps a courier running for each outlet, until the broker stops.
-pub(in crate::broker) async fn keep_running(context: Context, outlets: Vec<(Arc<OutletPlan>, Terms)>) {
+/// Keeps a courier running for each outlet that is wanted, until the broker stops.
+pub(in crate::broker) async fn keep_running(
+    context: Context,
+    mut wanted: watch::Receiver<Vec<(Arc<OutletPlan>, Terms)>>,
+) {
     let bridge = |(plan, terms)| {
         let (jobs, queue) = mpsc::unbounded_channel();
         Box::new(Bridge { plan, terms, context: context.clone(), jobs, queue: Mutex::new(queue) }) as Box<dyn Outlet>
     };
     let mut couriers = Couriers::new(context.clone());
-    couriers.serve(outlets.into_iter().map(bridge).collect());
+    wanted.mark_changed();
+    while let Some(Ok(())) = context.stopping.run_until_cancelled(wanted.changed()).await {
+        couriers.serve(wanted.borrow_and_update().iter().cloned().map(bridge).collect());
+    }
     couriers.finish().await;
 }
 

@@ -4,6 +4,7 @@
 
 mod documents;
 mod ingest;
+mod session;
 
 use super::{Intake, Source};
 use crate::broker::backend::{Log, Records};
@@ -13,7 +14,7 @@ use crate::broker::error::Result;
 use crate::broker::metrics::Metrics;
 use crate::broker::outlets::{self, SetAside, under_lease};
 use crate::broker::settings::Config;
-use crate::broker::support::{Panicked, backoff, short_hash};
+use crate::broker::support::{Panicked, backoff, short_hash, time};
 use crate::lock;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
@@ -25,7 +26,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-const KIND: &str = "source";
+pub(in crate::broker) const KIND: &str = "source";
 /// A batch ends with the message that takes it past this, and so does each part of it that is unpacked and split at once.
 const BATCH_BYTES: usize = 4 << 20;
 /// No more is read while this much waits for a batch.
@@ -56,6 +57,8 @@ struct Health {
     received: u64,
     in_flight: usize,
     queued: Option<u64>,
+    /// When the server was last found to have lost the session.
+    gap: Option<i64>,
 }
 
 pub(in crate::broker) struct BridgeSource {
@@ -69,6 +72,8 @@ pub(in crate::broker) struct BridgeSource {
     metrics: Arc<Metrics>,
     tasks: TaskTracker,
     health: Mutex<Health>,
+    /// Held for the life of a connection.
+    connected: tokio::sync::Mutex<()>,
 }
 
 impl BridgeSource {
@@ -89,6 +94,7 @@ impl BridgeSource {
             client_id: plan.client_id.clone().unwrap_or(derived),
             config: config.clone(),
             health: Mutex::default(),
+            connected: Default::default(),
             plan,
             intake,
             log,
@@ -113,6 +119,7 @@ impl BridgeSource {
             "received": health.received,
             "in_flight": health.in_flight,
             "backlog": health.queued.map(|queued| queued + health.in_flight as u64),
+            "gap": health.gap.map(time::format),
         });
         json!({"name": self.plan.name, "url": self.plan.endpoint.url, "from": self.plan.from, "status": status})
     }
@@ -126,6 +133,11 @@ impl BridgeSource {
     pub fn backlog(&self) -> u64 {
         let health = lock(&self.health);
         health.queued.unwrap_or_default() + health.in_flight as u64
+    }
+
+    /// Returns once a source that has been stopped has sent its last acknowledgements.
+    pub async fn disconnected(&self) {
+        drop(self.connected.lock().await);
     }
 
     /// A fault that lasts is logged once.
@@ -142,6 +154,7 @@ impl BridgeSource {
 
     /// The life of one connection. Returns the wait before the next.
     async fn spell(self: Arc<Self>, stop: CancellationToken) -> Duration {
+        let _connected = self.connected.lock().await;
         let start = Instant::now();
         let consuming = async {
             let out_of_time = async {
@@ -175,9 +188,14 @@ impl BridgeSource {
 
     async fn consume(self: &Arc<Self>, stop: &CancellationToken) -> Result<(), Broken> {
         let plan = &self.plan;
+        let known =
+            self.known_session().await.map_err(|error| Broken::new(format!("it waits for the back end: {error}")))?;
         let Some(mut consumer) = stop.run_until_cancelled(plan.connect(&self.client_id)).await.transpose()? else {
             return Ok(());
         };
+        if let Some(was_kept) = consumer.had_session() {
+            self.note_session(known, was_kept).await;
+        }
         lock(&self.health).connection = Connection::Up;
         tracing::info!(source = plan.name, "the source takes from {} on {}", plan.from, plan.endpoint.url);
         let mut waiting = Waiting::default();

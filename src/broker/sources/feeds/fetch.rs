@@ -1,9 +1,10 @@
 //! Fetching a feed as a good client does.
 
 use super::Failure;
-use crate::broker::outbound::{Outbound, UrlError, parse_url, retry_after};
+use crate::broker::outbound::{Outbound, UrlError, parse_url};
 use crate::broker::router::Room;
-use crate::broker::support::web;
+use crate::broker::support::web::retry_after;
+use crate::broker::support::{time, web};
 use crate::input::Message;
 use crate::limits::exceeded;
 use crate::lock;
@@ -12,6 +13,7 @@ use reqwest::header::{ACCEPT, ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const MOST_REDIRECTS: usize = 8;
@@ -20,14 +22,34 @@ const MOST_REDIRECTS: usize = 8;
 const PER_HOST: usize = 6;
 const PER_HOST_WHEN_SLOW: usize = 2;
 
+/// How long a host is left alone after a 429 that names no time.
+const USUAL_PAUSE: Duration = Duration::from_secs(60);
+
 #[derive(Default)]
-pub(super) struct Hosts(Mutex<HashMap<(String, bool), Arc<Semaphore>>>);
+pub(super) struct Hosts {
+    lanes: Mutex<HashMap<(String, bool), Arc<Semaphore>>>,
+    /// Until when each is left alone.
+    pauses: Mutex<HashMap<String, i64>>,
+}
 
 impl Hosts {
-    pub async fn turn(&self, url: &Url, is_slow: bool) -> Option<OwnedSemaphorePermit> {
+    /// Fails while the host is left alone.
+    pub async fn turn(&self, url: &Url, is_slow: bool) -> Result<Option<OwnedSemaphorePermit>, Failure> {
+        let host = url.origin().ascii_serialization();
         let new = || Arc::new(Semaphore::new(if is_slow { PER_HOST_WHEN_SLOW } else { PER_HOST }));
-        let lane = lock(&self.0).entry((url.origin().ascii_serialization(), is_slow)).or_insert_with(new).clone();
-        lane.acquire_owned().await.ok()
+        let lane = lock(&self.lanes).entry((host.clone(), is_slow)).or_insert_with(new).clone();
+        let turn = lane.acquire_owned().await.ok();
+        match lock(&self.pauses).get(&host).filter(|&&until| until > time::now()) {
+            Some(&until) => Err(Failure {
+                wait: Some(time::until(until)),
+                ..Failure::new("retry-after", "its host has answered 429 Too Many Requests, and is left alone")
+            }),
+            None => Ok(turn),
+        }
+    }
+
+    fn pause(&self, url: &Url, wait: Duration) {
+        lock(&self.pauses).insert(url.origin().ascii_serialization(), time::after(wait));
     }
 }
 
@@ -50,6 +72,7 @@ fn network_failure(error: reqwest::Error) -> Failure {
 /// `None` if the feed has not changed.
 pub(super) async fn fetch(
     outbound: &Outbound,
+    hosts: &Hosts,
     url: &Url,
     known: &Validators,
     limit: usize,
@@ -60,6 +83,9 @@ pub(super) async fn fetch(
         (StatusCode::NOT_MODIFIED, _) => return Ok(None),
         (status, _) if status.is_success() => {}
         (status, wait) => {
+            if status == StatusCode::TOO_MANY_REQUESTS {
+                hosts.pause(response.url(), wait.unwrap_or(USUAL_PAUSE));
+            }
             return Err(Failure {
                 cause: wait.map_or("status", |_| "retry-after"),
                 why: format!("it answered {status}"),
@@ -113,7 +139,8 @@ async fn follow(outbound: &Outbound, mut url: Url, known: &Validators) -> Result
         let accepted = "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1";
         let response =
             request.header(ACCEPT, accepted).header(ACCEPT_ENCODING, "gzip").send().await.map_err(network_failure)?;
-        let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+        let has_moved = response.status().is_redirection() && response.status() != StatusCode::NOT_MODIFIED;
+        let location = response.headers().get(LOCATION).filter(|_| has_moved);
         let Some(location) = location.map(|value| String::from_utf8_lossy(value.as_bytes())) else {
             return Ok(response);
         };

@@ -15,8 +15,9 @@ mod seen;
 pub(in crate::broker) use poller::{KIND, pollers};
 
 use crate::broker::error::Error;
-use crate::broker::outbound::{UrlError, parse_url, without_credentials};
+use crate::broker::outbound::{UrlError, parse_url};
 use crate::broker::settings::{Config, Edits, FeedSettings};
+use crate::broker::support::web::without_credentials;
 use crate::broker::support::{Fatal, FileError, short_hash};
 use crate::{Namespaces, Recipe, XPathError, xpath};
 use reqwest::Url;

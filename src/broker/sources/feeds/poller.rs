@@ -203,9 +203,10 @@ impl Poller {
 
     async fn poll(&self, intake: &Intake, schedule: &mut Schedule) -> Result<(), Failure> {
         let fetched = {
-            let _turn = self.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await;
+            let _turn = self.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await?;
             let limit = self.config.settings.max_body_size;
-            fetch::fetch(&self.outbound, &self.feed.url, &schedule.validators, limit, intake.room()?).await?
+            fetch::fetch(&self.outbound, &self.hosts, &self.feed.url, &schedule.validators, limit, intake.room()?)
+                .await?
         };
         let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
         let feed = self.feed.clone();
