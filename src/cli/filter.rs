@@ -93,7 +93,7 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
         say(format!("nothing matched. Hint: {hint}"));
     }
     if let Some(hint) = pool.matchers.iter().find_map(Matcher::exponent_hint) {
-        say(format!("warning: a value that was compared, {hint}"));
+        say(format!("warning: the compared value {hint}"));
     }
     if args.stats {
         writeln!(io::stderr(), "{}", totals.line(&filter, load_time, filter_time, &pool.matchers))?;

@@ -325,7 +325,7 @@ fn lines_are_cut_where_their_documents_end() {
 #[test]
 fn an_unclosed_section_costs_its_own_record() {
     let around = |text: &str| format!("<r><c><i><t><![CDATA[{text}</t></i><i><t><![CDATA[b]]></t></i></c></r>");
-    assert_eq!(salvaged(&around("a")), (vec!["<i><t>b</t></i>".to_owned()], 1, false));
+    assert_eq!(salvaged(&around("a")), (vec!["<i><t><![CDATA[b]]></t></i>".to_owned()], 1, false));
     // A section may quote whole records.
     let (records, skipped, _) = salvaged(&around("<i/><i>1</i><i><![CDATA[2]]]]><![CDATA[></i>]]>"));
     assert_eq!((records.len(), skipped), (2, 0));

@@ -58,6 +58,13 @@ impl Run {
         self.runtime.block_on(self.jetstream.get_stream(name)).ok().map(|stream| stream.cached_info().clone())
     }
 
+    /// The position up to which the workers have acknowledged every input.
+    fn acknowledged(&self) -> Option<u64> {
+        let consumer =
+            async { self.jetstream.get_stream("TWIGCAST_IN").await.ok()?.consumer_info("twigcast-workers").await.ok() };
+        self.runtime.block_on(consumer).map(|info| info.ack_floor.stream_sequence)
+    }
+
     fn survives(mut self, fault: impl FnOnce(&mut Run)) {
         let jetstream = self.jetstream.clone();
         let (release, released) = tokio::sync::oneshot::channel();
@@ -72,7 +79,13 @@ impl Run {
         fault(&mut self);
         release.send(()).unwrap();
         self.runtime.block_on(publishing).unwrap();
-        wait_until("an empty input", || self.info("TWIGCAST_IN").is_some_and(|info| info.state.messages == 0));
+        // A server that is killed between noting an acknowledgement and removing its message may keep that message.
+        wait_until("the workers to finish the input", || {
+            self.info("TWIGCAST_IN").is_some_and(|info| {
+                info.state.messages == 0
+                    || self.may_repeat_inputs && self.acknowledged() >= Some(info.state.last_sequence)
+            })
+        });
 
         let delivery = |divisor| {
             (0..DOCUMENTS).step_by(divisor).map(move |n| format!("twigcast.out.by{divisor} by{divisor} <a n='{n}'/>"))

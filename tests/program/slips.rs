@@ -51,14 +51,14 @@ fn an_exponent_and_a_skipped_subfolder_are_pointed_out() {
     folder.write("rules/a.xpath", "a: /d[@n > 5]");
     folder.write("rules/more/b.xpath", "b: /d");
     let ran = folder.run(&["filter", "-s", "rules"], "<d n='1e3'/>");
-    ["exponent", "more"].iter().for_each(|part| assert_contains(&ran.err, part));
+    ["1e3 is a number in XPath 3.1", "rules/more"].iter().for_each(|part| assert_contains(&ran.err, part));
 }
 
 #[test]
 fn xml_1_1_has_its_own_characters_and_line_ends() {
     let ran = typed("string-join(string-to-codepoints(/d), ' ')", "<?xml version='1.1'?><d>&#1;\u{85}\u{2028}</d>");
     assert_contains(&ran.out, "\"1 10 10\"");
-    typed("/d", "<?xml version='1.0'?><d>&#1;</d>").assert_error("column");
+    typed("/d", "<?xml version='1.0'?><d>&#1;</d>").assert_error("does not allow");
 }
 
 #[test]

@@ -175,13 +175,15 @@ fn workers_share_a_shared_subscription_and_filter_batches_at_once() {
     let workers = ["one", "two"].map(|id| {
         let scene = Scene { from: "$share/group/shared.in".into(), ..Scene::new(&server, "shared", "", "") };
         scene.configure(&format!("client_id = '{id}'\nconcurrency = 4\nin_flight = 8"), "to = 'shared.out'");
-        (scene.start(&["--nats", &nats.url]), scene)
+        let worker = scene.launch(&["--nats", &nats.url]);
+        wait_for_state(&worker, "sources", "ok");
+        (worker, scene)
     });
-    let (mut sender, taker) = (Sender::to(&server.url), &workers[0].0.2);
+    let (mut sender, taker) = (Sender::to(&server.url), Taker::of(&server.url, "shared.out"));
     numbered(0..200).iter().for_each(|body| sender.send("shared.in", body));
     taker.wait_for(200);
     assert_eq!(taker.taken().into_iter().map(|message| message.body).collect::<HashSet<_>>().len(), 200);
-    wait_until("an even share", || workers.iter().all(|it| it.0.0.metric("source_messages_total") == 100.0));
+    wait_until("an even share", || workers.iter().all(|it| it.0.metric("source_messages_total") == 100.0));
 }
 
 #[test]
