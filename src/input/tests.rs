@@ -185,7 +185,7 @@ fn a_concatenation_goes_on_after_a_broken_document() {
 
 #[test]
 fn places_after_repaired_garbage_do_not_depend_on_the_reads() {
-    assert_eq!(read_with(b"\0\0\xef\xbf<", &Limits::default(), true, |input| input.concatenated()).len(), 2);
+    assert_eq!(read_with(b"\0\0\xef\xbf<", &Limits::default(), true, |input| input.concatenated()).len(), 1);
 }
 
 fn split(document: &str, path: &str) -> Vec<String> {

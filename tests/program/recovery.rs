@@ -169,6 +169,7 @@ fn sub_keeps_the_position_with_which_its_stream_opened() {
     let folder = Folder::new();
     let site = crate::support::Site::start(|_| {
         crate::support::Reply::new(200, ": connected\n\nid: 41\n\nid: 42\ndata: {\"cut")
+            .with("Content-Type", "text/event-stream")
     });
     let _reader = Process::start(command(&folder, &["sub", "--url", &site.url, "--subscriber", "s"]));
     wait_until("a second request", || site.requests().len() >= 2);

@@ -51,7 +51,7 @@ fn a_new_outlet_begins_at_the_end_of_the_log_and_keeps_that_place() {
     broker.publish("<d>before</d>");
     let outlet = format!("[[outlet]]\nurl = '{}'\nto = 'matches/{{subscriber}}'\n", server.url);
     folder.write("c.toml", [folder.read("c.toml"), outlet.into()].concat());
-    broker.reload("only a restart");
+    broker.reload("reloaded the files");
     broker.process.kill();
     Broker::start(&folder, &["--config", "c.toml"]).publish("<d>after</d>");
     server.start_again();
