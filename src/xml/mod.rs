@@ -26,9 +26,7 @@ mod token;
 mod transcode;
 mod write;
 
-#[cfg(any(feature = "broker", test, fuzzing))]
-pub(crate) use chars::space_length;
-pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length};
+pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length, space_length};
 pub(crate) use decoder::{Decoder, Opening};
 #[cfg(feature = "store")]
 pub(crate) use encoding::charset_named;
@@ -36,18 +34,16 @@ pub(crate) use encoding::charset_named;
 pub(crate) use encoding::names_utf32;
 pub(crate) use encoding::{Charset, Coding, Undecodable, decode_text_file};
 pub use error::{DocumentError, DocumentErrorKind, Repairs};
-pub(crate) use error::{Fault, Refusal};
+pub(crate) use error::{Fault, Refusal, excerpt};
 pub(crate) use event::{Attribute, Handler, Name, NameTest, StartTag};
 pub(crate) use namespaces::XML_NAMESPACE;
 pub(crate) use parser::{DEEPEST, NeverClosed, Parser, Phase, Stop};
-pub(crate) use tags::{RoughTag, TagKind, Tags};
+pub(crate) use place::LineColumn;
+pub(crate) use tags::{RoughTag, TagKind, Tags, rough_name, starts_with_doctype};
 pub(crate) use write::{push_attribute, push_declaration, push_text};
 #[cfg(any(feature = "broker", test, fuzzing))]
 pub(crate) use {
-    error::excerpt,
     event::Unheeded,
-    place::LineColumn,
-    tags::{rough_name, starts_with_doctype},
     text::{decode_leniently, to_utf8},
 };
 #[cfg(feature = "broker")]
