@@ -40,11 +40,10 @@ pub(crate) use namespaces::XML_NAMESPACE;
 pub(crate) use parser::{DEEPEST, NeverClosed, Parser, Phase, Stop};
 pub(crate) use place::LineColumn;
 pub(crate) use tags::{RoughTag, TagKind, Tags, rough_name, starts_with_doctype};
+#[cfg(any(feature = "broker", test))]
+pub(crate) use text::to_utf8;
 pub(crate) use write::{push_attribute, push_declaration, push_text};
 #[cfg(any(feature = "broker", test, fuzzing))]
-pub(crate) use {
-    event::Unheeded,
-    text::{decode_leniently, to_utf8},
-};
+pub(crate) use {event::Unheeded, text::decode_leniently};
 #[cfg(feature = "broker")]
 pub(crate) use {tags::is_page_element, text::Decoded};
