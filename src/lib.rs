@@ -1,4 +1,4 @@
-//! A streaming XPath filter. All subscriptions are compiled into one automaton, so a document is
+//! A streaming XPath filter for XML and JSON. All subscriptions are compiled into one automaton, so a document is
 //! read once. With a million subscriptions it costs 2 to 10 times as much as with ten.
 //!
 //! ```
@@ -31,6 +31,8 @@ mod filter;
 #[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some methods serve damaged feeds and shared files"))]
 mod input;
 mod intake;
+#[cfg_attr(not(feature = "store"), allow(dead_code, reason = "only the archive has holes"))]
+mod json;
 mod limits;
 mod plan;
 mod subscription;
@@ -65,7 +67,7 @@ pub use filter::{
 };
 #[cfg(feature = "compression")]
 pub use input::Decompressor;
-pub use input::{Input, SplitPath};
+pub use input::{Format, Input, SplitPath, UnknownFormat};
 pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;

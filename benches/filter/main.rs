@@ -5,6 +5,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod json;
 mod peers;
 mod plot;
 mod rules;
@@ -30,6 +31,7 @@ fn main() {
             ("sweep", true, sweep::sweep),
             ("typed", true, typed::typed),
             ("rules", true, rules::rules),
+            ("json", true, json::run),
             ("blow-up", true, blow_up),
             ("changes", true, changes),
         ]),

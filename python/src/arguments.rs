@@ -86,3 +86,7 @@ pub fn limits(mapping: Mapping<'_, '_>) -> PyResult<Limits> {
     }
     Ok(limits)
 }
+
+pub fn format(name: &str) -> PyResult<twigcast::Format> {
+    name.parse().map_err(|error: twigcast::UnknownFormat| PyValueError::new_err(error.to_string()))
+}

@@ -3,7 +3,7 @@
 use crate::arguments::{self, Document, Mapping};
 use crate::errors;
 use pyo3::prelude::*;
-use twigcast::{Limits, Namespaces, Subscription, Trial};
+use twigcast::{Format, Limits, Namespaces, Subscription, Trial};
 
 /// How an XPath runs and, if a document was given, where it stops matching. Print it to read it all.
 #[pyclass(frozen, module = "twigcast")]
@@ -17,6 +17,7 @@ impl Explanation {
         py: Python<'_>,
         subscription: &Subscription,
         limits: &Limits,
+        format: Format,
         document: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Explanation> {
         let explanation =
@@ -24,10 +25,10 @@ impl Explanation {
         let document = document.map(Document::of).transpose()?;
         let trial = py.detach(|| {
             document.as_ref().map(|document| match document {
-                Document::Bytes(bytes) => explanation.try_on(bytes),
+                Document::Bytes(bytes) => explanation.try_as(format, bytes),
                 // A byte order mark outranks the encoding that the text may still declare.
                 Document::Text(text) => {
-                    explanation.try_on(format!("\u{FEFF}{}", text.trim_start_matches('\u{FEFF}')).as_bytes())
+                    explanation.try_as(format, format!("\u{FEFF}{}", text.trim_start_matches('\u{FEFF}')).as_bytes())
                 }
             })
         });
@@ -92,7 +93,7 @@ impl Explanation {
 
 /// Says how an XPath runs and, given a document, where it stops matching.
 #[pyfunction]
-#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0", variables=None))]
+#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0", variables=None, format="auto"))]
 pub fn explain(
     py: Python<'_>,
     xpath: &str,
@@ -100,10 +101,11 @@ pub fn explain(
     namespaces: Mapping<'_, '_>,
     version: &str,
     variables: Mapping<'_, '_>,
+    format: &str,
 ) -> PyResult<Explanation> {
     let subscription = Subscription::new("xpath", xpath)
         .with_namespaces(arguments::namespaces(Namespaces::new(), namespaces)?)
         .with_variables(arguments::variables(Default::default(), variables)?)
         .with_version(arguments::version(version)?);
-    Explanation::of(py, &subscription, &Limits::default(), document)
+    Explanation::of(py, &subscription, &Limits::default(), arguments::format(format)?, document)
 }

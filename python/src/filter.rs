@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use twigcast::{
-    FilterBuilder, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeOptions, Subscription,
+    FilterBuilder, Format, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeOptions, Subscription,
     SubscriptionError, Variables, XPathVersion,
 };
 
@@ -23,7 +23,8 @@ const MOST_IDLE_MATCHERS: usize = 64;
 /// XPath subscriptions by id, compiled into one automaton.
 ///
 /// `namespaces` maps prefixes to URIs, and "" is the default namespace of elements. `version` is that of
-/// XPath, "1.0" or "3.1". With `lenient`, common faults in documents are repaired. `limits` overrides
+/// XPath, "1.0" or "3.1". `format` is "xml", "json", or "auto", which takes what begins with { or [ for JSON.
+/// With `lenient`, common faults in documents are repaired. `limits` overrides
 /// bounds by name, as in {"max_depth": 100}. `variables` maps names to the values of $name: strings,
 /// numbers, booleans, or lists of strings or of numbers.
 ///
@@ -40,6 +41,7 @@ struct Settings {
     namespaces: Namespaces,
     variables: Variables,
     version: XPathVersion,
+    format: Format,
     lenient: bool,
     limits: Limits,
     /// The limits as they were given, for pickling.
@@ -61,7 +63,7 @@ impl Settings {
     fn of(
         namespaces: Mapping<'_, '_>,
         version: &str,
-        lenient: bool,
+        (format, lenient): (&str, bool),
         limits: Mapping<'_, '_>,
         variables: Mapping<'_, '_>,
     ) -> PyResult<Settings> {
@@ -71,6 +73,7 @@ impl Settings {
             namespaces,
             variables,
             version: arguments::version(version)?,
+            format: arguments::format(format)?,
             lenient,
             limits: arguments::limits(limits)?,
             given_limits: arguments::entries(limits)?,
@@ -106,7 +109,7 @@ impl Filter {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn with_matcher<T>(&self, work: impl FnOnce(&mut Matcher) -> T) -> T {
+    fn with_matcher<T>(&self, format: Format, work: impl FnOnce(&mut Matcher) -> T) -> T {
         let thread = std::thread::current().id();
         let kept = {
             let mut idle = self.idle();
@@ -114,6 +117,7 @@ impl Filter {
         };
         let mut matcher = kept.map_or_else(|| Box::new(self.live.matcher()), |kept| kept.1);
         matcher.set_lenient(self.settings.lenient);
+        matcher.set_format(format);
         let result = work(&mut matcher);
         let mut idle = self.idle();
         if idle.len() < MOST_IDLE_MATCHERS {
@@ -126,18 +130,20 @@ impl Filter {
 #[pymethods]
 impl Filter {
     #[new]
-    #[pyo3(signature = (subscriptions=None, namespaces=None, version="1.0", *, lenient=false, limits=None, variables=None))]
+    #[pyo3(signature = (subscriptions=None, namespaces=None, version="1.0", *, format="auto", lenient=false, limits=None, variables=None))]
+    #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn new(
         py: Python<'_>,
         subscriptions: Mapping<'_, '_>,
         namespaces: Mapping<'_, '_>,
         version: &str,
+        format: &str,
         lenient: bool,
         limits: Mapping<'_, '_>,
         variables: Mapping<'_, '_>,
     ) -> PyResult<Filter> {
         let subscriptions = arguments::entries::<String>(subscriptions)?;
-        Settings::of(namespaces, version, lenient, limits, variables)?.compile(py, |settings, builder| {
+        Settings::of(namespaces, version, (format, lenient), limits, variables)?.compile(py, |settings, builder| {
             subscriptions.into_iter().try_for_each(|(id, xpath)| builder.add(settings.subscription(id, xpath)))
         })
     }
@@ -146,19 +152,21 @@ impl Filter {
     ///
     /// `namespaces` and `version` hold where a file declares nothing else.
     #[staticmethod]
-    #[pyo3(signature = (path, namespaces=None, version="1.0", *, lenient=false, limits=None, variables=None))]
+    #[pyo3(signature = (path, namespaces=None, version="1.0", *, format="auto", lenient=false, limits=None, variables=None))]
+    #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn load(
         py: Python<'_>,
         path: PathBuf,
         namespaces: Mapping<'_, '_>,
         version: &str,
+        format: &str,
         lenient: bool,
         limits: Mapping<'_, '_>,
         variables: Mapping<'_, '_>,
     ) -> PyResult<Filter> {
         // This raises the OSError that Python's own functions would.
         py.import("os")?.call_method1("stat", (path.as_os_str(),))?;
-        let settings = Settings::of(namespaces, version, lenient, limits, variables)?;
+        let settings = Settings::of(namespaces, version, (format, lenient), limits, variables)?;
         settings.compile(py, |settings, builder| builder.add_path(&path, &settings.namespaces))
     }
 
@@ -197,12 +205,13 @@ impl Filter {
         py.detach(|| self.live.remove(id))
     }
 
-    /// Matches one document, given as bytes or str.
-    #[pyo3(name = "match")]
-    fn match_one(&self, py: Python<'_>, document: &Bound<'_, PyAny>) -> PyResult<Matches> {
+    /// Matches one document, given as bytes or str. `format` overrides the filter's.
+    #[pyo3(name = "match", signature = (document, *, format=None))]
+    fn match_one(&self, py: Python<'_>, document: &Bound<'_, PyAny>, format: Option<&str>) -> PyResult<Matches> {
+        let format = format.map_or(Ok(self.settings.format), arguments::format)?;
         let document = Document::of(document)?;
         let found = briefly_detached(py, || {
-            self.with_matcher(|matcher| match &document {
+            self.with_matcher(format, |matcher| match &document {
                 Document::Bytes(bytes) => matcher.match_bytes(bytes).map(OwnedMatches::from),
                 Document::Text(text) => matcher.match_str(text).map(OwnedMatches::from),
             })
@@ -217,21 +226,24 @@ impl Filter {
     ///
     /// A faulty document raises DocumentError, and the scan can then go on. If `on_error` is given, that
     /// is called with the error instead.
-    #[pyo3(signature = (source, *, split=None, concat=false, lines=false, lenient=None, on_error=None))]
+    #[pyo3(signature = (source, *, split=None, concat=false, lines=false, format=None, lenient=None, on_error=None))]
+    #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn scan(
         &self,
         source: &Bound<'_, PyAny>,
         split: Option<&str>,
         concat: bool,
         lines: bool,
+        format: Option<&str>,
         lenient: Option<bool>,
         on_error: Option<Py<PyAny>>,
     ) -> PyResult<Scan> {
         if concat && lines {
             return Err(PyValueError::new_err("concat and lines cannot be used together"));
         }
-        let options = RecipeOptions { concat, lines, split: split.map(Into::into), lenient };
-        let recipe = options.recipe(&self.settings.namespaces, self.settings.lenient);
+        let format = format.map(arguments::format).transpose()?;
+        let options = RecipeOptions { format, concat, lines, split: split.map(Into::into), lenient };
+        let recipe = options.recipe(&self.settings.namespaces, self.settings.format, self.settings.lenient);
         let recipe = recipe.map_err(|error| errors::of_split_path(source.py(), &error))?;
         Scan::start(source, self.live.snapshot().matcher(), recipe, on_error)
     }
@@ -240,7 +252,7 @@ impl Filter {
     #[pyo3(signature = (id, document=None))]
     fn explain(&self, py: Python<'_>, id: &str, document: Option<&Bound<'_, PyAny>>) -> PyResult<Explanation> {
         let subscription = self.live.snapshot().get(id).ok_or_else(|| PyKeyError::new_err(id.to_owned()))?;
-        Explanation::of(py, &subscription, &self.settings.limits, document)
+        Explanation::of(py, &subscription, &self.settings.limits, self.settings.format, document)
     }
 
     /// With `__getstate__`, it lets a filter be pickled. The copy is compiled anew.
@@ -248,6 +260,7 @@ impl Filter {
         let (settings, keywords) = (&self.settings, PyDict::new(py));
         keywords.set_item("namespaces", pairs(&settings.namespaces).into_py_dict(py)?)?;
         keywords.set_item("version", settings.version.to_string())?;
+        keywords.set_item("format", settings.format.to_string())?;
         keywords.set_item("lenient", settings.lenient)?;
         keywords.set_item("limits", settings.given_limits.clone().into_py_dict(py)?)?;
         keywords.set_item("variables", py.import("json")?.call_method1("loads", (as_json(&settings.variables),))?)?;

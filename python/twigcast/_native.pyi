@@ -15,6 +15,7 @@ __all__ = [
 ]
 __version__: str
 
+_Format = Literal["auto", "xml", "json"]
 _Version: TypeAlias = Literal["1.0", "3.1"]
 _Variables: TypeAlias = Mapping[str, str | float | Iterable[str] | Iterable[float]]
 _Document: TypeAlias = bytes | bytearray | memoryview | str
@@ -40,6 +41,7 @@ class Filter:
         namespaces: Mapping[str, str] | None = None,
         version: _Version = "1.0",
         *,
+        format: _Format = "auto",
         lenient: bool = False,
         limits: Mapping[str, int] | None = None,
         variables: _Variables | None = None,
@@ -50,6 +52,7 @@ class Filter:
         namespaces: Mapping[str, str] | None = None,
         version: _Version = "1.0",
         *,
+        format: _Format = "auto",
         lenient: bool = False,
         limits: Mapping[str, int] | None = None,
         variables: _Variables | None = None,
@@ -65,7 +68,7 @@ class Filter:
         variables: _Variables | None = None,
     ) -> None: ...
     def remove(self, id: str) -> bool: ...
-    def match(self, document: _Document) -> Matches: ...
+    def match(self, document: _Document, *, format: _Format | None = None) -> Matches: ...
     def scan(
         self,
         source: str | PathLike[str] | _BinaryFile,
@@ -73,6 +76,7 @@ class Filter:
         split: str | None = None,
         concat: bool = False,
         lines: bool = False,
+        format: _Format | None = None,
         lenient: bool | None = None,
         on_error: Callable[[DocumentError], object] | None = None,
     ) -> Scan: ...
@@ -127,4 +131,5 @@ def explain(
     namespaces: Mapping[str, str] | None = None,
     version: _Version = "1.0",
     variables: _Variables | None = None,
+    format: _Format = "auto",
 ) -> Explanation: ...

@@ -8,7 +8,6 @@ use super::delivery::{Delivery, Entry};
 use super::error::Result;
 use super::router::Restrictions;
 use super::support::Panicked;
-use crate::input::Message;
 use crate::store::{Found, Query, Question, Scope, Store};
 use crate::{Limits, Subscription};
 use std::sync::Arc;
@@ -133,9 +132,7 @@ fn replay_page(
         if live_until.is_some() && store.matches(&record, Some(subscriber))?.contains(&id) {
             return Ok(true);
         }
-        let source = Some(record.source.clone()).filter(|source| !source.is_empty());
-        let document =
-            Message { bytes: store.bytes(&record)?.into(), charset: record.charset, source, ..Message::default() };
+        let document = store.message(&record)?;
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
         let selected = subscription
             .select()

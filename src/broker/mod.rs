@@ -5,7 +5,7 @@
 //! through them, and gives the order in which these modules may use each other.
 
 mod access;
-mod archive;
+pub(crate) mod archive;
 mod backend;
 mod backup;
 mod bridges;

@@ -97,7 +97,7 @@ fn accepted(response: Response) -> Result<Response, Refusal> {
 
 #[derive(clap::Args)]
 pub(super) struct PubArgs {
-    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
+    /// XML or JSON files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -113,7 +113,7 @@ pub(super) fn publish(args: &PubArgs) -> Outcome {
     let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()? };
     let mut reader =
         DocumentReader { recipe: &recipe, reader: Reader::new(&Limits::default()), progress: &Progress::hidden() };
-    let refused = reader.read_all(&sources(&args.inputs), &mut publisher)?;
+    let refused = reader.read_all(&sources(&args.inputs, recipe.format), &mut publisher)?;
     Ok(Status::of(true, refused > 0))
 }
 
@@ -131,7 +131,7 @@ impl Publisher<'_> {
         loop {
             attempt += 1;
             let request = (self.connection.request(&self.client, Method::POST, &["documents"], &[]))
-                .header("content-type", format!("application/xml{charset}"))
+                .header("content-type", format!("application/{}{charset}", document.format))
                 .header("idempotency-key", &key);
             let mut wait = Duration::from_millis(300) * attempt;
             match request.body(document.bytes.to_vec()).send() {

@@ -5,7 +5,7 @@ use super::options::warning_of_no_record;
 use super::{Error, say};
 use crate::input::Reader;
 use crate::xml::{Charset, Unheeded};
-use crate::{DocumentError, Input, Recipe, Repairs};
+use crate::{DocumentError, Format, Input, Recipe, Repairs};
 use std::cell::RefCell;
 use std::io::{self, Read};
 
@@ -14,6 +14,7 @@ pub(super) struct Document<'a> {
     /// The input's name, and the document's number if the input has many.
     pub name: &'a str,
     pub bytes: &'a [u8],
+    pub format: Format,
     /// The encoding that the input's transport names or lenient reading found, if the bytes are still in it.
     pub charset: Option<Charset>,
     pub repairs: Repairs,
@@ -56,17 +57,19 @@ impl DocumentReader<'_> {
                 return Ok(1);
             }
         };
-        let mut input = self.recipe.frame(Input::from_reader(reader), source.charset()).keeping_documents();
+        let recipe = source.recipe(self.recipe);
+        let mut input = recipe.frame(Input::from_reader(reader), source.charset()).keeping_documents();
         let mut number = 0;
         let mut refused = 0;
         while let Some(read) = self.reader.next(&mut input, usize::MAX, &mut Unheeded) {
             shared.borrow_mut().failure.take().map_or(Ok(()), Err)?;
             number += 1;
-            let name = if self.recipe.gives_many() { format!("{}#{number}", source.name) } else { source.name.clone() };
+            let name = if recipe.gives_many() { format!("{}#{number}", source.name) } else { source.name.clone() };
             let is_taken = match read {
                 Ok(()) => shared.borrow_mut().receiver.receive(&Document {
                     name: &name,
                     bytes: input.document().unwrap_or_default(),
+                    format: input.settled_format(),
                     charset: input.settled_charset(),
                     repairs: input.repairs(),
                 })?,

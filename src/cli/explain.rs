@@ -6,7 +6,7 @@ use super::{Outcome, Status, say};
 use crate::filter::explain::{PlanSummary, Trial};
 use crate::input::{ReadOptions, Reader};
 use crate::tree::Tree;
-use crate::{FilterBuilder, Input};
+use crate::{FilterBuilder, Format, Input};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -25,6 +25,9 @@ pub(super) struct Args {
     with: Vec<String>,
     #[command(flatten)]
     language: XPathArgs,
+    /// auto, xml or json; auto takes what begins with { or [ for JSON
+    #[arg(long, value_name = "FORMAT", default_value_t)]
+    format: Format,
     /// Repair the document as `filter --lenient` does
     #[arg(long)]
     lenient: bool,
@@ -50,12 +53,14 @@ pub(super) fn run(args: &Args) -> Outcome {
     if args.file.as_ref().is_some_and(|file| file.is_dir()) {
         return Err("explain takes one file, not a folder".into());
     }
-    let Some(source) = args.file.clone().and_then(|file| sources(&[file]).pop()) else { return Ok(Status::Found) };
+    let Some(source) = args.file.clone().and_then(|file| sources(&[file], args.format).pop()) else {
+        return Ok(Status::Found);
+    };
 
     let mut tree = Tree::new(limits.max_tree_memory);
     let progress = Progress::hidden();
     let content = source.open(&progress).map_err(|error| format!("{}: {error}", source.name))?;
-    let mut input = Input::from_reader(content).with(ReadOptions::new(source.charset(), args.lenient));
+    let mut input = Input::from_reader(content).with(ReadOptions::new(args.format, source.charset(), args.lenient));
     let read = Reader::new(&limits).only(&mut input, 0, &mut tree);
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
     let trial = Trial::of(&args.xpath, &parsed, &tree, &limits)?;

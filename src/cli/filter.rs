@@ -20,7 +20,7 @@ const FILES_IN_A_ROUND: usize = 2048;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
+    /// XML or JSON files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -71,9 +71,9 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let load_time = loading.elapsed();
     let filtering = Instant::now();
 
-    let sources = sources(&args.inputs);
+    let sources = sources(&args.inputs, recipe.format);
     let progress = Progress::new(&sources);
-    let printer = RefCell::new(Printer::new(Totals::new(), &progress, recipe.gives_many(), archive));
+    let printer = RefCell::new(Printer::new(Totals::new(), &progress, archive));
     let format = match args {
         Args { count: true, .. } => Format::Count,
         Args { print: true, .. } => Format::Documents,
@@ -117,7 +117,7 @@ impl Job<'_> {
     }
 
     fn input<'r>(&self, source: &NamedInput, reader: impl Read + 'r) -> Input<'r> {
-        let input = self.recipe.frame(Input::from_reader(reader), source.charset());
+        let input = source.recipe(&self.recipe).frame(Input::from_reader(reader), source.charset());
         if self.format == Format::Documents || self.archives { input.keeping_documents() } else { input }
     }
 
@@ -127,8 +127,9 @@ impl Job<'_> {
         pool: &mut Pool,
         printer: &RefCell<Printer<'_>>,
     ) -> io::Result<()> {
-        let is_task =
-            |source: &&NamedInput| source.is_regular && (!self.recipe.gives_many() || source.size() < Some(LARGE_FILE));
+        let is_task = |source: &&NamedInput| {
+            source.is_regular && (!source.recipe(&self.recipe).gives_many() || source.size() < Some(LARGE_FILE))
+        };
         while !sources.is_empty() {
             let count = if pool.matchers.len() > 1 {
                 sources.iter().take(FILES_IN_A_ROUND).take_while(is_task).count()
@@ -165,7 +166,7 @@ impl Job<'_> {
         printer: &RefCell<Printer<'_>>,
         filter: impl FnOnce(&NamedInput) -> io::Result<u64>,
     ) -> io::Result<()> {
-        printer.borrow_mut().begin_source(&source.name, self.format);
+        printer.borrow_mut().begin_source(&source.name, source.recipe(&self.recipe).gives_many(), self.format);
         let bytes = filter(source)?;
         let mut printer = printer.borrow_mut();
         printer.totals.bytes += bytes;
@@ -180,7 +181,7 @@ impl Job<'_> {
     }
 
     fn filter_stream(&self, source: &NamedInput, pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<u64> {
-        let is_shared = pool.matchers.len() > 1 && self.recipe.gives_many();
+        let is_shared = pool.matchers.len() > 1 && source.recipe(&self.recipe).gives_many();
         let file = is_shared.then(|| source.open_shared(self.progress)).flatten();
         let reader = match file.as_ref().map_or_else(|| source.open(self.progress), |file| Ok(Box::new(file))) {
             Ok(reader) => reader,

@@ -4,8 +4,10 @@ use super::pool::SharedFile;
 use crate::broker::support::web::without_credentials;
 use crate::input::{is_compressed, unpacked};
 use crate::xml::Charset;
+use crate::{Format, Recipe};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use reqwest::Url;
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
@@ -13,6 +15,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 const EXTENSIONS: [&str; 6] = ["xml", "rss", "atom", "rdf", "cap", "nitf"];
+const JSON_EXTENSIONS: [&str; 3] = ["json", "jsonl", "ndjson"];
 const PACKED_EXTENSIONS: [&str; 5] = [".gz", ".bz2", ".xz", ".zst", ".zstd"];
 
 pub(super) struct NamedInput {
@@ -31,8 +34,16 @@ enum Kind {
     Broken(String),
 }
 
-/// Folders are replaced by their XML files, at any depth and in order of name.
-pub(super) fn sources(paths: &[PathBuf]) -> Vec<NamedInput> {
+/// In lower case, and without those of compression after it.
+fn extension(name: &str) -> Option<String> {
+    let name = name.to_ascii_lowercase();
+    let unpacked = PACKED_EXTENSIONS.iter().fold(&*name, |name, ending| name.trim_end_matches(ending));
+    unpacked.rsplit_once('.').map(|parts| parts.1.into())
+}
+
+/// Folders are replaced by their files of the format, at any depth and in order of name.
+pub(super) fn sources(paths: &[PathBuf], format: Format) -> Vec<NamedInput> {
+    let wanted = if format == Format::Json { &JSON_EXTENSIONS[..] } else { &EXTENSIONS };
     let mut found = Vec::new();
     let stdin = [PathBuf::from("-")];
     for path in if paths.is_empty() { &stdin } else { paths } {
@@ -44,35 +55,32 @@ pub(super) fn sources(paths: &[PathBuf]) -> Vec<NamedInput> {
         {
             found.push(NamedInput::url(url));
         } else if path.is_dir() {
-            add_folder(path, &mut found);
+            add_folder(path, wanted, &mut found);
         } else {
             found.push(NamedInput::file(path.clone(), path.is_file()));
         }
         if found.len() == before {
-            found.push(NamedInput::broken(
-                path,
-                format!("this folder has no file that ends in .{}", EXTENSIONS.join(", .")),
-            ));
+            let advice = if format == Format::Auto { "; --format json reads its JSON files" } else { "" };
+            let why = format!("this folder has no file that ends in .{}{advice}", wanted.join(", ."));
+            found.push(NamedInput::broken(path, why));
         }
     }
     found
 }
 
-fn add_folder(folder: &Path, found: &mut Vec<NamedInput>) {
+fn add_folder(folder: &Path, wanted: &[&str], found: &mut Vec<NamedInput>) {
     let mut entries = match std::fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
         Ok(entries) => entries,
         Err(error) => return found.push(NamedInput::broken(folder, error.to_string())),
     };
     entries.sort_by_cached_key(std::fs::DirEntry::file_name);
     for entry in entries {
-        let name = entry.file_name().to_string_lossy().to_ascii_lowercase();
-        let unpacked = PACKED_EXTENSIONS.iter().fold(&*name, |name, ending| name.trim_end_matches(ending));
-        let extension = unpacked.rsplit_once('.').map(|parts| parts.1);
+        let name = entry.file_name().to_string_lossy().into_owned();
         // A link to a folder is not followed, so there are no cycles.
         match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
             _ if name.starts_with('.') => {}
-            true => add_folder(&entry.path(), found),
-            false if extension.is_some_and(|extension| EXTENSIONS.contains(&extension)) => {
+            true => add_folder(&entry.path(), wanted, found),
+            false if extension(&name).is_some_and(|extension| wanted.contains(&&*extension)) => {
                 let is_regular = entry.file_type().is_ok_and(|kind| kind.is_file()) || entry.path().is_file();
                 found.push(NamedInput::file(entry.path(), is_regular))
             }
@@ -98,6 +106,13 @@ impl NamedInput {
                 format!("this is not a URL: {why}"),
             ),
         }
+    }
+
+    /// The recipe for this input. A name that ends in `.jsonl` or `.ndjson` implies lines.
+    pub fn recipe<'r>(&self, given: &'r Recipe) -> Cow<'r, Recipe> {
+        let has_lines =
+            given.format != Format::Xml && matches!(extension(&self.name).as_deref(), Some("jsonl" | "ndjson"));
+        if has_lines { Cow::Owned(given.in_lines()) } else { Cow::Borrowed(given) }
     }
 
     fn regular_path(&self) -> Option<&Path> {

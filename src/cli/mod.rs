@@ -21,7 +21,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Match XML against many XPath subscriptions in one pass, and route it to their subscribers.
+/// Match XML and JSON against many XPath subscriptions in one pass, and route them to their subscribers.
 #[derive(Parser)]
 #[command(name = "twigcast", version, max_term_width = 100)]
 struct Cli {

@@ -121,13 +121,15 @@ impl SubscriptionArgs {
 }
 
 pub(super) fn recipe(options: &RecipeOptions, language: &XPathArgs) -> Result<Recipe, Error> {
-    options.recipe(&language.namespaces(), false).map_err(|error| format!("--split, {error}").into())
+    options
+        .recipe(&language.namespaces(), crate::Format::Auto, false)
+        .map_err(|error| format!("--split, {error}").into())
 }
 
 /// What to say of an input that had so many documents.
 pub(super) fn warning_of_no_record(recipe: &Recipe, name: &str, documents: u64) -> Option<String> {
     (documents == 0 && recipe.split.is_some())
-        .then(|| format!("{name}: --split found no element; the path starts at the root unless it begins with //, and names in a namespace need --ns or --default-ns '*'"))
+        .then(|| format!("{name}: --split found no element; the path starts at the root unless it begins with //, and names in a namespace need --ns or --default-ns '*'. The items of an outermost JSON array are at /_"))
 }
 
 /// Parses `--select`. Deriving clap's `ValueEnum` on `Select` would make clap part of the library's API.

@@ -7,7 +7,6 @@ use super::say;
 use super::stats::Totals;
 use crate::input::{ReadOptions, Skipped};
 use crate::store::{Arrival, StoreError, Writer};
-use crate::xml::Charset;
 use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
@@ -40,7 +39,7 @@ enum Remark {
 
 struct Matched {
     document: Vec<u8>,
-    charset: Option<Charset>,
+    options: ReadOptions,
     /// Subscribers and their ids.
     matches: Vec<(String, String)>,
 }
@@ -155,7 +154,7 @@ impl Report for Answers {
             };
             Box::new(Matched {
                 document: document.to_vec(),
-                charset: matches.settled_charset(),
+                options: ReadOptions::accepted(matches.format(), matches.settled_charset()),
                 matches: matches.by_subscriber(ids),
             })
         });
@@ -182,10 +181,10 @@ impl Report for Answers {
 fn push_document(text: &mut Vec<u8>, document: &[u8]) {
     text.extend_from_slice(document);
     text.extend_from_slice(match document {
-        [.., b'>', 0, 0, 0] => b"\n\0\0\0",
-        [.., 0, 0, 0, b'>'] => b"\0\0\0\n",
-        [.., b'>', 0] => b"\n\0",
-        [.., 0, b'>'] => b"\0\n",
+        [.., b'>' | b'}' | b']', 0, 0, 0] => b"\n\0\0\0",
+        [.., 0, 0, 0, b'>' | b'}' | b']'] => b"\0\0\0\n",
+        [.., b'>' | b'}' | b']', 0] => b"\n\0",
+        [.., 0, b'>' | b'}' | b']'] => b"\0\n",
         [.., b'\n' | 0] => b"",
         _ => b"\n",
     });
@@ -213,13 +212,13 @@ pub(super) struct Printer<'a> {
 }
 
 impl<'a> Printer<'a> {
-    pub fn new(totals: Totals, progress: &'a Progress, is_numbered: bool, archive: Option<Writer>) -> Printer<'a> {
+    pub fn new(totals: Totals, progress: &'a Progress, archive: Option<Writer>) -> Printer<'a> {
         Printer {
             totals,
             archive,
             archive_failure: None,
             progress,
-            is_numbered,
+            is_numbered: false,
             pending: Vec::new(),
             name: String::new(),
             written_name: Vec::new(),
@@ -228,9 +227,9 @@ impl<'a> Printer<'a> {
         }
     }
 
-    pub fn begin_source(&mut self, name: &str, format: Format) {
+    pub fn begin_source(&mut self, name: &str, is_numbered: bool, format: Format) {
         name.clone_into(&mut self.name);
-        self.number = 0;
+        (self.number, self.is_numbered) = (0, is_numbered);
         self.written_name.clear();
         match format {
             Format::Json => {
@@ -285,7 +284,7 @@ impl<'a> Printer<'a> {
         let matches = matched.matches.iter().map(|(name, ids)| (&**name, ids.clone())).collect();
         let arrival = Arrival {
             bytes: &matched.document,
-            options: ReadOptions::accepted(matched.charset),
+            options: matched.options,
             time: crate::broker::support::time::now(),
             source,
             origin: None,

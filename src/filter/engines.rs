@@ -89,6 +89,11 @@ impl Handler for Engines {
     }
 
     #[inline]
+    fn wants_content(&self) -> bool {
+        self.all.iter().any(|layer| layer.is_awake && layer.engine.wants_content())
+    }
+
+    #[inline]
     fn wants_text(&self) -> bool {
         self.all.iter().any(|layer| layer.is_awake && layer.engine.wants_text())
     }

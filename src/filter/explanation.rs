@@ -1,7 +1,7 @@
 //! The library's face of `explain`.
 
 use super::explain::{PlanSummary, Trial};
-use crate::input::ReadOptions;
+use crate::input::{Format, ReadOptions};
 use crate::tree::Tree;
 use crate::xpath::{Parsed, Warning};
 use crate::{DocumentError, Limits, Subscription, SubscriptionError};
@@ -60,7 +60,12 @@ impl Explanation {
 
     /// Follows the XPath through a document step by step.
     pub fn try_on(&self, document: &[u8]) -> Result<Trial, DocumentError> {
-        let tree = Tree::of(document, ReadOptions::default(), &self.limits)?;
+        self.try_as(Format::Auto, document)
+    }
+
+    /// The same for a document in a given format.
+    pub fn try_as(&self, format: Format, document: &[u8]) -> Result<Trial, DocumentError> {
+        let tree = Tree::of(document, ReadOptions::new(format, None, false), &self.limits)?;
         let trial = Trial::of(&self.xpath, &self.parsed, &tree, &self.limits);
         Ok(trial.unwrap_or_else(|limit| Trial {
             is_match: false,

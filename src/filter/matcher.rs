@@ -10,7 +10,7 @@ use super::live::screen::Screening;
 use super::matches::{Matches, Outcome};
 use super::tree_on_demand::{Document, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
-use crate::input::{Input, ReadOptions, Reader};
+use crate::input::{Format, Input, ReadOptions, Reader};
 use crate::tree::{Select, forget_the_time};
 use crate::xml::DocumentError;
 use std::io::Read;
@@ -50,7 +50,25 @@ impl Matcher {
     /// Whether to repair the faults that have one sensible reading, such as a bare `&` or a wrong encoding label.
     /// [`Matches::repairs`] says what was done.
     pub fn set_lenient(&mut self, lenient: bool) {
-        self.options = ReadOptions::new(None, lenient);
+        self.options = ReadOptions::new(self.options.format, None, lenient);
+    }
+
+    /// Reads documents in this format. By default each one's first character tells.
+    ///
+    /// ```
+    /// use twigcast::{Filter, Format, Subscription};
+    ///
+    /// let mut builder = Filter::builder();
+    /// builder.add(Subscription::new("large", "/line[qty > 2]"))?;
+    /// let mut matcher = builder.build().matcher();
+    /// assert_eq!(matcher.match_str(r#"{"line": [{"qty": 1}, {"qty": 5}]}"#)?.len(), 1);
+    ///
+    /// matcher.set_format(Format::Xml);
+    /// assert!(matcher.match_str("{}").is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_format(&mut self, format: Format) {
+        self.options.format = format;
     }
 
     /// Makes every match report what it selects in this form, whatever its subscription says.
@@ -170,6 +188,7 @@ impl Matcher {
     fn conclude(&mut self, input: &Input<'_>) {
         self.outcome.clear();
         (self.outcome.repairs, self.outcome.charset) = (input.repairs(), input.settled_charset());
+        self.outcome.format = input.settled_format();
         let is_kept_only_for_doubts = input.document().is_none()
             && self.bytes_to_keep() == KEPT_FOR_DOUBTS
             && self.engines.filter.limits().max_document_size > KEPT_FOR_DOUBTS;

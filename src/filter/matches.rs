@@ -3,6 +3,7 @@
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
 use super::version::Member;
+use crate::input::Format;
 use crate::subscription::Excess;
 use crate::tree::{EvaluationError, Select};
 use crate::xml::{Charset, Repairs};
@@ -58,6 +59,7 @@ pub(super) struct Outcome {
     pub overruns: Vec<(u64, Excess, Vec<MatchKey>)>,
     pub repairs: Repairs,
     pub charset: Option<Charset>,
+    pub format: Format,
     /// Over all documents so far.
     pub evaluated_alone: u64,
 }
@@ -151,6 +153,11 @@ impl<'a> Matches<'a> {
     /// The charset to keep with the document, so that any later reading agrees with this one.
     pub(crate) fn settled_charset(&self) -> Option<Charset> {
         self.outcome.charset
+    }
+
+    /// What the document was read as: [`Format::Xml`] or [`Format::Json`].
+    pub fn format(&self) -> Format {
+        self.outcome.format
     }
 
     /// What lenient reading changed.

@@ -33,6 +33,8 @@ mod version;
 #[cfg(test)]
 mod flat_tests;
 #[cfg(test)]
+mod json_tests;
+#[cfg(test)]
 mod template_tests;
 #[cfg(test)]
 mod tests;

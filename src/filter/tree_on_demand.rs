@@ -93,6 +93,17 @@ impl<H> WithTree<'_, H> {
 }
 
 impl<H: Handler> Handler for WithTree<'_, H> {
+    const WANTS_JSON: bool = true;
+
+    fn begin_json(&mut self) {
+        self.tree.tree.begin_json();
+    }
+
+    fn json(&mut self, edit: impl FnOnce(&mut String)) -> Result<(), Refusal> {
+        self.grow(|tree| tree.json(edit));
+        Ok(())
+    }
+
     fn begin(&mut self) {
         self.tree.tree.begin();
         self.tree.built = Some(Ok(()));

@@ -90,3 +90,15 @@ pub(crate) fn at_lines(bytes: &[u8], spacing: usize) -> impl Iterator<Item = usi
         }
     })
 }
+
+/// Offsets, about `spacing` apart, at which a closing bracket is followed by an opening one. In JSON that is so only
+/// between documents and inside strings.
+pub(crate) fn likely_json_cuts(bytes: &[u8], spacing: usize) -> impl Iterator<Item = usize> {
+    let mut from = 0;
+    std::iter::from_fn(move || {
+        let start = from + spacing;
+        let mut ends = memchr::memchr2_iter(b'}', b']', bytes.get(start..)?).map(|at| start + at + 1);
+        from = ends.find(|&end| matches!(bytes[end..].trim_ascii_start(), [b'{' | b'[', ..]))?;
+        Some(from)
+    })
+}

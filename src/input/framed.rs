@@ -3,10 +3,10 @@
 use super::lines::Lines;
 use super::passing::BrokenRecord;
 use super::split::{SplitPath, Splitter};
-use super::stream::{Framing, Stream};
-use super::{ReadOptions, Reader};
+use super::stream::{Framing, State, Stream};
+use super::{Format, ReadOptions, Reader};
 use crate::Limits;
-use crate::xml::{Charset, Decoder, DocumentError, DocumentErrorKind, Parser, Repairs};
+use crate::xml::{Charset, Decoder, DocumentError, DocumentErrorKind, Repairs};
 use std::io::Read;
 
 /// Where documents come from: one by default, or many with [`concatenated`](Input::concatenated),
@@ -34,6 +34,8 @@ pub struct Input<'a> {
     pub(super) keeps_documents: bool,
     /// False for an input that a user of the library has made. Its matcher says whether it is read leniently.
     has_options: bool,
+    /// It holds whatever its matcher says.
+    own_format: Option<Format>,
 }
 
 struct Split {
@@ -46,19 +48,28 @@ struct Split {
 }
 
 /// Goes on after the record in which `error` stands, if lenient reading can. Otherwise the error says what is unread.
-fn read_on(stream: &mut Stream<'_>, parser: &mut Parser, splitter: &mut Splitter, error: &mut DocumentError) {
+fn read_on(stream: &mut Stream<'_>, reader: &mut Reader, splitter: &mut Splitter, error: &mut DocumentError) {
     if !matches!(stream.framing, Framing::Whole) || stream.decoder.window().is_empty() {
         return;
     }
-    let record =
-        BrokenRecord::at(stream.decoder.window(), parser, splitter).filter(|_| error.kind != DocumentErrorKind::Io);
+    let Reader { parser, scanner } = reader;
+    let depth = splitter.depth_outside();
+    let is_json = stream.format == Format::Json;
+    let record = (!is_json).then(|| BrokenRecord::at(stream.decoder.window(), parser, splitter)).flatten();
+    let is_in_record = record.is_some() || is_json && splitter.is_in_record() && scanner.is_in_element(depth);
     let advice = match record {
-        Some(_) if !parser.resolver.lenient => ", which --lenient would do",
+        _ if !is_in_record || error.kind == DocumentErrorKind::Io => "",
+        _ if !stream.options.is_lenient() => ", which --lenient would do",
         Some(record) => match record.pass(stream, parser, splitter) {
             Ok(true) => return,
             _ => "",
         },
-        None => "",
+        None => {
+            scanner.abandon_element(depth, stream.decoder.window().bytes().next());
+            splitter.unwind(depth);
+            stream.state = State::Inside;
+            return;
+        }
     };
     error.message += &format!("; the rest of the input was not read{advice}");
 }
@@ -75,7 +86,13 @@ impl<'a> Input<'a> {
     }
 
     fn new(decoder: Decoder<'a>) -> Input<'a> {
-        Input { stream: Stream::new(decoder), split: None, keeps_documents: false, has_options: false }
+        Input {
+            stream: Stream::new(decoder),
+            split: None,
+            keeps_documents: false,
+            has_options: false,
+            own_format: None,
+        }
     }
 
     /// Reads many documents, one after another. Each is answered as its root closes.
@@ -95,11 +112,18 @@ impl<'a> Input<'a> {
         self
     }
 
-    /// Takes each outermost element on `path` as a document, with its namespaces in scope.
+    /// Takes each outermost element on `path` as a document, with its namespaces in scope. In JSON it is that element's value.
     #[must_use]
     pub fn split(mut self, path: SplitPath) -> Self {
         self.split =
             Some(Box::new(Split { splitter: Splitter::new(path), reader: None, record: String::new(), error: None }));
+        self
+    }
+
+    /// Reads the documents in this format, whatever the [matcher's](crate::Matcher::set_format) is.
+    #[must_use]
+    pub fn format(mut self, format: Format) -> Self {
+        self.own_format = Some(format);
         self
     }
 
@@ -119,13 +143,28 @@ impl<'a> Input<'a> {
     /// Sets the options of an input that was given none.
     pub(crate) fn fall_back_on(&mut self, options: ReadOptions) {
         if !self.has_options {
-            self.stream.options = options;
+            self.stream.options = ReadOptions { format: self.own_format.unwrap_or(options.format), ..options };
         }
     }
 
     /// How to read the bytes of the last document again. A record is in UTF-8, whatever its dump is in.
     pub(crate) fn document_options(&self) -> ReadOptions {
-        ReadOptions { charset: self.stream.options.charset.filter(|_| !self.is_split()), ..self.stream.options }
+        let charset = self.stream.options.charset.filter(|_| !self.is_split());
+        ReadOptions { format: self.stream.format, charset, ..self.stream.options }
+    }
+
+    /// The format that one document in memory would be read in.
+    #[cfg(feature = "broker")]
+    pub(super) fn format_of(document: &[u8], options: ReadOptions, limits: &Limits) -> Format {
+        let mut input = Input::from_bytes(document).with(options);
+        // A fault is left for the reading that counts.
+        let _ = input.stream.open_next(&mut Reader::new(limits), &mut crate::xml::Unheeded);
+        input.settled_format()
+    }
+
+    /// That of the last document.
+    pub(crate) fn settled_format(&self) -> Format {
+        self.stream.format
     }
 
     /// The charset to keep with the last document: the transport's, unless lenient reading has found another.
@@ -136,11 +175,11 @@ impl<'a> Input<'a> {
     /// The next record of a split input, without reading it a second time.
     pub(crate) fn next_record(&mut self, limits: &Limits) -> Option<Result<&str, DocumentError>> {
         let split = self.split.as_mut()?;
-        let parser = &mut split.reader.get_or_insert_with(|| Reader::new(limits)).parser;
+        let reader = split.reader.get_or_insert_with(|| Reader::new(limits));
         split.splitter.largest_record = limits.max_document_size;
         let mut repairs = Repairs::default();
         while split.splitter.finished.is_empty() && split.error.is_none() {
-            match self.stream.advance(parser, &mut split.splitter) {
+            match self.stream.advance(reader, &mut split.splitter) {
                 Ok(None) => return None,
                 Ok(Some(())) => repairs.add(self.stream.repairs),
                 Err(error) => split.error = Some(error),
@@ -149,10 +188,10 @@ impl<'a> Input<'a> {
         self.stream.repairs = repairs;
         let Some(record) = split.splitter.finished.pop_front() else {
             let mut error = split.error.take()?;
-            read_on(&mut self.stream, parser, &mut split.splitter, &mut error);
+            read_on(&mut self.stream, reader, &mut split.splitter, &mut error);
             return Some(Err(error));
         };
-        split.record = parser.standing_alone(record);
+        split.record = if self.stream.format == Format::Json { record } else { reader.parser.standing_alone(record) };
         Some(Ok(&split.record))
     }
 
@@ -167,6 +206,12 @@ impl<'a> Input<'a> {
     /// The same, if the user asked for them.
     pub(crate) fn wanted_document(&self) -> Option<&[u8]> {
         self.document().filter(|_| self.keeps_documents)
+    }
+
+    /// After an error, whether nothing more can be read.
+    #[cfg(feature = "broker")]
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.stream.state, State::Finished)
     }
 
     /// What was repaired in the document just read.

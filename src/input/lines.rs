@@ -1,6 +1,10 @@
 //! Input with a document on each line.
 
-use crate::xml::{Coding, Decoder, Fault, Parser, RoughTag, TagKind, Tags, is_space};
+use super::format::{is_opening_bracket, opens_like_json, reads_leniently_as};
+use super::{Format, ReadOptions};
+use crate::Limits;
+use crate::json::Brackets;
+use crate::xml::{Coding, Decoder, Fault, RoughTag, TagKind, Tags, is_space};
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Lines {
@@ -17,8 +21,14 @@ impl Lines {
         self.coding == Some(Coding::UTF_8) && !self.is_in_long_line
     }
 
-    /// Fences the decoder in to the document on the next line that is not blank. False if there is none.
-    pub fn enter_next(&mut self, decoder: &mut Decoder<'_>, parser: &Parser) -> Result<bool, Fault> {
+    /// Fences the decoder in to the document on the next line that is not blank. Returns its format, as far as the
+    /// whole line is needed to tell that, or `None` if there is no such line.
+    pub fn enter_next(
+        &mut self,
+        decoder: &mut Decoder<'_>,
+        options: ReadOptions,
+        limits: &Limits,
+    ) -> Result<Option<Format>, Fault> {
         let coding = match self.coding {
             Some(coding) => coding,
             None => *self.coding.insert(coding_of_lines(decoder)?),
@@ -27,24 +37,29 @@ impl Lines {
             skip_while(decoder, coding, |unit| unit != b'\n')?;
         }
         skip_while(decoder, coding, is_space)?;
-        let limit = parser.limits.max_document_size;
+        let limit = limits.max_document_size;
         let length = line_length(decoder, coding, limit)?;
         if length > limit {
             self.is_in_long_line = true;
             return Err(Fault::limit(0, "the size of this line", limit, "max-document-size"));
         }
         if length == 0 {
-            return Ok(false);
+            return Ok(None);
         }
         let units = coding.units(&decoder.buffered()[..length]);
         let blanks = units.iter().rev().take_while(|&&unit| is_space(unit)).count();
-        let prefix = if parser.resolver.lenient { prefix_length(&units) } else { 0 };
+        let (format, prefix) = match options.format {
+            format if !options.is_lenient() => (format, 0),
+            Format::Json => (Format::Json, json_prefix_length(&units[..units.len() - blanks])),
+            Format::Auto if is_json(&units, limits) => (Format::Auto, 0),
+            _ => (Format::Xml, prefix_length(&units)),
+        };
         // A stamp belongs to the form of a log, but whole elements that are skipped are worth a word.
         let skips_element = Tags::new(&units[..prefix], 0).any(|tag| matches!(tag.kind, TagKind::End | TagKind::Empty));
         decoder.repairs.junk += u64::from(skips_element);
         decoder.skip_units(prefix * coding.width(), coding);
         decoder.fence_in(length - (prefix + blanks) * coding.width());
-        Ok(true)
+        Ok(Some(format))
     }
 
     /// Passes over what is left of the document's line, and takes the fence away.
@@ -96,7 +111,26 @@ fn line_length(decoder: &mut Decoder<'_>, coding: Coding, limit: usize) -> Resul
     }
 }
 
-/// How much of a line stands before its document.
+/// Whether lenient reading takes a line for JSON. One in which it finds XML after some text is XML.
+fn is_json(line: &[u8], limits: &Limits) -> bool {
+    if memchr::memchr(b'<', line).is_none() {
+        return true;
+    }
+    let unmarked = line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line);
+    opens_like_json(unmarked) && !reads_leniently_as(Format::Xml, &line[prefix_length(line)..], limits)
+}
+
+/// How much of a line stands before the object or array that ends it, such as a time stamp.
+fn json_prefix_length(line: &[u8]) -> usize {
+    const MOST_TRIED: usize = 16;
+    let starts = (0..line.len()).filter(|&at| is_opening_bracket(line[at])).take(MOST_TRIED);
+    let ends_line = |at: usize| Brackets::length_of_value(&line[at..]) == Some(line.len() - at);
+    // What lies inside a value that was cut short must not pass for the document.
+    let start = starts.into_iter().find(|&at| ends_line(at) || opens_like_json(&line[at..]));
+    start.filter(|_| !line.starts_with(b"\"")).unwrap_or(0)
+}
+
+/// How much of a line stands before its XML document.
 fn prefix_length(line: &[u8]) -> usize {
     let tags = || Tags::new(line, 0);
     let Some(last) = tags().filter(|tag| tag.kind != TagKind::Section).last() else { return 0 };

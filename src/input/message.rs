@@ -1,8 +1,17 @@
 //! Bytes in memory, with what is known of them.
 
-use super::{Headers, ReadOptions};
-use crate::xml::{Charset, charset_named, names_utf32};
+use super::format::is_opening_bracket;
+use super::{Format, Headers, Input, ReadOptions};
+use crate::xml::{Charset, Decoder, charset_named, json_to_utf8, names_utf32, to_utf8};
 use bytes::Bytes;
+use std::borrow::Cow;
+
+const JSON_TYPE: &str = "application/json";
+
+fn is_json_type(media_type: &str) -> bool {
+    let ending = media_type.as_bytes().last_chunk::<5>();
+    media_type.eq_ignore_ascii_case(JSON_TYPE) || ending.is_some_and(|ending| ending.eq_ignore_ascii_case(b"+json"))
+}
 
 /// What a transport brings, and also each document that is made of that.
 #[derive(Clone, Default)]
@@ -16,8 +25,48 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    /// JSON if its content type says so and it begins as JSON may. Otherwise XML, whatever it is labelled.
+    pub fn format(&self) -> Format {
+        let begins_as_json = || {
+            let beginning = Decoder::from_bytes(&self.bytes).find_beginning(true).ok().flatten();
+            beginning.is_some_and(|it| is_opening_bracket(it.first) || b"\"'/-0123456789tfn".contains(&it.first))
+        };
+        if self.media_type().is_some_and(is_json_type) && begins_as_json() { Format::Json } else { Format::Xml }
+    }
+
+    /// The same bytes, with a content type that has them read in this format. `Auto` looks at the bytes alone.
+    pub fn labelled(self, format: Format, is_lenient: bool, limits: &crate::Limits) -> Message {
+        let format = match format {
+            Format::Auto => Input::format_of(&self.bytes, ReadOptions::new(format, self.charset, is_lenient), limits),
+            given => given,
+        };
+        if format == self.format() {
+            return self;
+        }
+        let content_type = (format == Format::Json).then_some(JSON_TYPE);
+        Message { headers: self.headers.with(Headers::CONTENT_TYPE, content_type), ..self }
+    }
+
+    /// A document that was accepted in this format and charset.
+    pub fn accepted(bytes: Bytes, format: Format, charset: Option<Charset>) -> Message {
+        let headers = Headers::default().with(Headers::CONTENT_TYPE, (format == Format::Json).then_some(JSON_TYPE));
+        Message { bytes, charset, source: None, headers }
+    }
+
     pub fn options(&self, is_lenient: bool) -> ReadOptions {
-        ReadOptions::new(self.charset, is_lenient)
+        ReadOptions::new(self.format(), self.charset, is_lenient)
+    }
+
+    /// Those of a document that has been filtered, to read it again as it was matched.
+    pub fn accepted_options(&self) -> ReadOptions {
+        ReadOptions::accepted(self.format(), self.charset)
+    }
+
+    pub fn text(&self) -> Cow<'_, str> {
+        match self.format() {
+            Format::Json => json_to_utf8(&self.bytes, self.charset),
+            _ => to_utf8(&self.bytes, self.charset),
+        }
     }
 
     /// The content type without its parameters.

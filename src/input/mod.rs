@@ -5,12 +5,15 @@
 
 #[cfg(any(feature = "cli", test, fuzzing))]
 pub(crate) mod cuts;
+mod format;
 mod framed;
 #[cfg(feature = "broker")]
 mod headers;
+mod json_recovery;
 mod lines;
 #[cfg(feature = "broker")]
 mod message;
+mod opening;
 mod options;
 mod passing;
 mod reader;
@@ -24,10 +27,13 @@ mod stream;
 mod unpack;
 
 #[cfg(test)]
+mod json_tests;
+#[cfg(test)]
 mod repair_tests;
 #[cfg(test)]
 mod tests;
 
+pub use format::{Format, UnknownFormat};
 pub use framed::Input;
 pub(crate) use options::{Leniency, ReadOptions};
 pub(crate) use reader::Reader;

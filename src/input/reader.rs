@@ -2,16 +2,18 @@
 
 use super::{Input, ReadOptions};
 use crate::Limits;
+use crate::json::Scanner;
 use crate::xml::{Charset, DocumentError, DocumentErrorKind, Fault, Handler, Parser};
 
 /// Scratch space that is reused from document to document. How each is read is for its input to say.
 pub(crate) struct Reader {
     pub(super) parser: Parser,
+    pub(super) scanner: Scanner,
 }
 
 impl Reader {
     pub fn new(limits: &Limits) -> Reader {
-        Reader { parser: Parser::new(limits) }
+        Reader { parser: Parser::new(limits), scanner: Scanner::new(limits) }
     }
 
     /// Sends the next document's events to `handler`. Its bytes stay available if they are at most `keep`.
@@ -22,13 +24,13 @@ impl Reader {
         handler: &mut H,
     ) -> Option<Result<(), DocumentError>> {
         if input.is_split() {
-            let options = input.document_options();
-            let record = input.next_record(&self.parser.limits)?;
-            return Some(record.and_then(|record| self.read(record.as_bytes(), options, handler).map(drop)));
+            let found = input.next_record(&self.parser.limits)?.map(drop);
+            let record = input.document().unwrap_or_default();
+            return Some(found.and_then(|()| self.read(record, input.document_options(), handler).map(drop)));
         }
         let keep = if input.keeps_documents { usize::MAX } else { keep };
         input.stream.decoder.keep_at_most = keep.min(self.parser.limits.max_document_size);
-        match input.stream.advance(&mut self.parser, handler).transpose()? {
+        match input.stream.advance(self, handler).transpose()? {
             Ok(()) if input.keeps_documents && input.document().is_none() => {
                 let fault = Fault::new(DocumentErrorKind::Limit, 0, self.too_large_to_keep());
                 Some(Err(input.stream.decoder.locate(fault)))
@@ -56,6 +58,26 @@ impl Reader {
     ) -> Result<Option<Charset>, DocumentError> {
         let mut input = Input::from_bytes(document).with(options);
         self.only(&mut input, 0, handler).map(|()| input.settled_charset())
+    }
+
+    /// A JSON document in memory, with the repairs of lenient reading made in its text.
+    #[cfg(feature = "broker")]
+    pub fn repaired_json(&mut self, document: &[u8], charset: Option<Charset>) -> Result<String, DocumentError> {
+        struct Repaired(String);
+        impl Handler for Repaired {
+            const WANTS_JSON: bool = true;
+
+            fn start(&mut self, _: &crate::xml::StartTag<'_>) -> Result<(), crate::xml::Refusal> {
+                Ok(())
+            }
+
+            fn json(&mut self, edit: impl FnOnce(&mut String)) -> Result<(), crate::xml::Refusal> {
+                edit(&mut self.0);
+                Ok(())
+            }
+        }
+        let mut repaired = Repaired(String::new());
+        self.read(document, ReadOptions::new(super::Format::Json, charset, true), &mut repaired).map(|_| repaired.0)
     }
 
     pub fn too_large_to_keep(&self) -> String {

@@ -21,6 +21,8 @@ pub(super) struct Recovery {
     open_roots: usize,
     is_root_closed: bool,
     section: Option<Section>,
+    /// Whether the stream may turn out to be JSON, as one does that is joined in the middle of a line.
+    may_be_json: bool,
 }
 
 /// A comment or a CDATA section.
@@ -33,10 +35,11 @@ struct Section {
 
 impl Recovery {
     /// The decoder's window starts at the token that failed.
-    pub fn begin(decoder: &mut Decoder<'_>, parser: &Parser, document_offset: u64) -> Recovery {
+    pub fn begin(decoder: &mut Decoder<'_>, parser: &Parser, document_offset: u64, may_be_json: bool) -> Recovery {
         let root = parser.open_names().next().unwrap_or_default().to_vec();
         Recovery {
             document_offset,
+            may_be_json,
             failed_at_markup: decoder.window().starts_with('<') && !parser.in_cdata,
             is_declared: parser.has_declaration,
             has_doctype: false,
@@ -133,6 +136,9 @@ impl Recovery {
             // In a prolog, the token that failed starts the next document only if it is a declaration.
             let is_own = decoder.offset() == failed_at && self.is_before_root && self.unit(decoder, 1)? != Some(b'?');
             if unit == b'<' && !is_own && self.is_at_document(decoder, previous == b'\n')? {
+                return Ok(());
+            }
+            if self.may_be_json && self.root.is_empty() && previous == b'\n' && self.starts_with(decoder, &[b"{\""])? {
                 return Ok(());
             }
             if let Some(section) = self.section {

@@ -77,7 +77,7 @@ fn what_has_no_one_reading_stays_an_error() {
         "<a/>x<?xml version='1.0'?><c/>",
         "<a><b k='1></b></a>",
         "<a><b></a>",
-        "{}",
+        "()",
     ] {
         assert!(lenient(document).starts_with("error"), "{document}");
     }
@@ -122,9 +122,9 @@ fn bytes_overrule_labels_that_they_contradict() {
             assert!(tree.render(Node::ROOT, Select::Xml) == element, "{text}, declared {declared}");
             (input.repairs().wrong_encodings, input.settled_charset())
         };
-        let (repairs, settled) = read(ReadOptions::new(transport, true));
+        let (repairs, settled) = read(ReadOptions::new(crate::Format::Xml, transport, true));
         assert_eq!(repairs, u64::from(is_repair), "{text}, declared {declared}");
-        read(ReadOptions::accepted(settled));
+        read(ReadOptions::accepted(crate::Format::Xml, settled));
         assert!(
             to_utf8(&bytes, settled).ends_with(&element)
                 && decode_leniently(&bytes, transport).text.ends_with(&element)
@@ -157,8 +157,9 @@ fn each_document_of_a_stream_gets_its_own_encoding_without_waiting_for_the_next(
     let stream = ["<a>é</a>".as_bytes(), &legacy, b"<a k='\xE9'/>\0<a/>"].concat();
     let answers = read(&stream, true, |input| input.concatenated());
     assert_eq!(answers[..2], ["<a>é</a>", "<a>Привет, как ваши дела</a> (1 wrong or missing encoding label)"]);
-    let mut input =
-        Input::from_reader(std::io::Read::chain(&stream[..], Silent)).concatenated().with(ReadOptions::new(None, true));
+    let mut input = Input::from_reader(std::io::Read::chain(&stream[..], Silent))
+        .concatenated()
+        .with(ReadOptions::new(crate::Format::Xml, None, true));
     let mut reader = Reader::new(&Limits::default());
     (0..4).for_each(|_| reader.next(&mut input, 0, &mut Unheeded).unwrap().unwrap());
 }

@@ -2,7 +2,7 @@
 
 use super::lines::Lines;
 use super::stream::{Framing, Skipped, State};
-use super::{Input, ReadOptions, cuts};
+use super::{Format, Input, ReadOptions, cuts};
 use crate::xml::LineColumn;
 
 /// Cuts one input into parts, and reads each as the whole is read.
@@ -10,6 +10,7 @@ use crate::xml::LineColumn;
 pub(crate) struct Cutter {
     lines: Option<Lines>,
     options: ReadOptions,
+    first_format: Option<Format>,
     keeps_documents: bool,
 }
 
@@ -18,6 +19,7 @@ impl Cutter {
     pub fn cuts(self, bytes: &[u8], spacing: usize) -> Box<dyn Iterator<Item = usize> + Send + '_> {
         match self.lines {
             Some(_) => Box::new(cuts::at_lines(bytes, spacing)),
+            None if self.first_format == Some(Format::Json) => Box::new(cuts::likely_json_cuts(bytes, spacing)),
             None => Box::new(cuts::likely_cuts(bytes, spacing)),
         }
     }
@@ -25,6 +27,7 @@ impl Cutter {
     pub fn part(self, bytes: &[u8]) -> Input<'_> {
         let mut part = Input::from_bytes(bytes).with(self.options);
         part.stream.framing = self.lines.map_or(Framing::Concatenated, Framing::Lines);
+        part.stream.first_format = self.first_format;
         part.keeps_documents = self.keeps_documents;
         part
     }
@@ -46,7 +49,8 @@ impl Input<'_> {
 
     pub(crate) fn cutter(&self) -> Cutter {
         let lines = if let Framing::Lines(lines) = self.stream.framing { Some(lines) } else { None };
-        Cutter { lines, options: self.stream.options, keeps_documents: self.keeps_documents }
+        let (options, first_format) = (self.stream.options, self.stream.first_format);
+        Cutter { lines, options, first_format, keeps_documents: self.keeps_documents }
     }
 
     /// Whether it is certain, without reading on, that no document follows.
@@ -68,7 +72,7 @@ impl Input<'_> {
     pub(crate) fn is_between_documents(&self) -> bool {
         let can_be_cut = match self.stream.framing {
             Framing::Whole => false,
-            Framing::Concatenated => true,
+            Framing::Concatenated => self.stream.first_format.is_some(),
             Framing::Lines(lines) => lines.can_be_cut(),
         };
         matches!(self.stream.state, State::Between) && can_be_cut && !self.is_split()

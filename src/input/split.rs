@@ -104,6 +104,13 @@ impl Splitter {
         self.record.clear();
     }
 
+    fn check_size(&self, added: usize) -> Result<(), Refusal> {
+        match self.record.len() + added > self.largest_record {
+            true => Err(Refusal::limit("the size of this record", self.largest_record, "max-document-size")),
+            false => Ok(()),
+        }
+    }
+
     fn would_end_cdata(&self, markup: &str) -> bool {
         markup.starts_with('>') && self.record.ends_with("]]") || markup.starts_with("]>") && self.record.ends_with(']')
     }
@@ -111,10 +118,11 @@ impl Splitter {
 
 impl Handler for Splitter {
     const WANTS_SOURCE: bool = true;
+    const WANTS_JSON: bool = true;
 
     fn begin(&mut self) {
         self.possible = vec![self.ends << 1 | 1];
-        self.depth_in_record = 0;
+        (self.depth_in_record, self.name_end) = (0, None);
         self.record.clear();
     }
 
@@ -154,6 +162,17 @@ impl Handler for Splitter {
         Ok(())
     }
 
+    fn wants_content(&self) -> bool {
+        !self.is_in_record() && !self.is_off_path()
+    }
+
+    fn json(&mut self, edit: impl FnOnce(&mut String)) -> Result<(), Refusal> {
+        if self.is_in_record() {
+            edit(&mut self.record);
+        }
+        self.check_size(0)
+    }
+
     fn wants_text(&self) -> bool {
         false
     }
@@ -162,9 +181,7 @@ impl Handler for Splitter {
         if self.depth_in_record == 0 {
             return Ok(());
         }
-        if self.record.len() + markup.len() > self.largest_record {
-            return Err(Refusal::limit("the size of this record", self.largest_record, "max-document-size"));
-        }
+        self.check_size(markup.len())?;
         match self.name_end.take() {
             Some(name_end) => self.record.extend([&markup[..name_end], &self.inherited, &markup[name_end..]]),
             // An expanded or dropped reference may have stood inside what now reads `]]>`.

@@ -1,13 +1,16 @@
-//! Driving the parser over a decoder, from one document to the next.
+//! Driving the XML parser or the JSON scanner over a decoder, from one document to the next.
 
+use super::json_recovery::JsonRecovery;
 use super::lines::Lines;
 use super::recovery::Recovery;
-use super::{Leniency, ReadOptions};
+use super::{Format, ReadOptions, Reader};
+use crate::json::Scanner;
 use crate::xml::{
-    Charset, Decoder, DocumentError, DocumentErrorKind, Fault, Handler, NeverClosed, Opening, Parser, Phase, Repairs,
-    Stop,
+    Charset, Decoder, DocumentError, DocumentErrorKind, Fault, Handler, NeverClosed, Parser, Phase, Repairs, Stop,
 };
 use std::fmt;
+
+const JSON_READ_AS_XML: &str = "there is text before the root element; is this XML? To be read as JSON, it needs the format json, or over HTTP and NATS the Content-Type application/json";
 
 /// What ends a document.
 pub(super) enum Framing {
@@ -21,6 +24,7 @@ pub(super) enum State {
     /// The handler asked for a pause inside a document.
     Inside,
     Broken(Recovery),
+    BrokenJson(JsonRecovery),
     /// The reader failed while a broken document was passed over.
     Unreadable(Fault),
     Finished,
@@ -49,12 +53,16 @@ pub(super) struct Stream<'a> {
     pub framing: Framing,
     pub state: State,
     /// The offset of the current document's first character.
-    start: u64,
-    never_closed: NeverClosed,
+    pub start: u64,
+    pub never_closed: NeverClosed,
     pub repairs: Repairs,
     pub options: ReadOptions,
     /// The encoding that the last document was read in against its labels.
     pub overruling: Option<Charset>,
+    /// That of the current document.
+    pub format: Format,
+    /// That of the first document that was read to its end. It says what text between later ones is taken for.
+    pub first_format: Option<Format>,
 }
 
 impl<'a> Stream<'a> {
@@ -68,23 +76,28 @@ impl<'a> Stream<'a> {
             repairs: Repairs::default(),
             options: ReadOptions::default(),
             overruling: None,
+            format: Format::Xml,
+            first_format: None,
         }
     }
 
-    fn is_concatenated(&self) -> bool {
+    pub fn is_concatenated(&self) -> bool {
         matches!(self.framing, Framing::Concatenated)
     }
 
     /// Reads to the end of a document, or to a pause. `None` if there is no other document.
-    pub fn advance<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<Option<()>, DocumentError> {
-        parser.resolver.lenient = self.options.leniency != Leniency::Strict;
+    pub fn advance<H: Handler>(&mut self, reader: &mut Reader, handler: &mut H) -> Result<Option<()>, DocumentError> {
+        let parser = &mut reader.parser;
+        parser.resolver.lenient = self.options.is_lenient();
         #[cfg(feature = "store")]
         {
-            parser.resolver.drops_surrogates = self.options.leniency == Leniency::FirstRelease;
+            parser.resolver.drops_surrogates = self.options.leniency == super::Leniency::FirstRelease;
         }
-        let result = self.read(parser, handler);
+        let result = self.read(reader, handler);
+        let Reader { parser, scanner } = reader;
         if parser.resolver.lenient {
             self.repairs = std::mem::take(&mut parser.resolver.repairs);
+            self.repairs.add(std::mem::take(&mut scanner.repairs));
             self.repairs.add(self.decoder.take_repairs(matches!(self.state, State::Finished)));
         } else {
             self.repairs = Repairs::default();
@@ -95,21 +108,35 @@ impl<'a> Stream<'a> {
                 if !matches!(self.state, State::Inside) {
                     self.decoder.close_document();
                     if found {
+                        self.first_format.get_or_insert(self.format);
                         self.leave_line();
                     }
                 }
                 Ok(found.then_some(()))
             }
             Err(fault) => {
-                let error = self.decoder.locate(fault);
+                let mut error = self.decoder.locate(fault);
+                let is_forced = self.options.format == Format::Xml && parser.phase == Phase::Start;
+                if is_forced
+                    && error.kind == DocumentErrorKind::Malformed
+                    && self.decoder.window().starts_with(['{', '['])
+                {
+                    error.message = JSON_READ_AS_XML.into();
+                }
+                let may_be_either = self.options.format == Format::Auto;
                 self.decoder.stop_keeping();
                 self.state = State::Finished;
                 match self.framing {
                     _ if error.kind == DocumentErrorKind::Io => {}
                     Framing::Whole => {}
+                    Framing::Concatenated if self.format == Format::Json => {
+                        let recovery = JsonRecovery::begin(&mut self.decoder, scanner, self.start, may_be_either);
+                        self.state = State::BrokenJson(recovery);
+                    }
                     Framing::Concatenated => {
                         self.never_closed = parser.never_closed;
-                        self.state = State::Broken(Recovery::begin(&mut self.decoder, parser, self.start));
+                        let may_be_json = may_be_either && self.first_format != Some(Format::Xml);
+                        self.state = State::Broken(Recovery::begin(&mut self.decoder, parser, self.start, may_be_json));
                     }
                     Framing::Lines(_) => {
                         self.decoder.close_document();
@@ -132,15 +159,16 @@ impl<'a> Stream<'a> {
     /// Passes over the rest of a broken document of a concatenation, if there is one.
     #[cold]
     pub fn recover(&mut self) -> Option<Skipped> {
-        let recovery = match std::mem::replace(&mut self.state, State::Between) {
-            State::Broken(recovery) => recovery,
+        let failed_at = self.decoder.offset();
+        let recovered = match std::mem::replace(&mut self.state, State::Between) {
+            State::Broken(recovery) => recovery.run(&mut self.decoder),
+            State::BrokenJson(recovery) => recovery.run(&mut self.decoder),
             other => {
                 self.state = other;
                 return None;
             }
         };
-        let failed_at = self.decoder.offset();
-        if let Err(fault) = recovery.run(&mut self.decoder) {
+        if let Err(fault) = recovered {
             self.state = State::Unreadable(fault);
         }
         Some(Skipped {
@@ -149,61 +177,54 @@ impl<'a> Stream<'a> {
         })
     }
 
-    /// Goes to the start of the next document. False if there is none.
-    fn open_next<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
-        loop {
-            self.decoder.stop_keeping();
-            let Framing::Lines(lines) = &mut self.framing else { return self.open(parser, handler) };
-            if !lines.enter_next(&mut self.decoder, parser)? {
-                return Ok(false);
-            }
-            let lines = *lines;
-            if self.open(parser, handler)? {
-                return Ok(true);
-            }
-            // The line held only a byte-order mark or padding.
-            lines.leave(&mut self.decoder);
-            self.decoder.take_repairs(true);
-        }
-    }
-
-    #[inline(always)]
-    fn open<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
-        let is_whole = matches!(self.framing, Framing::Whole);
-        if is_whole {
-            self.decoder.keep_from_here();
-        }
-        parser.reset(self.is_concatenated());
-        parser.never_closed = self.never_closed;
-        let opened = self.decoder.open_document(Opening {
-            charset: self.options.charset,
-            is_lenient: parser.resolver.lenient,
-            doubts_labels: self.options.leniency == Leniency::Lenient,
-            skips_junk: is_whole,
-            skips_text: self.is_concatenated(),
-        });
-        handler.begin();
-        self.start = self.decoder.offset();
-        match opened? {
-            None if is_whole => Err(Fault::malformed(0, "the document is empty")),
-            coding => Ok(coding.is_some()),
-        }
-    }
-
-    fn read<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
-        if let State::Broken(_) = self.state {
+    fn read<H: Handler>(&mut self, reader: &mut Reader, handler: &mut H) -> Result<bool, Fault> {
+        if let State::Broken(_) | State::BrokenJson(_) = self.state {
             self.recover();
         }
         match std::mem::replace(&mut self.state, State::Finished) {
             State::Finished => return Ok(false),
             State::Unreadable(fault) => return Err(fault),
             State::Inside => {}
-            State::Between | State::Broken(_) => {
-                if !self.open_next(parser, handler)? {
+            State::Between | State::Broken(_) | State::BrokenJson(_) => {
+                if !self.open_next(reader, handler)? {
                     return Ok(false);
                 }
             }
         }
+        match self.format {
+            Format::Json => self.read_json(&mut reader.scanner, handler),
+            _ => self.read_xml(&mut reader.parser, handler),
+        }
+    }
+
+    fn read_json<H: Handler>(&mut self, scanner: &mut Scanner, handler: &mut H) -> Result<bool, Fault> {
+        let mut is_last = false;
+        loop {
+            let mut at = 0;
+            let stop = scanner.scan(self.decoder.window(), &mut at, is_last, handler);
+            self.decoder.consume(at);
+            scanner.consumed += at as u64;
+            self.state = match stop.map_err(|fault| fault.unshifted(at))? {
+                Stop::RootClosed if self.is_concatenated() => State::Between,
+                Stop::Paused => State::Inside,
+                Stop::RootClosed | Stop::FalseStart => continue,
+                Stop::Exhausted if !is_last => {
+                    is_last = !self.decoder.more(&[])?;
+                    continue;
+                }
+                Stop::Exhausted if scanner.has_ended() => State::Finished,
+                Stop::Exhausted if !scanner.has_begun() && self.is_concatenated() => return Ok(false),
+                Stop::Exhausted => return Err(scanner.unfinished(self.what_ends())),
+            };
+            return Ok(true);
+        }
+    }
+
+    fn what_ends(&self) -> &'static str {
+        if let Framing::Lines(_) = self.framing { "line" } else { "input" }
+    }
+
+    fn read_xml<H: Handler>(&mut self, parser: &mut Parser, handler: &mut H) -> Result<bool, Fault> {
         let mut is_last = false;
         loop {
             let mut at = 0;
@@ -226,7 +247,10 @@ impl<'a> Stream<'a> {
                     self.decoder.stop_keeping();
                     self.decoder.overruling = None;
                     self.decoder.repairs.junk += u64::from(!self.is_concatenated());
-                    if !self.open(parser, handler)? {
+                    if let Framing::Whole = self.framing {
+                        self.decoder.keep_from_here();
+                    }
+                    if !self.open_xml(None, parser, handler)? {
                         return if self.is_concatenated() { Ok(false) } else { Err(parser.unfinished("line")) };
                     }
                     is_last = false;
@@ -258,7 +282,7 @@ impl<'a> Stream<'a> {
         match parser.phase {
             Phase::AfterRoot => Ok(true),
             Phase::Start | Phase::Loose if self.is_concatenated() => Ok(false),
-            _ => Err(parser.unfinished(if let Framing::Lines(_) = self.framing { "line" } else { "input" })),
+            _ => Err(parser.unfinished(self.what_ends())),
         }
     }
 }

@@ -32,7 +32,7 @@ fn malformed_documents_get_a_place_and_a_cause() {
         ("<a>\r\r\n<b>", 3, 4, "before <b> is closed"),
         ("<a/><b/>", 1, 5, "--concat"),
         ("<a/>x", 1, 5, "after the root"),
-        ("{\"a\": 1}", 1, 1, "is this XML"),
+        ("a: 1", 1, 1, "is this XML"),
         ("<a x='1' x='2'/>", 1, 1, "duplicate attribute x"),
         ("<a xmlns:p='u' xmlns:q='u' p:x='' q:x=''/>", 1, 1, "duplicate attribute q:x"),
         ("<a x=1/>", 1, 4, "quotes"),

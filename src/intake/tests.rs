@@ -17,7 +17,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 fn records(bytes: &[u8], trailing: Trailing, mut allowance: Allowance<'_>) -> Result<usize, Unreadable> {
     let options = RecipeOptions { split: Some("/*/*".into()), ..RecipeOptions::default() };
     let message = unpack(Message { bytes: bytes.to_vec().into(), ..Message::default() }, trailing, &mut allowance)?;
-    let recipe = options.recipe(&Namespaces::new(), false).unwrap();
+    let recipe = options.recipe(&Namespaces::new(), crate::Format::Xml, false).unwrap();
     recipe.documents(&message, &Limits::default(), &mut allowance).map(|documents| documents.len())
 }
 

@@ -15,13 +15,13 @@ const MIB: usize = 1 << 20;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Elements open at once.
+    /// Elements open at once, or in JSON objects and arrays.
     pub max_depth: usize,
     /// Attributes on one element, namespace declarations included.
     pub max_attributes: usize,
-    /// Bytes in one tag, comment, processing instruction or DOCTYPE. Text and CDATA stream.
+    /// Bytes in one tag, comment, processing instruction, DOCTYPE, JSON key or number. Text, CDATA and strings stream.
     pub max_token_size: usize,
-    /// Bytes that entities may add to a document, beyond ten times its own size.
+    /// Bytes that entities, or the long keys of JSON arrays, may add to a document, beyond ten times its own size.
     pub max_entity_growth: usize,
     /// Bytes of one value that a test has to see whole, as `matches` does.
     pub max_value_size: usize,

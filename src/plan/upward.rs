@@ -165,12 +165,12 @@ pub(super) fn on_kind(condition: Condition<'_>, kind: HopKind) -> Condition<'_> 
     })
 }
 
-/// The document node has no name and nothing above it, and its value is its root element's.
+/// The document node has no name and nothing above it.
 pub(super) fn on_document(condition: Condition<'_>) -> Condition<'_> {
     condition.map_leaves(true, &mut |leaf, _| match leaf {
         Condition::Above(Relative::Document, inner) => on_document(*inner),
         Condition::IsElement | Condition::Above(..) => Condition::NEVER,
-        Condition::Has(Property::Value, _) => reach(Hop::ANY_CHILD, leaf),
+        Condition::Has(Property::Value, _) => leaf,
         Condition::Has(_, test) => Condition::Constant(test.passes_empty()),
         other => other,
     })

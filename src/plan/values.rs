@@ -141,7 +141,7 @@ impl<'e> Lowering<'e> {
         let wanted = match check {
             Check::Number(comparison, _) if comparison.is_less() => Wanted::Extreme(nodes, Aggregate::Least),
             Check::Number(comparison, _) if !comparison.is_equality() => Wanted::Extreme(nodes, Aggregate::Greatest),
-            _ if check.passes("") || !steps.iter().all(|step| ends_in_last(step) || is_single(step, false)) => {
+            _ if check.passes("") || !steps.iter().all(|step| ends_in_last(step) || is_single(step)) => {
                 return None;
             }
             _ => Wanted::Text(nodes),
@@ -183,8 +183,7 @@ impl<'e> Lowering<'e> {
     fn first(&mut self, nodes: &'e Expr, property: Property, test: Test<'e>, context: Context) -> Condition<'e> {
         if let Expr::Path(path @ Path { start: Start::Root | Start::Context, .. }) = nodes {
             let is_absolute = matches!(path.start, Start::Root);
-            let single =
-                path.steps.iter().enumerate().take_while(|(at, step)| is_single(step, is_absolute && *at == 0)).count();
+            let single = path.steps.iter().take_while(|step| is_single(step)).count();
             let (single, rest) = path.steps.split_at(single);
             let first = match (rest, plain_hops(rest)) {
                 ([], _) => Some(Condition::Has(property, test.clone())),
@@ -243,12 +242,11 @@ fn is_constant(expr: &Expr) -> bool {
         || constant_number(expr).is_some()
 }
 
-/// Whether the step leads from one node to at most one.
-pub(super) fn is_single(step: &Step, is_from_document: bool) -> bool {
+/// Whether the step leads from one node to at most one. A step from the document node need not: in JSON it has any number of children.
+pub(super) fn is_single(step: &Step) -> bool {
     match &step.to {
         Move::Axis(Axis::Itself | Axis::Parent, _) => true,
         Move::Axis(Axis::Attribute, NodeTest::Name(test)) => test.local.is_some() && test.namespace.is_some(),
-        Move::Axis(Axis::Child, NodeTest::Name(_)) if is_from_document => true,
         _ => step.predicates.iter().any(|predicate| matches!(predicate, Expr::Number(_))),
     }
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub(crate) const FORMAT: Format = Format {
     name: "store",
     application_id: u32::from_be_bytes(*b"TWGs"),
-    version: 2,
+    version: 3,
     oldest: 1,
     layout: "PRAGMA auto_vacuum = INCREMENTAL;",
     tables: "
@@ -29,6 +29,7 @@ pub(crate) const FORMAT: Format = Format {
             checksum INTEGER NOT NULL, before BLOB NOT NULL, after BLOB NOT NULL, original BLOB);
         CREATE INDEX documents_by_time ON documents (time);
         CREATE UNIQUE INDEX documents_by_origin ON documents (origin) WHERE origin IS NOT NULL;
+        CREATE TABLE details (label INTEGER PRIMARY KEY, fields TEXT NOT NULL);
         CREATE TABLE matches (
             label INTEGER, subscriber TEXT, ids TEXT NOT NULL, PRIMARY KEY (label, subscriber)) WITHOUT ROWID;
         CREATE TABLE texts (first_label INTEGER PRIMARY KEY, block BLOB NOT NULL);

@@ -2,10 +2,10 @@
 
 use super::codec::{checksum, decompress};
 use super::database::{Label, Store};
-use super::error::{Result, StoreError};
+use super::error::{Result, StoreError, damaged};
 use super::texts::TextReader;
 use crate::Limits;
-use crate::input::Reader;
+use crate::input::{Format, ReadOptions, Reader};
 use crate::xml::{Charset, charset_named};
 use rusqlite::OptionalExtension;
 use std::ops::Range;
@@ -18,10 +18,33 @@ pub(crate) struct Record {
     pub time: i64,
     pub source: String,
     pub charset: Option<Charset>,
+    pub details: Details,
     pub(super) labels: Range<Label>,
 }
 
+/// What most documents lack. It is stored as JSON, and only for those that have any of it.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+pub(crate) struct Details {
+    #[serde(rename = "json", skip_serializing_if = "std::ops::Not::not")]
+    pub is_json: bool,
+}
+
 impl Record {
+    pub fn format(&self) -> Format {
+        if self.details.is_json { Format::Json } else { Format::Xml }
+    }
+
+    #[cfg(feature = "broker")]
+    pub fn message(&self, bytes: Vec<u8>) -> crate::input::Message {
+        let source = Some(self.source.clone()).filter(|source| !source.is_empty());
+        crate::input::Message { source, ..crate::input::Message::accepted(bytes.into(), self.format(), self.charset) }
+    }
+
+    pub(super) fn options(&self) -> ReadOptions {
+        ReadOptions::accepted(self.format(), self.charset)
+    }
+
     /// Where a query goes on after this document.
     pub fn next_position(&self) -> i64 {
         self.labels.end
@@ -56,20 +79,31 @@ pub(super) fn reader_for_stored() -> Reader {
 impl Store {
     fn record_where(&self, condition: &str, key: i64) -> Result<Option<Record>> {
         let sql = format!(
-            "SELECT id, origin, time, source, charset, label, label + subtrees FROM documents WHERE {condition} LIMIT 1"
+            "SELECT id, origin, time, source, charset, label, label + subtrees,
+                 (SELECT fields FROM details WHERE details.label = documents.label)
+             FROM documents WHERE {condition} LIMIT 1"
         );
         let record = |row: &rusqlite::Row<'_>| {
             let charset = row.get::<_, Option<String>>(4)?.and_then(|name| charset_named(&name));
-            Ok(Record {
+            let record = Record {
                 id: row.get(0)?,
                 origin: row.get(1)?,
                 time: row.get(2)?,
                 source: row.get(3)?,
                 charset,
+                details: Details::default(),
                 labels: row.get(5)?..row.get(6)?,
-            })
+            };
+            Ok((record, row.get::<_, Option<String>>(7)?))
         };
-        Ok(self.connection.prepare_cached(&sql)?.query_row([key], record).optional()?)
+        match self.connection.prepare_cached(&sql)?.query_row([key], record).optional()? {
+            Some((record, Some(fields))) => {
+                let details =
+                    serde_json::from_str(&fields).map_err(|_| damaged("a document's details are not JSON"))?;
+                Ok(Some(Record { details, ..record }))
+            }
+            found => Ok(found.map(|found| found.0)),
+        }
     }
 
     /// The document that holds the subtree.
@@ -96,6 +130,12 @@ impl Store {
             Some(record) if self.is_in_scope(&record, scope)? => Ok(Some((record.clone(), self.bytes(&record)?))),
             _ => Ok(None),
         }
+    }
+
+    /// The document as it was when it had been filtered.
+    #[cfg(feature = "broker")]
+    pub fn message(&self, record: &Record) -> Result<crate::input::Message> {
+        self.bytes(record).map(|bytes| record.message(bytes))
     }
 
     pub fn bytes(&self, record: &Record) -> Result<Vec<u8>> {

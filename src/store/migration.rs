@@ -1,7 +1,7 @@
-//! Bringing a store of format 1 to format 2.
+//! Bringing a store of an older format to the current one.
 //!
-//! The documents and their subtrees stay as they are. The indexes are built again from them, in one
-//! transaction, so a migration that is cut off leaves the store as it was.
+//! The documents and their subtrees stay as they are. Format 2 gets one more table, and format 1 also has its indexes
+//! built again. That is one transaction, so a migration that is cut off leaves the store as it was.
 
 use super::Progress;
 use super::database::{FORMAT, Label, Store};
@@ -19,24 +19,31 @@ const NEW_TABLES: &str = "
     DELETE FROM postings;
     DELETE FROM runs;";
 
+const DETAILS: &str = "TABLE details (label INTEGER PRIMARY KEY, fields TEXT NOT NULL)";
+
 impl Store {
-    fn is_current(&self) -> Result<bool> {
-        Ok(self.connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? == FORMAT.version)
+    fn version(&self) -> Result<u32> {
+        Ok(self.connection.pragma_query_value(None, "user_version", |row| row.get(0))?)
     }
 
-    /// A file that cannot be written stays as it is, and a temporary copy is migrated instead.
+    /// A file that cannot be written stays as it is. It gets a temporary table, or a temporary copy is migrated.
     pub(super) fn migrated(mut self, progress: Progress<'_>) -> Result<Store> {
-        if self.is_current()? {
+        let version = self.version()?;
+        if version == FORMAT.version {
             return Ok(self);
         }
         let is_read_only = self.connection.is_readonly(MAIN_DB)?;
+        if is_read_only && version == 2 {
+            self.connection.execute_batch(&format!("PRAGMA temp_store = MEMORY; CREATE TEMP {DETAILS}"))?;
+            return Ok(self);
+        }
         if is_read_only {
             let mut copy = Connection::open("")?;
             Backup::new(&self.connection, &mut copy)?.step(-1)?;
             self.connection = copy;
         }
         self.migrate(progress).map_err(|why| {
-            StoreError::Other(format!("this store of format 1 could not be migrated, and is unchanged: {why}"))
+            StoreError::Other(format!("this store of format {version} could not be migrated, and is unchanged: {why}"))
         })?;
         self.connection.pragma_update(None, "query_only", is_read_only)?;
         Ok(self)
@@ -45,9 +52,18 @@ impl Store {
     fn migrate(&self, progress: Progress<'_>) -> Result<()> {
         let transaction = Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
         // Another process may have done it while this one waited for its turn.
-        if self.is_current()? {
-            return Ok(());
+        let version = self.version()?;
+        if version < 3 {
+            self.connection.execute_batch(&format!("CREATE {DETAILS}"))?;
         }
+        if version < 2 {
+            self.index_anew(progress)?;
+        }
+        self.connection.pragma_update(None, "user_version", FORMAT.version)?;
+        Ok(transaction.commit()?)
+    }
+
+    fn index_anew(&self, progress: Progress<'_>) -> Result<()> {
         self.connection.execute_batch(NEW_TABLES)?;
         let subtrees = self.totals()?.1;
         let end = self.end_position()?;
@@ -67,8 +83,6 @@ impl Store {
             }
             add_run(&self.connection, first_label, postings)?;
         }
-        recutter.schema.save(&self.connection)?;
-        self.connection.pragma_update(None, "user_version", FORMAT.version)?;
-        Ok(transaction.commit()?)
+        recutter.schema.save(&self.connection)
     }
 }

@@ -68,6 +68,7 @@ impl Store {
             return Ok(0);
         }
         self.connection.execute("DELETE FROM matches WHERE label < ?", [floor])?;
+        self.connection.execute("DELETE FROM details WHERE label < ?", [floor])?;
         texts::prune(&self.connection, floor)?;
         let stale: Vec<Run> = Run::all(&self.connection)?.into_iter().filter(|run| run.labels.start < floor).collect();
         stale.chunks(1).try_for_each(|run| runs::merge(&self.connection, run, floor, progress))?;

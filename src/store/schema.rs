@@ -94,7 +94,12 @@ pub(super) struct Schema {
     saved_versions: usize,
     /// The paths whose marks differ from the saved ones.
     changed: BTreeSet<PathId>,
+    /// Whether a document node has ever had two children of one name, as only one of JSON can.
+    pub has_repeated_roots: bool,
 }
+
+/// The counter that is set once [`Schema::has_repeated_roots`] holds.
+const REPEATED_ROOTS: &str = "repeated roots";
 
 /// How often a path occurs in one document.
 #[derive(Clone, Copy, Default)]
@@ -141,12 +146,18 @@ impl Schema {
             saved_paths,
             saved_versions,
             changed: BTreeSet::new(),
+            has_repeated_roots: connection
+                .prepare_cached("SELECT 1 FROM counters WHERE name = ?")?
+                .exists([REPEATED_ROOTS])?,
         })
     }
 
     pub fn save(&mut self, connection: &Connection) -> Result<()> {
         if self.has_changed() {
             note_schema_change(connection)?;
+            if self.has_repeated_roots {
+                connection.prepare_cached("REPLACE INTO counters VALUES (?, 1)")?.execute([REPEATED_ROOTS])?;
+            }
         }
         let mut replace = connection.prepare_cached("REPLACE INTO paths VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
         let changed = std::mem::take(&mut self.changed).into_iter().filter(|&id| (id as usize) < self.saved_paths);
@@ -283,6 +294,14 @@ impl Schema {
         if self.paths.len() > length {
             self.paths.truncate(length);
             self.ids.retain(|_, id| (*id as usize) < length);
+        }
+    }
+
+    pub fn note_roots(&mut self, seen: &HashMap<PathId, Occurrences>) {
+        let mut repeated = seen.iter().filter(|(id, seen)| seen.nodes > 1 && self.paths[**id as usize].depth == 1);
+        if let Some((&id, _)) = repeated.next().filter(|_| !self.has_repeated_roots) {
+            self.changed.insert(id);
+            self.has_repeated_roots = true;
         }
     }
 

@@ -93,7 +93,9 @@ struct Element {
 pub(super) struct Shredded {
     /// The one that reading it settled on.
     pub charset: Option<Charset>,
-    /// The root element, as it reads without a DTD. Verbatim for most documents.
+    /// If so, the document node is the first of the elements, and roots a subtree as they do.
+    pub is_json: bool,
+    /// The root element as it reads without a DTD, or the outermost value with its repairs. Verbatim for most documents.
     pub text: String,
     pub seen: HashMap<PathId, Occurrences>,
     elements: Vec<Element>,
@@ -149,6 +151,19 @@ impl Shredder<'_> {
 
 impl Handler for Shredder<'_> {
     const WANTS_SOURCE: bool = true;
+    const WANTS_JSON: bool = true;
+
+    fn begin_json(&mut self) {
+        self.document.is_json = true;
+        self.document.elements.push(Element { path: Schema::DOCUMENT, parent: NO_PARENT, start: 0, end: 0 });
+        self.open.push(0);
+        self.open_since_text = 1;
+    }
+
+    fn json(&mut self, edit: impl FnOnce(&mut String)) -> std::result::Result<(), Refusal> {
+        edit(&mut self.document.text);
+        self.source("")
+    }
 
     fn start(&mut self, tag: &StartTag<'_>) -> std::result::Result<(), Refusal> {
         self.end_text_at_tag();
@@ -237,8 +252,13 @@ impl Shredded {
             ends_in_word: false,
             open_since_text: 0,
         };
-        let read =
-            reader.read(document, options, &mut shredder).map(|charset| Shredded { charset, ..shredder.document });
+        let read = reader.read(document, options, &mut shredder).map(|charset| {
+            if shredder.document.is_json {
+                shredder.end_text_at_tag();
+                shredder.document.elements[0].end = shredder.document.text.len();
+            }
+            Shredded { charset, ..shredder.document }
+        });
         read.map_err(|error| {
             schema.truncate(known);
             postings.pairs.truncate(first_pair);

@@ -1,7 +1,7 @@
 //! Each subtree's own text, unparsed, with a marker where a child subtree was cut out.
 //!
 //! A block holds consecutive subtrees, each ended by a NUL. The markers, too, are characters that
-//! XML forbids: U+0001 for a child without subtrees of its own, else U+0002, their number, U+0003.
+//! XML and JSON forbid: U+0001 for a child without subtrees of its own, else U+0002, their number, U+0003.
 
 use super::codec::{compress, decompress};
 use super::database::Label;

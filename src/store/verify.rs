@@ -31,9 +31,10 @@ impl<'s> Recutter<'s> {
         let differs = || differs(record);
         let mut text = String::new();
         self.texts.push_whole(record.labels.start, &mut text)?;
-        let options = ReadOptions::accepted(Some(encoding_rs::UTF_8));
+        let options = ReadOptions::accepted(record.format(), Some(encoding_rs::UTF_8));
         let document = Shredded::read(text.as_bytes(), options, &mut self.reader, &mut self.schema, postings)
             .map_err(|_| differs())?;
+        self.schema.note_roots(&document.seen);
         let version = self.schema.version_at(record.labels.start).0;
         let subtrees = document.cut(&mut self.schema, version, postings);
         if subtrees.is_empty() || subtrees.len() as Label != record.labels.end - record.labels.start {
@@ -54,7 +55,7 @@ impl<'s> Recutter<'s> {
     fn check_bytes(&mut self, record: &Record, text: &str) -> Result<()> {
         let bytes = self.store.bytes_through(record, &mut self.texts)?;
         let reads_so = |leniency| {
-            let options = ReadOptions { charset: record.charset, leniency };
+            let options = ReadOptions { leniency, ..record.options() };
             let read = Shredded::read(&bytes, options, &mut self.reader, &mut self.schema, &mut Postings::default());
             read.is_ok_and(|document| document.text == text)
         };

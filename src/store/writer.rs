@@ -2,6 +2,7 @@
 
 use super::codec::{checksum, compress};
 use super::database::{Label, Store};
+use super::documents::Details;
 use super::error::{Result, StoreError};
 use super::prune::Retention;
 use super::runs::{self, RunWriter};
@@ -166,6 +167,7 @@ impl Batch {
         let (bytes, known, label) =
             (arrival.bytes, schema.paths.len(), self.first_label + self.postings.subtree_count());
         let document = Shredded::read(bytes, arrival.options, reader, schema, &mut self.postings)?;
+        schema.note_roots(&document.seen);
         let version = schema.learn(&document.seen, known, label);
         let subtrees = document.cut(schema, version, &mut self.postings);
         for at in 0..subtrees.len() {
@@ -202,6 +204,11 @@ impl Batch {
             after,
             original,
         ))?;
+        let details = Details { is_json: document.is_json };
+        if details != Details::default() {
+            let mut insert = store.connection.prepare_cached("INSERT INTO details VALUES (?, ?)")?;
+            insert.execute((label, serde_json::json!(details).to_string()))?;
+        }
         self.last_id = self.last_id.max(id);
         self.bytes += document.text.len() + 64;
         Ok((label, id))

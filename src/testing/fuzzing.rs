@@ -174,6 +174,10 @@ pub fn framing(bytes: &[u8]) {
     );
 }
 
+pub fn json(bytes: &[u8]) {
+    testing::json::hold_against_serde(bytes);
+}
+
 pub fn subscription_files(bytes: &[u8]) {
     for name in ["list.xpath", "table.toml"] {
         let (mut builder, mut report) = (FilterBuilder::with_limits(limits()), |error: crate::SubscriptionError| {

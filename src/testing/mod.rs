@@ -2,6 +2,7 @@
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
+pub mod json;
 pub mod templates;
 pub mod typed;
 #[cfg(test)]
@@ -9,7 +10,7 @@ pub mod work;
 
 use crate::input::{ReadOptions, Reader};
 use crate::tree::{Evaluator, Node, Tree};
-use crate::{DocumentError, Input, Limits, Namespaces, Select, xpath};
+use crate::{DocumentError, Format, Input, Limits, Namespaces, Select, xpath};
 use fastrand::Rng;
 use std::io::Read;
 
@@ -78,8 +79,17 @@ fn answers(mut input: Input<'_>, reader: &mut Reader) -> Vec<Answer> {
 
 /// Reads in memory, a byte at a time, and without shortcuts. All three must agree.
 pub fn read_with(bytes: &[u8], limits: &Limits, lenient: bool, frame: impl Fn(Input<'_>) -> Input<'_>) -> Vec<Answer> {
+    read_as(ReadOptions::new(Format::Auto, None, lenient), bytes, limits, frame)
+}
+
+pub fn read_as(
+    options: ReadOptions,
+    bytes: &[u8],
+    limits: &Limits,
+    frame: impl Fn(Input<'_>) -> Input<'_>,
+) -> Vec<Answer> {
     let mut reader = Reader::new(limits);
-    let frame = |input| frame(Input::with(input, ReadOptions::new(None, lenient)));
+    let frame = |input| frame(Input::with(input, options));
     let whole = answers(frame(Input::from_bytes(bytes)), &mut reader);
     let shown = String::from_utf8_lossy(&bytes[..bytes.len().min(2000)]);
     let longest = 1 + bytes.len() / 1000;
@@ -101,7 +111,7 @@ pub fn salvage(bytes: &[u8], path: &crate::SplitPath, limits: &Limits) {
         let read = reader.read(record.as_bytes(), ReadOptions::default(), &mut crate::xml::Unheeded);
         read.unwrap_or_else(|error| panic!("{record}: {error}"));
     }
-    let options = ReadOptions::new(Some(encoding_rs::UTF_8), false);
+    let options = ReadOptions::new(Format::Xml, Some(encoding_rs::UTF_8), false);
     let mut input = Input::from_bytes(text.as_bytes()).with(options).split(path.clone());
     let split = std::iter::from_fn(|| Some(input.next_record(limits)?.map(str::to_owned)));
     if let Ok(sound) = split.collect::<Result<Vec<_>, _>>() {

@@ -38,7 +38,9 @@ impl Tree {
             NodeTest::Attribute(test) => kind == Kind::Attribute && self.has_name(node, test),
             NodeTest::Namespace => kind == Kind::Namespace,
             NodeTest::Document(test) => {
-                let is_root = |test| self.element_or_attribute(0, 0).is_some_and(|root| self.has_name(root, test));
+                let is_only = |&root: &Node| !self.is_json() || self.next_beside(root).is_none();
+                let only = || self.element_or_attribute(0, 0).filter(is_only);
+                let is_root = |test| only().is_some_and(|root| self.has_name(root, test));
                 kind == Kind::Root && test.as_ref().is_none_or(is_root)
             }
             NodeTest::Nothing => false,

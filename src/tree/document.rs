@@ -65,8 +65,26 @@ pub(crate) struct Tree {
     pub(super) declared: OnceLock<HashMap<(u32, Box<str>), u32>>,
     /// A bit for each fingerprint that some element has.
     fingerprints: [u64; 4],
+    /// The text of a JSON document, with each element's value in it.
+    pub(super) json: Option<Box<JsonText>>,
+    spare_json: Option<Box<JsonText>>,
     open: u32,
     limit: usize,
+}
+
+#[derive(Default)]
+pub(super) struct JsonText {
+    pub text: String,
+    /// By node, up to the last element.
+    spans: Vec<(u32, u32)>,
+}
+
+impl JsonText {
+    /// Where the value of the document node or of an element stands in the text.
+    pub fn span(&self, node: Node) -> std::ops::Range<usize> {
+        let span = self.spans.get(node.index as usize).filter(|_| node != Node::ROOT);
+        span.map_or(0..self.text.len(), |&(start, end)| start as usize..end as usize)
+    }
 }
 
 /// Tells most local names apart at a glance.
@@ -105,6 +123,8 @@ impl Tree {
             ids: HashMap::new(),
             declared: OnceLock::new(),
             fingerprints: [0; 4],
+            json: None,
+            spare_json: None,
             open: 0,
             // Offsets are 32 bits.
             limit: limit.min(u32::MAX as usize),
@@ -119,6 +139,11 @@ impl Tree {
             + self.values.len()
             + self.names.bytes()
             + self.ids.len() * 64
+            + self.json.as_ref().map_or(0, |json| json.text.len() + size_of_val(&json.spans[..]))
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json.is_some()
     }
 
     pub(super) fn limit(&self) -> usize {
@@ -269,6 +294,8 @@ impl Tree {
 }
 
 impl Handler for Tree {
+    const WANTS_JSON: bool = true;
+
     fn begin(&mut self) {
         const KEPT_BETWEEN_DOCUMENTS: usize = 16 << 20;
         if self.bytes() > KEPT_BETWEEN_DOCUMENTS || self.names.len() > 4096 {
@@ -282,6 +309,7 @@ impl Handler for Tree {
         self.declared.take();
         self.fingerprints = [0; 4];
         self.open = 0;
+        self.spare_json = self.json.take().or(self.spare_json.take());
         // Names stay: the next document has mostly the same.
         let (unnamed, xml) = (self.intern_plain(""), self.intern_plain("xml"));
         self.push(Kind::Root, unnamed, "");
@@ -289,7 +317,23 @@ impl Handler for Tree {
         self.entries[0].end = XML_DECLARATION + 1;
     }
 
+    fn begin_json(&mut self) {
+        let json = self.json.insert(self.spare_json.take().unwrap_or_default());
+        json.text.clear();
+        json.spans.clear();
+    }
+
+    fn json(&mut self, edit: impl FnOnce(&mut String)) -> Result<(), Refusal> {
+        if let Some(json) = &mut self.json {
+            edit(&mut json.text);
+        }
+        self.grown()
+    }
+
     fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
+        if let Some(json) = &mut self.json {
+            json.spans.resize(self.entries.len() + 1, (json.text.len() as u32, 0));
+        }
         let (element, name) = (self.entries.len() as u32, self.names.intern(tag.name()));
         self.push(Kind::Element, name, "");
         let fingerprint = fingerprint(tag.name().local);
@@ -312,6 +356,9 @@ impl Handler for Tree {
 
     fn end(&mut self) -> Result<(), Refusal> {
         let (end, value_end) = (self.entries.len() as u32, self.text.len() as u32);
+        if let Some(json) = &mut self.json {
+            json.spans[self.open as usize].1 = json.text.len() as u32;
+        }
         let element = &mut self.entries[self.open as usize];
         (element.end, element.value_end) = (end, value_end);
         self.open = element.parent;

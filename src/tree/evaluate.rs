@@ -138,10 +138,10 @@ impl<'t> Evaluator<'t> {
         }
     }
 
-    /// `string(expr)` with the root element as context.
+    /// `string(expr)` with the root element as context, or in JSON the outermost value.
     #[cfg(feature = "broker")]
     pub fn string_at_root_element(&mut self, expr: &'t Expr) -> Evaluated<String> {
-        let root = self.tree.element_or_attribute(0, 0).unwrap_or(Node::ROOT);
+        let root = self.tree.element_or_attribute(0, 0).filter(|_| !self.tree.is_json()).unwrap_or(Node::ROOT);
         self.string(expr, Context::at(root)).map(Cow::into_owned)
     }
 

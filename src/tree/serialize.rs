@@ -4,7 +4,8 @@ use super::document::{Kind, Node, Tree};
 use super::error::EvaluationError;
 use super::evaluate::{Evaluated, Evaluator};
 use super::value::{Item, Value};
-use crate::xml::{push_attribute, push_declaration, push_text};
+use crate::json::without_blanks;
+use crate::xml::{is_xml_char, push_attribute, push_declaration, push_name, push_text};
 use crate::xpath::Raised;
 use crate::xpath::atomic::Atomic;
 use hashbrown::HashSet;
@@ -16,23 +17,18 @@ use hashbrown::HashSet;
 pub enum Select {
     /// Each node's string value.
     Text,
-    /// Each node as XML. An element declares the namespaces it needs.
+    /// Each node as XML. An element declares the namespaces it needs. In a JSON key, what a name cannot hold is
+    /// written as `_xHHHH_`.
     Xml,
     /// Each item as JSON text: a map as an object, an array as an array, a number or a boolean as
-    /// itself, and anything else as its string.
+    /// itself, a node of a JSON document as its own value, and anything else as its string.
     Json,
 }
 
 impl Select {
-    /// The text of [`Select::as_json`], in which a decimal keeps all its digits.
+    /// The items that were selected in this form, as the text of a JSON array. A number keeps all its digits.
     pub(crate) fn as_json_text(self, items: &[String]) -> String {
-        if self == Select::Json { format!("[{}]", items.join(",")) } else { self.as_json(items).to_string() }
-    }
-
-    /// The items that were selected in this form, as a JSON array.
-    pub(crate) fn as_json(self, items: &[String]) -> serde_json::Value {
-        let parsed = |item: &String| (self == Select::Json).then(|| serde_json::from_str(item).ok()).flatten();
-        items.iter().map(|item| parsed(item).unwrap_or_else(|| serde_json::Value::from(&**item))).collect()
+        if self == Select::Json { format!("[{}]", items.join(",")) } else { serde_json::json!(items).to_string() }
     }
 }
 
@@ -137,12 +133,51 @@ impl Tree {
         match select {
             Select::Text => self.string_value(node).to_owned(),
             Select::Xml => self.to_xml(node, |_, _| ()),
-            Select::Json => quoted(self.string_value(node)),
+            Select::Json => match &self.json {
+                Some(json) if self.kind(node) != Kind::Namespace => {
+                    without_blanks(&json.text[json.span(self.owner(node))])
+                }
+                _ => quoted(self.string_value(node)),
+            },
         }
     }
 
+    /// The node whose value a node of a JSON document is: itself, unless it is text.
+    fn owner(&self, node: Node) -> Node {
+        self.parent(node).filter(|_| self.kind(node) == Kind::Text).unwrap_or(node)
+    }
+
+    /// The document as text, and where in it the sorted `nodes` stand, but for those inside another of them.
+    #[cfg(feature = "broker")]
+    pub fn marked(&self, nodes: &[Node]) -> (String, Vec<usize>) {
+        let mut cuts = Vec::new();
+        let Some(json) = &self.json else {
+            let mut outermost = None;
+            let text = self.to_xml(Node::ROOT, |node, at| {
+                if node != Node::ROOT && outermost.is_none_or(|open| open == node) && nodes.binary_search(&node).is_ok()
+                {
+                    outermost = outermost.xor(Some(node));
+                    cuts.push(at);
+                }
+            });
+            return (text, cuts);
+        };
+        for &node in nodes.iter().filter(|&&node| matches!(self.kind(node), Kind::Element | Kind::Text)) {
+            let span = json.span(self.owner(node));
+            if cuts.last().is_none_or(|&end| end <= span.start) {
+                cuts.extend([span.start, span.end]);
+            }
+        }
+        (json.text.clone(), cuts)
+    }
+
+    fn push_name_of(&self, out: &mut String, element: Node) {
+        let name = self.name(element).qualified;
+        if self.is_json() { push_name(out, name) } else { out.push_str(name) }
+    }
+
     /// `spanned` is told where each node starts in the result, and then where it ends.
-    pub fn to_xml(&self, node: Node, mut spanned: impl FnMut(Node, usize)) -> String {
+    fn to_xml(&self, node: Node, mut spanned: impl FnMut(Node, usize)) -> String {
         let mut out = String::new();
         if self.is_attached(node) {
             self.push_attached(&mut out, node);
@@ -152,7 +187,9 @@ impl Tree {
         let (mut index, end) = (node.index, self.entry(node.index).end);
         loop {
             while let Some(element) = open.pop_if(|element| self.entry(*element).end <= index) {
-                out.extend(["</", self.name(Node::at(element)).qualified, ">"]);
+                out.push_str("</");
+                self.push_name_of(&mut out, Node::at(element));
+                out.push('>');
                 spanned(Node::at(element), out.len());
             }
             if index == end {
@@ -164,7 +201,8 @@ impl Tree {
             index += 1;
             match self.kind(current) {
                 Kind::Element => {
-                    out.extend(["<", name]);
+                    out.push('<');
+                    self.push_name_of(&mut out, current);
                     if current == node {
                         self.push_inherited(&mut out, node);
                     }
@@ -178,6 +216,7 @@ impl Tree {
                     out.push_str(if is_empty { "/>" } else { ">" });
                     open.extend((!is_empty).then_some(current.index));
                 }
+                Kind::Text if self.is_json() => push_text(&mut out, &value.replace(|c| !is_xml_char(c), "\u{FFFD}")),
                 Kind::Text => push_text(&mut out, value),
                 Kind::Comment => out.extend(["<!--", value, "-->"]),
                 Kind::Instruction => out.extend(["<?", name, if value.is_empty() { "" } else { " " }, value, "?>"]),

@@ -45,16 +45,21 @@ pub(super) enum Obstacle {
     Unsettled,
 }
 
-/// The longest start of `bytes` that is UTF-8 and holds only XML's characters.
-pub(super) fn legal_prefix(bytes: &[u8]) -> (&str, Obstacle) {
-    let (text, obstacle) = match simdutf8::compat::from_utf8(bytes) {
+/// The longest start of `bytes` that is UTF-8.
+pub(super) fn valid_prefix(bytes: &[u8]) -> (&str, Obstacle) {
+    match simdutf8::compat::from_utf8(bytes) {
         Ok(text) => (text, Obstacle::End),
         Err(error) => {
             let valid = error.valid_up_to();
             let text = simdutf8::basic::from_utf8(&bytes[..valid]).unwrap_or_default();
             (text, error.error_len().map_or(Obstacle::End, |_| Obstacle::NotUtf8(bytes[valid])))
         }
-    };
+    }
+}
+
+/// The longest start of `bytes` that is UTF-8 and holds only XML's characters.
+pub(super) fn legal_prefix(bytes: &[u8]) -> (&str, Obstacle) {
+    let (text, obstacle) = valid_prefix(bytes);
     match first_forbidden(text) {
         Some((at, c)) => (&text[..at], Obstacle::Forbidden(c)),
         None => (text, obstacle),

@@ -16,7 +16,7 @@ pub struct DocumentError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DocumentErrorKind {
-    /// The document is not well-formed XML.
+    /// The document is not well-formed XML or JSON.
     Malformed,
     /// Its bytes are not text in the encoding it has or claims.
     Encoding,
@@ -71,7 +71,7 @@ impl Refusal {
         Refusal(Fault::new(DocumentErrorKind::Limit, 0, message).0)
     }
 
-    pub(super) fn at(self, at: usize) -> Fault {
+    pub(crate) fn at(self, at: usize) -> Fault {
         Fault(self.0).moved_to(at)
     }
 }
@@ -140,7 +140,7 @@ pub struct Repairs {
     pub html_entities: u64,
     /// `&` that began no reference, read as text.
     pub bare_ampersands: u64,
-    /// Characters that XML forbids, dropped.
+    /// Control characters that may not stand where they do. They are dropped, but kept in a JSON string.
     pub control_characters: u64,
     /// Bytes that were not UTF-8, read as windows-1252.
     pub stray_bytes: u64,
@@ -150,7 +150,7 @@ pub struct Repairs {
     pub surrogate_pairs: u64,
     /// Prefixes without a declaration, given one.
     pub undeclared_prefixes: u64,
-    /// Bytes that were no character in an encoding other than UTF-8, read as U+FFFD.
+    /// Bytes that were no character in an encoding other than UTF-8, and lone surrogates in JSON, read as U+FFFD.
     pub broken_characters: u64,
     /// Documents read in another encoding than their labels gave.
     pub wrong_encodings: u64,
@@ -158,6 +158,14 @@ pub struct Repairs {
     pub broken_declarations: u64,
     /// Stretches of text or markup before or after the document, skipped.
     pub junk: u64,
+    /// Commas before a closing bracket in JSON, dropped.
+    pub trailing_commas: u64,
+    /// Comments in JSON, dropped.
+    pub comments: u64,
+    /// JSON strings in single quotes, and keys in none, read as if they had double quotes.
+    pub quotes: u64,
+    /// Words such as `NaN` or `None` in JSON, read as the nearest JSON value.
+    pub literals: u64,
 }
 
 impl Repairs {
@@ -178,6 +186,10 @@ impl Repairs {
         self.wrong_encodings += other.wrong_encodings;
         self.broken_declarations += other.broken_declarations;
         self.junk += other.junk;
+        self.trailing_commas += other.trailing_commas;
+        self.comments += other.comments;
+        self.quotes += other.quotes;
+        self.literals += other.literals;
     }
 }
 
@@ -195,6 +207,10 @@ impl fmt::Display for Repairs {
             (self.wrong_encodings, "wrong or missing encoding label", "wrong or missing encoding labels"),
             (self.broken_declarations, "broken DTD, declaration or comment", "broken DTDs, declarations or comments"),
             (self.junk, "stretch of junk", "stretches of junk"),
+            (self.trailing_commas, "trailing comma", "trailing commas"),
+            (self.comments, "comment", "comments"),
+            (self.quotes, "string without double quotes", "strings without double quotes"),
+            (self.literals, "literal that JSON lacks", "literals that JSON lacks"),
         ];
         let mut separator = "";
         for (count, one, many) in kinds.into_iter().filter(|kind| kind.0 > 0) {

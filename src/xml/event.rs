@@ -8,13 +8,34 @@ pub(crate) trait Handler {
     /// Whether [`source`](Handler::source) is to be called.
     const WANTS_SOURCE: bool = false;
 
+    /// Whether [`json`](Handler::json) is to be called.
+    const WANTS_JSON: bool = false;
+
     /// A document begins: forget the last one, finished or not.
     fn begin(&mut self) {}
+
+    /// The document that has just begun is JSON.
+    fn begin_json(&mut self) {}
 
     fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal>;
 
     fn end(&mut self) -> Result<(), Refusal> {
         Ok(())
+    }
+
+    /// An element that has no attributes and at most one text node. Only JSON gives this event.
+    #[inline(always)]
+    fn leaf(&mut self, tag: &StartTag<'_>, text: &str) -> Result<(), Refusal> {
+        self.start(tag)?;
+        if !text.is_empty() && self.wants_text() {
+            self.text(text)?;
+        }
+        self.end()
+    }
+
+    /// Whether anything inside the element that has just started is of interest. If not, its end may be the next event.
+    fn wants_content(&self) -> bool {
+        true
     }
 
     /// Whether the text at this point is of any interest.
@@ -41,6 +62,12 @@ pub(crate) trait Handler {
         Ok(())
     }
 
+    /// Lets the scanner add to a text that becomes the document's JSON: verbatim, but with its repairs. What is
+    /// added between an element's start and its end is that element's value.
+    fn json(&mut self, _edit: impl FnOnce(&mut String)) -> Result<(), Refusal> {
+        Ok(())
+    }
+
     /// Asked after each end tag: whether the parser should return to its caller.
     fn wants_pause(&self) -> bool {
         false
@@ -48,13 +75,15 @@ pub(crate) trait Handler {
 }
 
 /// For reading that only checks and frames documents.
-#[cfg(any(feature = "broker", test, fuzzing))]
 pub(crate) struct Unheeded;
 
-#[cfg(any(feature = "broker", test, fuzzing))]
 impl Handler for Unheeded {
     fn start(&mut self, _tag: &StartTag<'_>) -> Result<(), Refusal> {
         Ok(())
+    }
+
+    fn wants_content(&self) -> bool {
+        false
     }
 
     fn wants_text(&self) -> bool {
@@ -168,5 +197,20 @@ impl<'a> StartTag<'a> {
     /// The (prefix, URI) pairs in force here that an ancestor declared.
     pub fn inherited(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
         self.scope.in_force_before(self.outer_bindings)
+    }
+}
+
+/// Makes start tags that have only a name, which is in no namespace whatever it holds.
+pub(crate) struct BareTags(Scope);
+
+impl BareTags {
+    pub fn new() -> BareTags {
+        BareTags(Scope::new())
+    }
+
+    #[inline(always)]
+    pub fn named<'a>(&'a self, name: &'a str) -> StartTag<'a> {
+        let span = NameSpan { end: name.len(), ..NameSpan::default() };
+        StartTag { text: name, name: span, attributes: &[], scope: &self.0, outer_bindings: self.0.len() }
     }
 }

@@ -5,7 +5,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{UTF_8, WINDOWS_1252};
 
 /// The most bytes that are looked at ahead of the parser, and that the detector is given.
-pub(super) const SAMPLE: usize = 64 << 10;
+pub(crate) const SAMPLE: usize = 64 << 10;
 
 /// What is said of a document's encoding. Neither label is UTF-16.
 #[derive(Clone, Copy)]

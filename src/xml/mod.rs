@@ -27,7 +27,7 @@ mod transcode;
 mod write;
 
 pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length, space_length};
-pub(crate) use decoder::{Decoder, Opening};
+pub(crate) use decoder::{Beginning, Decoder, Opening};
 #[cfg(feature = "store")]
 pub(crate) use encoding::charset_named;
 #[cfg(feature = "broker")]
@@ -35,15 +35,16 @@ pub(crate) use encoding::names_utf32;
 pub(crate) use encoding::{Charset, Coding, Undecodable, decode_text_file};
 pub use error::{DocumentError, DocumentErrorKind, Repairs};
 pub(crate) use error::{Fault, Refusal, excerpt};
-pub(crate) use event::{Attribute, Handler, Name, NameTest, StartTag};
+pub(crate) use event::{Attribute, BareTags, Handler, Name, NameTest, StartTag, Unheeded};
+pub(crate) use labels::SAMPLE;
 pub(crate) use namespaces::XML_NAMESPACE;
 pub(crate) use parser::{DEEPEST, NeverClosed, Parser, Phase, Stop};
 pub(crate) use place::LineColumn;
-pub(crate) use tags::{RoughTag, TagKind, Tags, rough_name, starts_with_doctype};
-#[cfg(any(feature = "broker", test))]
-pub(crate) use text::to_utf8;
-pub(crate) use write::{push_attribute, push_declaration, push_text};
+pub(crate) use tags::{RoughTag, TagKind, Tags, junk_length, rough_name, starts_with_doctype};
 #[cfg(any(feature = "broker", test, fuzzing))]
-pub(crate) use {event::Unheeded, text::decode_leniently};
+pub(crate) use text::decode_leniently;
+#[cfg(any(feature = "broker", test))]
+pub(crate) use text::{json_to_utf8, to_utf8};
+pub(crate) use write::{push_attribute, push_declaration, push_name, push_text};
 #[cfg(feature = "broker")]
 pub(crate) use {tags::is_page_element, text::Decoded};

@@ -24,6 +24,10 @@ impl LineColumn {
         self.after_return = last == b'\r';
     }
 
+    pub fn starts_line(self) -> bool {
+        self.column == 1
+    }
+
     /// Advances over a text that leads from the start to `end`. This place is not within a line end.
     pub fn advance_by(&mut self, end: LineColumn) {
         let column = if end.line == 1 { self.column + end.column - 1 } else { end.column };

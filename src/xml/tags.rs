@@ -184,7 +184,7 @@ pub(super) fn may_start_with_junk(bytes: &[u8]) -> bool {
 
 /// How many bytes stand before the document. It begins with its declaration or, after plain text,
 /// with the first line that begins with markup.
-pub(super) fn junk_length(bytes: &[u8]) -> usize {
+pub(crate) fn junk_length(bytes: &[u8]) -> usize {
     if !may_start_with_junk(bytes) {
         return 0;
     }

@@ -11,7 +11,8 @@ use std::borrow::Cow;
 
 /// A whole document as text whose declaration, if it names an encoding, names UTF-8.
 pub(crate) fn to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str> {
-    let opening = Opening { charset, is_lenient: true, doubts_labels: false, skips_junk: true, skips_text: false };
+    let opening =
+        Opening { marked: None, charset, is_lenient: true, doubts_labels: false, skips_junk: true, skips_text: false };
     let mut decoder = Decoder::from_bytes(document);
     let coding = decoder.open_document(opening).ok().flatten().unwrap_or(Coding::UTF_8);
     let junk = if decoder.repairs.is_empty() { 0 } else { decoder.offset() as usize };
@@ -24,6 +25,15 @@ pub(crate) fn to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str>
         }
         _ => text,
     }
+}
+
+/// A whole JSON document as text.
+#[cfg(any(feature = "broker", test))]
+pub(crate) fn json_to_utf8(document: &[u8], charset: Option<Charset>) -> Cow<'_, str> {
+    let mut decoder = Decoder::from_bytes(document);
+    let beginning = decoder.find_beginning(true).ok().flatten();
+    let coding = beginning.map_or(Coding::UTF_8, |beginning| decoder.open_json(beginning, charset, true));
+    decode(document, coding, WINDOWS_1252)
 }
 
 /// Without a byte-order mark. In UTF-8, bytes that are not valid are read as `strays`.
@@ -67,8 +77,14 @@ impl Decoded<'_> {
 
 /// Decodes as lenient reading does, but with all the bytes as evidence.
 pub(crate) fn decode_leniently(bytes: &[u8], transport: Option<Charset>) -> Decoded<'_> {
-    let opening =
-        Opening { charset: Some(UTF_8), is_lenient: true, doubts_labels: false, skips_junk: false, skips_text: false };
+    let opening = Opening {
+        marked: None,
+        charset: Some(UTF_8),
+        is_lenient: true,
+        doubts_labels: false,
+        skips_junk: false,
+        skips_text: false,
+    };
     let mut decoder = Decoder::from_bytes(bytes);
     let (mut text, overrules_label) = match decoder.open_document(opening).ok().flatten() {
         Some(wide) if wide.width() > 1 => (decode(&bytes[decoder.offset() as usize..], wide, WINDOWS_1252), false),

@@ -1,13 +1,13 @@
 //! Turning bytes into legal UTF-8 when they cannot be read in place: another encoding, or repairs.
 
-use super::chars::{Obstacle, first_forbidden, legal_prefix};
+use super::chars::{Obstacle, first_forbidden, legal_prefix, valid_prefix};
 use super::encoding::{Charset, Coding};
 use super::error::Repairs;
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, WINDOWS_1252};
 use std::collections::VecDeque;
 
-/// A point known both in the text and in the bytes. There is one after every `>`, so the end of
-/// a document can be found again in the bytes, where the next may have another encoding.
+/// A point known both in the text and in the bytes. There is one after every character that can end a document,
+/// so that end can be found again in the bytes, where the next may have another encoding.
 #[derive(Clone, Copy)]
 struct Mark {
     text: usize,
@@ -37,9 +37,14 @@ pub(super) struct Transcoder {
     pub step: usize,
     decoder: Decoder,
     lenient: bool,
+    is_json: bool,
     marks: VecDeque<Mark>,
     repairs: Counts,
     reported: Counts,
+}
+
+fn can_end_json(byte: u8) -> bool {
+    matches!(byte, b'}' | b']' | b'"' | b'0'..=b'9' | b'e' | b'l' | b'N' | b'y' | b'd' | b'\'')
 }
 
 fn new_decoder(coding: Coding) -> Decoder {
@@ -47,7 +52,7 @@ fn new_decoder(coding: Coding) -> Decoder {
 }
 
 impl Transcoder {
-    pub fn new(coding: Coding, lenient: bool, offset: u64) -> Transcoder {
+    pub fn new(coding: Coding, lenient: bool, is_json: bool, offset: u64) -> Transcoder {
         Transcoder {
             text: String::new(),
             coding,
@@ -57,6 +62,7 @@ impl Transcoder {
             step: 256,
             decoder: new_decoder(coding),
             lenient,
+            is_json,
             marks: VecDeque::from([Mark { text: 0, bytes: offset, repairs: Counts::default() }]),
             repairs: Counts::default(),
             reported: Counts::default(),
@@ -83,7 +89,11 @@ impl Transcoder {
         }
         while self.obstacle == Obstacle::End && bytes.len() >= unit {
             let after = 1 + usize::from(self.coding == Coding::UTF_16LE);
-            let end = memchr::memchr(b'>', bytes).map_or(bytes.len(), |at| (at + after).next_multiple_of(unit));
+            let last = match self.is_json {
+                true => bytes.iter().position(|&byte| can_end_json(byte)),
+                false => memchr::memchr(b'>', bytes),
+            };
+            let end = last.map_or(bytes.len(), |at| (at + after).next_multiple_of(unit));
             let piece = &bytes[..end.min(bytes.len() / unit * unit)];
             let before = self.text.len();
             let used = match self.coding == Coding::UTF_8 {
@@ -92,7 +102,8 @@ impl Transcoder {
             };
             self.offset += used as u64;
             // Where a read happens to end is no place to go back to, unless the text grows long.
-            if self.text[before..].ends_with('>')
+            let can_end = |&byte: &u8| if self.is_json { can_end_json(byte) } else { byte == b'>' };
+            if self.text.as_bytes()[before..].last().is_some_and(can_end)
                 || self.marks.back().is_none_or(|last| self.offset - last.bytes > UNMARKED)
             {
                 self.mark();
@@ -130,7 +141,7 @@ impl Transcoder {
                 None => break,
             }
         }
-        if let Some((at, c)) = first_forbidden(&self.text[start..]) {
+        if let Some((at, c)) = first_forbidden(&self.text[start..]).filter(|_| !self.is_json) {
             let rest = self.text.split_off(start + at);
             if self.lenient {
                 self.text.extend(rest.chars().filter(|&c| super::is_xml_char(c)));
@@ -166,7 +177,7 @@ impl Transcoder {
         let mut used = 0;
         while used < bytes.len() {
             let end = bytes.len().min(used + SPAN);
-            let (text, obstacle) = legal_prefix(&bytes[used..end]);
+            let (text, obstacle) = if self.is_json { valid_prefix } else { legal_prefix }(&bytes[used..end]);
             self.text.push_str(text);
             used += text.len();
             match obstacle {
@@ -198,7 +209,7 @@ impl Transcoder {
         self.marks[self.mark_before(at)].text
     }
 
-    /// The input offset of `text[at]`: exact after a `>`, and otherwise somewhat before.
+    /// The input offset of `text[at]`: exact after a document, and otherwise somewhat before.
     pub fn offset_of(&self, at: usize) -> u64 {
         self.marks[self.mark_before(at)].bytes
     }

@@ -1,5 +1,7 @@
 //! Writing text back as XML, so that reading it again gives the same characters.
 
+use super::chars::{is_name_char, is_name_start};
+
 fn push_escaped(out: &mut String, text: &str, escape: impl Fn(u8) -> Option<&'static str>) {
     let mut copied = 0;
     for (at, byte) in text.bytes().enumerate() {
@@ -50,5 +52,16 @@ pub(crate) fn push_declaration(out: &mut String, prefix: &str, uri: &str) {
     match prefix {
         "" => push_attribute(out, "xmlns", uri),
         _ => push_attribute(out, &format!("xmlns:{prefix}"), uri),
+    }
+}
+
+/// Writes any text as an element's name. What a name cannot hold becomes `_xHHHH_`, as in SQL/XML, and no text `_x_`.
+pub(crate) fn push_name(out: &mut String, text: &str) {
+    out.push_str(if text.is_empty() { "_x_" } else { "" });
+    for (at, c) in text.char_indices() {
+        match if at == 0 { is_name_start(c) } else { is_name_char(c) } {
+            true => out.push(c),
+            false => out.push_str(&format!("_x{:04X}_", u32::from(c))),
+        }
     }
 }

@@ -14,9 +14,16 @@ struct Browser {
 
 impl Browser {
     fn start() -> Browser {
-        let mut command = std::process::Command::new("chromedriver");
-        command.arg("--port=0");
-        let mut driver = Process::start(command);
+        // It picks a port that is free for IPv6, and gives up if that one is taken for IPv4.
+        let mut driver = eventually("chromedriver to find a port", || {
+            let mut command = std::process::Command::new("chromedriver");
+            command.arg("--port=0");
+            let driver = Process::start(command);
+            let has_decided = |log: &String| log.contains("successfully") || log.contains("Address already in use");
+            eventually("chromedriver", || Some(driver.log()).filter(has_decided))
+                .contains("successfully")
+                .then_some(driver)
+        });
         let url =
             format!("http://127.0.0.1:{}/session", driver.word_after("successfully on port ").trim_end_matches('.'));
         let mut browser = Browser { client: client(Vec::new()), url, _driver: driver };

@@ -22,8 +22,21 @@ fn a_store_of_each_format_opens() {
         let folder = Folder::new();
         folder.write("db", fixture(name));
         assert_stored_documents(&folder);
-        assert_eq!(format_of(&folder), 2);
+        assert_eq!(format_of(&folder), 3);
     }
+}
+
+#[test]
+fn a_store_with_json_opens() {
+    let folder = Folder::new();
+    folder.write("db", fixture("store-3.db"));
+    folder.run(&["store", "verify", "db"], "").ok();
+    assert_eq!(
+        folder.run(&["store", "get", "db", "2"], "").ok().out,
+        "{\"line\": [{\"sku\": \"JUG\"}, {\"qty\": 1e2}]}\n"
+    );
+    let query = |xpath| folder.run(&["store", "query", "db", xpath, "--select", "json"], "").ok().out;
+    assert_eq!(query("/line[qty = 100] | /order/total"), "\"12.5\"\n{\"qty\":1e2}\n");
 }
 
 /// It is killed once its journal shows that it has begun to write.
@@ -65,7 +78,7 @@ fn a_migration_that_is_killed_midway_loses_nothing() {
     assert_eq!(format_of(&folder), 1);
 
     let count = folder.run(&["store", "query", "db", "/list/item[last()][@n = 1999]", "--count"], "").ok();
-    assert_eq!((count.out.trim().parse(), format_of(&folder)), (Ok(COPIES + 1), 2));
+    assert_eq!((count.out.trim().parse(), format_of(&folder)), (Ok(COPIES + 1), 3));
     assert_eq!(folder.run(&["store", "get", "db", "1"], "").ok().out, ORDER);
 }
 

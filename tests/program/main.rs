@@ -11,6 +11,7 @@ mod durability;
 mod feeds;
 mod filter;
 mod formats;
+mod json;
 mod logs;
 mod manual;
 mod messy_feeds;

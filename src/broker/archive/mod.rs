@@ -6,8 +6,11 @@
 
 mod health;
 mod retention;
+mod shown;
 #[cfg(test)]
 mod tests;
+
+pub(crate) use shown::Shown;
 
 use super::backend::{Batch, Log, StorageError};
 use super::delivery::Place;
@@ -15,7 +18,7 @@ use super::error::{Error, Result};
 use super::metrics::Metrics;
 use super::settings::Settings;
 use super::support::{Fatal, FileError, blocking};
-use crate::input::{Message, ReadOptions};
+use crate::input::Message;
 use crate::store::{Arrival, Store, StoreError, Writer};
 use crate::{Limits, lock};
 use health::{Gap, Health};
@@ -161,14 +164,14 @@ impl Archive {
         for entry in &batch.entries {
             // An entry without an origin was replayed from the store itself.
             let Some(origin) = &entry.origin else { continue };
-            let Message { bytes, charset, source, .. } = &entry.document;
+            let Message { bytes, source, .. } = &entry.document;
             let matches =
                 entry.deliveries.iter().map(|delivery| (&*delivery.subscriber, delivery.matches.join(" "))).collect();
             let source = source.as_deref().unwrap_or_default();
             let origin = Some((&**origin, entry.id as i64));
             match writer.add(&Arrival {
                 bytes,
-                options: ReadOptions::accepted(*charset),
+                options: entry.document.accepted_options(),
                 time: entry.time,
                 source,
                 origin,

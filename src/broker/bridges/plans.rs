@@ -143,7 +143,11 @@ impl SourcePlan {
         let from = table.from.clone().filter(|from| !from.is_empty());
         let from = from.ok_or("from must name a topic filter, a queue or a destination")?;
         endpoint.protocol.check_from(&from).map_err(|why| format!("from: {why}"))?;
-        let recipe = table.recipe.recipe(&config.namespaces_with(&table.namespaces), config.settings.lenient);
+        let recipe = table.recipe.recipe(
+            &config.namespaces_with(&table.namespaces),
+            crate::Format::Xml,
+            config.settings.lenient,
+        );
         Ok(SourcePlan {
             name: name(table.name.as_ref(), &endpoint, (&from, None), names)?,
             in_flight: count("in_flight", table.in_flight, MOST_IN_FLIGHT, MOST_IN_FLIGHT)?.get(),

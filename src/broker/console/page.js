@@ -76,6 +76,15 @@ export function age(seconds) {
   return `${Math.round(seconds / length)} ${unit}`;
 }
 
+/**
+ * One selected item: a string as it is, and any other value as JSON.
+ * @param {unknown} item
+ * @returns {string}
+ */
+export function shownItem(item) {
+  return typeof item === "string" ? item : JSON.stringify(item);
+}
+
 /** A problem document from the broker. */
 export class Problem extends Error {
   /**

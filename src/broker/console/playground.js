@@ -69,7 +69,8 @@ on("play-form", "submit", async () => {
 });
 
 on("play-publish", "click", async () => {
-  const headers = { "Content-Type": "application/xml; charset=utf-8" };
+  const format = /^\s*[{[]/.test(byId("play-document").value) ? "json" : "xml";
+  const headers = { "Content-Type": `application/${format}; charset=utf-8` };
   const { id, matches } = await (await request("documents", { method: "POST", headers, body: byId("play-document").value })).json();
   byId("play-done").textContent = `Published as document ${id}${matches === undefined ? "" : `; subscriptions matched: ${matches}`}.`;
 });

@@ -1,8 +1,8 @@
 // One subscriber's events as they come. They are fetched, since EventSource cannot send a token.
 
-import { byId, clock, element, excerpt, on, repeat, request } from "./page.js";
+import { byId, clock, element, excerpt, on, repeat, request, shownItem } from "./page.js";
 
-/** @typedef {{id: number, matches: string[], document?: string, selected?: Record<string, string[]>, source?: string, time: string, gap?: boolean, budget?: string, subscriptions?: string[], detail?: string}} Delivery */
+/** @typedef {{id: number, matches: string[], document?: string, selected?: Record<string, unknown[]>, source?: string, time: string, gap?: boolean, budget?: string, subscriptions?: string[], detail?: string}} Delivery */
 
 const MOST_SHOWN = 100;
 let following = new AbortController();
@@ -15,7 +15,7 @@ function item({ id, matches, document: text, selected = {}, source, time, gap, b
   if (gap) return element("li", { class: "bad" }, `Gap: ${detail}`);
   const when = element("time", { class: "quiet", datetime: time }, clock(time));
   if (budget) return element("li", { class: "bad" }, when, ` Budget: ${detail}: ${subscriptions.join(", ")}`);
-  const texts = [...Object.values(selected).map((all) => all.join("\n")), ...(text === undefined ? [] : [text])];
+  const texts = [...Object.values(selected).map((all) => all.map(shownItem).join("\n")), ...(text === undefined ? [] : [text])];
   const about = ` matched ${matches.slice(0, 50).join(", ")}${matches.length > 50 ? ", …" : ""}${source ? `, from ${source}` : ""}`;
   return element("li", {}, when, " ", element("strong", {}, `Document ${id}`), about, ...texts.slice(0, 10).map(excerpt));
 }

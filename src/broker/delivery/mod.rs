@@ -4,8 +4,7 @@ mod notice;
 
 pub(super) use notice::{History, Notice};
 
-use crate::input::{Headers, Message};
-use crate::xml::to_utf8;
+use crate::input::{Format, Headers, Message};
 use crate::{Match, Matches};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -131,7 +130,8 @@ impl Entry {
         Event {
             id: self.id,
             matches: delivery.map(|it| &*it.matches),
-            document: needs_document.then(|| to_utf8(&self.document.bytes, self.document.charset)),
+            document: needs_document.then(|| self.document.text()),
+            format: Some(self.document.format()).filter(|&format| format == Format::Json),
             selected: delivery.map(|it| &it.selected).filter(|all| !all.is_empty()),
             source: self.document.source.as_deref(),
             omitted: delivery.map(|it| it.omitted).filter(|&count| count > 0),
@@ -147,6 +147,8 @@ pub(super) struct Event<'a> {
     matches: Option<&'a [String]>,
     #[serde(skip_serializing_if = "Option::is_none")]
     document: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    format: Option<Format>,
     #[serde(skip_serializing_if = "Option::is_none")]
     selected: Option<&'a Selections>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -4,9 +4,8 @@
 use super::problem::{Problem, Result};
 use super::{Api, ApiState, Pairs, Path, Query, namespaces_in, refuse_unknown, variables_in};
 use crate::broker::access::Caller;
-use crate::broker::archive::{self, Archive};
+use crate::broker::archive::{self, Archive, Shown};
 use crate::broker::support::time;
-use crate::input::Message;
 use crate::store::{self, Found, Question, Scope, Store, Words};
 use crate::{Select, xpath};
 use axum::Json;
@@ -59,13 +58,20 @@ pub(super) struct Page {
     matched: Option<String>,
 }
 
+#[derive(serde::Serialize)]
+pub(super) struct Answer {
+    documents: Vec<Shown>,
+    next: Option<i64>,
+    explain: Option<store::Report>,
+}
+
 pub(super) async fn query(
     api: ApiState,
     caller: Caller,
     Query(by): Query<ByXPath>,
     Query(page): Query<Page>,
     Query(pairs): Query<Pairs>,
-) -> Result<Json<Value>> {
+) -> Result<Json<Answer>> {
     refuse_unknown(
         &pairs,
         &[&["xpath", "version", "ns", "default-ns", "var", "variables"][..], &PAGE_PARAMETERS].concat(),
@@ -92,7 +98,7 @@ pub(super) async fn search(
     Query(by): Query<ByWords>,
     Query(page): Query<Page>,
     Query(pairs): Query<Pairs>,
-) -> Result<Json<Value>> {
+) -> Result<Json<Answer>> {
     refuse_unknown(&pairs, &[&["words", "q"][..], &PAGE_PARAMETERS].concat())?;
     let words = Words::of(&by.words).map_err(|error| Problem::bad_request(error.to_string()))?;
     answer(&api, &caller, page, || Ok(Asked::Words(words))).await
@@ -104,7 +110,7 @@ async fn answer(
     caller: &Caller,
     page: Page,
     ask: impl FnOnce() -> crate::broker::error::Result<Asked> + Send + 'static,
-) -> Result<Json<Value>> {
+) -> Result<Json<Answer>> {
     let subscriber = caller.confinement()?.map(str::to_owned);
     let [since, until] = [page.since, page.until].map(|text| {
         text.map(|text| time::parse(&text).map_err(|error| Problem::bad_request(error.to_string()))).transpose()
@@ -134,28 +140,25 @@ async fn answer(
         let mut next = None;
         let mut visit = |store: &Store, Found { record, selected, paths }: Found| {
             if let Some(subscriber) = scope.subscriber.as_deref().filter(|name| restrictions.apply_to(name)) {
-                let document =
-                    Message { bytes: store.bytes(&record)?.into(), charset: record.charset, ..Message::default() };
+                let document = store.message(&record)?;
                 if !restrictions.judge(&document).admits(subscriber) {
                     return Ok(true);
                 }
             }
             bytes += selected.iter().chain(&paths).map(String::len).sum::<usize>();
             let matches = store.matches(&record, scope.subscriber.as_deref())?;
-            let mut document = json!({"doc": record.id, "selected": select.as_json(&selected), "time": time::format(record.time), "source": record.source, "matches": matches});
-            if !paths.is_empty() {
-                document["paths"] = json!(paths);
-            }
-            documents.push(document);
+            documents.push(Shown {
+                matches: Some(matches),
+                ..Shown::of(&record, select, &selected, paths).with_details(&record)
+            });
             next = (documents.len() == limit || bytes > PAGE_BYTES).then(|| record.next_position());
             Ok(next.is_none())
         };
         let query = store::Query { question, select: Some(select), scope: &scope, limits: &limits };
         let report = store.query(&query, Some(&mut visit))?;
         // A subscribe token gets no report, since its counts cover other subscribers' documents too.
-        Ok(Json(
-            json!({"documents": documents, "next": next, "explain": Some(report).filter(|_| scope.subscriber.is_none())}),
-        ))
+        let explain = Some(report).filter(|_| scope.subscriber.is_none());
+        Ok(Json(Answer { documents, next, explain }))
     };
     Ok(current(api).await?.read(read).await?)
 }
@@ -167,13 +170,11 @@ pub(super) async fn document(api: ApiState, caller: Caller, Path(id): Path) -> R
     let restrictions = api.router.restrictions.clone();
     let read = move |store: &Store| {
         let found = store.get(id, &scope)?;
-        let found =
-            found.map(|(record, bytes)| Message { bytes: bytes.into(), charset: record.charset, ..Message::default() });
+        let found = found.map(|(record, bytes)| record.message(bytes));
         Ok(found.filter(|found| scope.subscriber.iter().all(|subscriber| restrictions.judge(found).admits(subscriber))))
     };
-    let Message { bytes, charset, .. } = current(&api).await?.read(read).await?.ok_or_else(missing)?;
-    let charset = charset.map(|charset| format!("; charset={}", charset.name())).unwrap_or_default();
-    Ok(([(header::CONTENT_TYPE, format!("application/xml{charset}"))], bytes))
+    let document = current(&api).await?.read(read).await?.ok_or_else(missing)?;
+    Ok(([(header::CONTENT_TYPE, document.content_type())], document.bytes))
 }
 
 pub(super) async fn schema(api: ApiState, caller: Caller) -> Result<Json<Value>> {

@@ -8,9 +8,8 @@ use crate::broker::delivery::{Entry, Place};
 use crate::broker::guarded::guarded;
 use crate::broker::support::time;
 use crate::broker::turns::on_the_side;
-use crate::input::ReadOptions;
 use crate::tree::{Evaluator, Tree};
-use crate::xml::{is_xml_char, push_attribute, push_text, to_utf8};
+use crate::xml::{is_xml_char, push_attribute, push_text};
 use crate::{Limits, Namespaces, xpath};
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -59,8 +58,8 @@ fn push_element(out: &mut String, name: &str, text: &str) {
 /// A feed's entry shows its own title, link and summary. Any other document is shown as text.
 fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     let limits = Limits::default();
-    let text = to_utf8(&entry.document.bytes, entry.document.charset);
-    let tree = Tree::of(text.as_bytes(), ReadOptions::accepted(Some(encoding_rs::UTF_8)), &limits).ok();
+    let text = entry.document.text();
+    let tree = Tree::of(&entry.document.bytes, entry.document.accepted_options(), &limits).ok();
     let field = |path: &str| {
         let expr =
             xpath::parse(&format!("normalize-space({path})"), &Namespaces::new().with_default("*"), &limits).ok()?;
@@ -71,13 +70,14 @@ fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     push_element(out, "title", &field("title | .//headline").unwrap_or_else(|| format!("Document {}", entry.id)));
     push_element(out, "updated", &time::format(entry.time));
     let link = field("link[not(@rel) or @rel = 'alternate']/@href").or_else(|| field("link[normalize-space()]"));
+    let link = link.or_else(|| field("url").filter(|_| tree.as_ref().is_some_and(Tree::is_json)));
     let links =
         link.filter(|url| url.starts_with("http://") || url.starts_with("https://")).map(|url| ("<link", "href", url));
     for (opening, name, value) in links.into_iter().chain(
         entry.deliveries.iter().flat_map(|delivery| &delivery.matches).map(|id| ("<category", "term", id.clone())),
     ) {
         out.push_str(opening);
-        push_attribute(out, name, &value);
+        push_attribute(out, name, &value.replace(|c| !is_xml_char(c), ""));
         out.push_str("/>");
     }
     field("summary | description").into_iter().for_each(|summary| push_element(out, "summary", &summary));

@@ -7,7 +7,7 @@ use crate::broker::access::Caller;
 use crate::broker::backend::Publication;
 use crate::broker::router::Room;
 use crate::broker::settings::Config;
-use crate::input::{Headers, Message, is_compressed};
+use crate::input::{Format, Headers, Message, is_compressed};
 use crate::intake::{Trailing, unpack};
 use crate::{Recipe, RecipeOptions};
 use axum::Json;
@@ -62,7 +62,11 @@ pub(super) async fn publish(
     let (is_split, config) = (split.is_some(), api.config.clone());
     let namespaces =
         config.defaults.namespaces.overlaid(if is_split { namespaces_in(&pairs)? } else { Default::default() });
-    let recipe = RecipeOptions { split, ..RecipeOptions::default() }.recipe(&namespaces, config.settings.lenient)?;
+    let recipe = RecipeOptions { split, ..RecipeOptions::default() }.recipe(
+        &namespaces,
+        Format::Auto,
+        config.settings.lenient,
+    )?;
     let is_quick = !is_split && !is_compressed(&message.bytes);
     let make = move || of(&config, message, &recipe, &mut room).map(|documents| (documents, room));
     let (documents, room) = if is_quick { make()? } else { api.router.run(|_| make()).await?? };

@@ -6,8 +6,8 @@ use super::{ApiState, Query, body, documents};
 use crate::broker::access::Caller;
 use crate::broker::turns::on_the_side;
 use crate::filter::explain::{PlanSummary, Trial};
-use crate::input::ReadOptions;
-use crate::tree::{EvaluationError, Evaluator, Node, Select, Tree, Value as XPathValue};
+use crate::input::{Format, ReadOptions};
+use crate::tree::{EvaluationError, Evaluator, Select, Tree, Value as XPathValue};
 use crate::xpath::{self, Expr};
 use crate::{Limits, Recipe, lock};
 use axum::Json;
@@ -59,6 +59,8 @@ struct Request {
     variables: xpath::Variables,
     version: Option<xpath::XPathVersion>,
     document: Option<String>,
+    #[serde(default)]
+    format: Format,
 }
 
 pub(super) async fn explain(
@@ -82,7 +84,7 @@ pub(super) async fn explain(
         let mut answer = json!(PlanSummary::of(&parsed, version, limits));
         if let Some(document) = request.document {
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
-            let options = ReadOptions::new(Some(encoding_rs::UTF_8), config.settings.lenient);
+            let options = ReadOptions::new(request.format, Some(encoding_rs::UTF_8), config.settings.lenient);
             let tree = Tree::of(document.as_bytes(), options, limits)?;
             let run = Trial::of(&request.xpath, &parsed, &tree, limits).map_err(over_limit)?;
             answer["run"] = highlighted(json!(run), &parsed.expr, &tree, limits)?;
@@ -108,15 +110,8 @@ fn highlighted(mut run: Value, expr: &Expr, tree: &Tree, limits: &Limits) -> Res
             Default::default()
         }
     };
-    let mut cuts = vec![0];
-    let mut outermost = None;
-    let text = tree.to_xml(Node::ROOT, |node, at| {
-        if node != Node::ROOT && outermost.is_none_or(|open| open == node) && nodes.binary_search(&node).is_ok() {
-            outermost = outermost.xor(Some(node));
-            cuts.push(at);
-        }
-    });
-    cuts.push(text.len());
+    let (text, cuts) = tree.marked(&nodes);
+    let cuts = [&[0], &cuts[..], &[text.len()]].concat();
     run["nodes"] = nodes.len().into();
     run["pieces"] = cuts.windows(2).map(|piece| &text[piece[0]..piece[1]]).collect();
     Ok(run)

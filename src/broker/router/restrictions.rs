@@ -8,7 +8,7 @@ use crate::broker::metrics::Metrics;
 use crate::broker::owners::{connection_prefix, owner_key};
 use crate::broker::settings::Config;
 use crate::broker::support::{Panicked, blocking};
-use crate::input::{Message, ReadOptions};
+use crate::input::Message;
 use crate::plan::normalized;
 use crate::subscription::Defaults;
 use crate::subscription::check_name;
@@ -80,7 +80,7 @@ impl Judge<'_> {
         let tree = self.tree.get_or_insert_with(|| {
             let limits = Limits { max_tree_memory: limits.max_tree_memory, ..Limits::for_accepted() };
             forget_the_time();
-            let tree = Tree::of(&self.document.bytes, ReadOptions::accepted(self.document.charset), &limits);
+            let tree = Tree::of(&self.document.bytes, self.document.accepted_options(), &limits);
             tree.map_err(|error| EvaluationError::Limit(error.to_string()))
         });
         match tree.as_ref().map_err(Clone::clone).and_then(|tree| Evaluator::new(tree, limits).is_match(expr)) {

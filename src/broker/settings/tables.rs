@@ -26,7 +26,7 @@ impl Tables {
 
     /// Says which key of a bridge stands in the wrong kind of table, if any does.
     pub fn misplaced_key(config: &toml::Table) -> Option<String> {
-        let of_outlets = ["to", "exchange", "mandatory", "subscribers", "format", "max_attempts"];
+        let of_outlets = ["to", "exchange", "mandatory", "subscribers", "max_attempts"];
         let of_sources = ["from", "split", "namespaces", "lenient", "concurrency"];
         let misplaced = |(kind, foreign, home): (&str, &[&str], &str)| {
             config.get(kind)?.as_array()?.iter().zip(1..).find_map(|(table, number)| {

@@ -40,7 +40,7 @@ pub(super) enum Command {
 pub(super) struct AddArgs {
     /// The store, which is made if there is none
     db: PathBuf,
-    /// XML files, compressed or not, folders of them, and URLs [default: standard input]
+    /// XML or JSON files, compressed or not, folders of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
@@ -137,8 +137,8 @@ impl Adder<'_> {
 }
 
 impl Receiver for Adder<'_> {
-    fn receive(&mut self, &Document { name, bytes, charset, repairs }: &Document<'_>) -> Result<bool, Error> {
-        let options = ReadOptions::accepted(charset);
+    fn receive(&mut self, &Document { name, bytes, format, charset, repairs }: &Document<'_>) -> Result<bool, Error> {
+        let options = ReadOptions::accepted(format, charset);
         let added = self.writer.add(&Arrival { bytes, options, time: time::now(), source: name, ..Arrival::default() });
         let is_taken = added.is_ok();
         match added {
@@ -169,7 +169,7 @@ impl Receiver for Adder<'_> {
 fn add(args: &AddArgs) -> Outcome {
     let limits = args.limits.limits();
     let recipe = options::recipe(&args.recipe, &args.language)?;
-    let sources = sources(&args.inputs);
+    let sources = sources(&args.inputs, recipe.format);
     let progress = Progress::new(&sources);
     let writer = with_bar(|progress| Writer::open_or_create(&args.db, &limits, progress))?;
     let mut adder = Adder { writer, lines: String::new(), progress: &progress };

@@ -1,6 +1,7 @@
 //! `twigcast store query` and `twigcast store search`.
 
 use crate::Select;
+use crate::broker::archive::Shown;
 use crate::broker::support::time;
 use crate::cli::options::{LimitArgs, XPathArgs, select_form};
 use crate::cli::{Outcome, Status, say};
@@ -92,16 +93,11 @@ fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Writ
         written = if args.explain {
             Ok(())
         } else if args.json {
-            let mut line = json!({"doc": record.id, "selected": args.select.as_json(&selected)});
-            if !paths.is_empty() {
-                line["paths"] = json!(paths);
-            }
+            let mut shown = Shown::of(&record, args.select, &selected, paths);
             if args.details {
-                line["time"] = json!(time::format(record.time));
-                line["source"] = json!(record.source);
-                line["matches"] = json!(store.matches(&record, None)?);
+                shown = Shown { matches: Some(store.matches(&record, None)?), ..shown.with_details(&record) };
             }
-            writeln!(out, "{line}")
+            serde_json::to_writer(&mut *out, &shown).map_err(io::Error::from).and_then(|()| writeln!(out))
         } else if !paths.is_empty() {
             paths.iter().zip(&selected).try_for_each(|(path, text)| writeln!(out, "{path}\t{text}"))
         } else {

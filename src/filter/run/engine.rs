@@ -136,6 +136,7 @@ impl Engine {
     }
 
     pub fn end_document(&mut self, program: &Program) {
+        self.end_text(program);
         self.deliver_capture(program);
         self.close_document(program, None);
     }
@@ -240,6 +241,12 @@ impl Engine {
             )),
             false => Ok(()),
         }
+    }
+
+    /// Whether anything inside the element that has just started can matter.
+    #[inline]
+    pub fn wants_content(&self) -> bool {
+        self.wants_text() || (self.ignored == 0 && self.cares_about(HopKind::Element))
     }
 
     #[inline]

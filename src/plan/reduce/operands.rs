@@ -16,9 +16,7 @@ impl Reducing {
     pub fn single(&mut self, expr: &Expr, hazards: &mut Vec<Expr>) -> Option<Expr> {
         let nodes = self.nodes(expr)?;
         let is_sure = match &nodes {
-            Expr::Path(Path { start: start @ (Start::Root | Start::Context), steps }) => {
-                steps.iter().enumerate().all(|(at, step)| is_single(step, at == 0 && matches!(start, Start::Root)))
-            }
+            Expr::Path(Path { start: Start::Root | Start::Context, steps }) => steps.iter().all(is_single),
             _ => false,
         };
         if !is_sure {

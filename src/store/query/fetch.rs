@@ -80,7 +80,20 @@ impl Join<'_, '_> {
     pub fn fetch_documents(&mut self, seeds: Option<&[Label]>) -> Result<Vec<Item>> {
         let roots: Vec<PathId> =
             (0..).zip(&self.schema.paths).filter(|path| path.1.depth == 1).map(|path| path.0).collect();
+        // An XML document has its root's labels. One of JSON has its own, around those of its children.
         let mut documents = self.fetch(&roots, seeds, None)?;
+        let holds_seed =
+            |labels: Range<Label>| seeds.is_none_or(|seeds| has_between(seeds, labels.start, labels.end - 1));
+        self.lists.path(Schema::DOCUMENT, holds_seed, |posting| {
+            let is_wanted = self.labels.contains(&posting.begin) && holds_seed(posting.begin..posting.end + 1);
+            documents.extend(is_wanted.then_some(Item {
+                begin: posting.begin,
+                path: Schema::DOCUMENT,
+                end: posting.end,
+            }));
+        })?;
+        let mut documents = sorted(documents);
+        documents.dedup_by(|inner, outer| inner.begin <= outer.end);
         documents.iter_mut().for_each(|document| document.path = Schema::DOCUMENT);
         Ok(documents)
     }

@@ -3,7 +3,8 @@
 
 use super::items::Item;
 use super::projection::Projection;
-use crate::input::{ReadOptions, Reader};
+use crate::input::{Format, Leniency, ReadOptions, Reader};
+use crate::json::HOLE;
 use crate::store::database::{Label, Store};
 use crate::store::documents::reader_for_stored;
 use crate::store::error::{Result, StoreError, damaged};
@@ -54,6 +55,20 @@ pub(super) struct Nodes<'s> {
     pub documents_parsed: u64,
 }
 
+/// A subtree's text shows its format, since no JSON value begins with `<`.
+fn is_json(text: &str) -> bool {
+    !text.starts_with('<')
+}
+
+/// Reads some subtrees that have been put together.
+fn read_parts(reader: &mut Reader, text: &str, handler: &mut impl Handler) -> Result<()> {
+    let options = match is_json(text) {
+        true => ReadOptions { format: Format::Json, charset: None, leniency: Leniency::WithHoles },
+        false => ReadOptions::accepted(Format::Xml, None),
+    };
+    reader.read(text.as_bytes(), options, handler).map(drop).map_err(unreadable)
+}
+
 const EVERY_CUT: Range<usize> = 0..usize::MAX;
 
 impl<'s> Nodes<'s> {
@@ -95,7 +110,7 @@ impl<'s> Nodes<'s> {
         self.subtrees_parsed += (record.labels.end - record.labels.start) as u64;
         self.documents_parsed += 1;
         self.in_tree = None;
-        self.reader.read(&bytes, ReadOptions::accepted(record.charset), &mut self.tree).map_err(unreadable)?;
+        self.reader.read(&bytes, record.options(), &mut self.tree).map_err(unreadable)?;
         Ok(&self.tree)
     }
 
@@ -131,6 +146,7 @@ impl<'s> Nodes<'s> {
             let is_wanted = wanted.peek().is_some_and(|next| next.start < labels.end);
             match is_wanted {
                 true => included.push(labels.start),
+                false if is_json(text) => text.push_str(HOLE),
                 // Joined, the text on either side could make up a "]]>".
                 false => text.push(' '),
             }
@@ -138,7 +154,7 @@ impl<'s> Nodes<'s> {
         })?;
         self.subtrees_parsed += included.len() as u64;
         self.in_tree = None;
-        self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut self.tree).map_err(unreadable)?;
+        read_parts(&mut self.reader, &text, &mut self.tree)?;
         self.projection(included.into_iter())
     }
 
@@ -146,17 +162,20 @@ impl<'s> Nodes<'s> {
         Projection::of(&self.tree, labels, self.children.get_or_init(|| Children::of(self.schema)), self.cutting())
     }
 
-    /// The subtree inside an element that declares its namespaces. Markers within `filled` become
-    /// what they stand for, and the others become `stand_in`.
+    /// The subtree inside one more element, which declares its namespaces. Markers within `filled` become
+    /// what they stand for, and the others become `stand_in`, or in JSON a hole.
     fn assemble(&mut self, item: Item, filled: Range<usize>, stand_in: &str) -> Result<(String, Vec<Label>)> {
-        let mut text = String::from("<w");
-        self.schema
-            .inherited(self.root_of(item))
-            .into_iter()
-            .for_each(|(prefix, uri)| push_declaration(&mut text, prefix, uri));
-        text.push('>');
-        self.subtrees_parsed += u64::from(self.last_counted.replace(item.begin) != Some(item.begin));
         let (own, mut cut_labels) = (self.texts.own(item.begin)?, vec![item.begin + 1]);
+        let root = self.root_of(item);
+        // As the one item of an array, any value is one element.
+        let (mut text, stand_in, closing) = if is_json(own.as_str()) {
+            (format!("{{\"w\":{{{}:[", serde_json::json!(self.schema.path(root).name)), HOLE, "]}}")
+        } else {
+            let mut text = String::from("<w");
+            self.schema.inherited(root).into_iter().for_each(|(prefix, uri)| push_declaration(&mut text, prefix, uri));
+            (text + ">", stand_in, "</w>")
+        };
+        self.subtrees_parsed += u64::from(self.last_counted.replace(item.begin) != Some(item.begin));
         for (at, (piece, labels)) in pieces(own.as_str())?.into_iter().enumerate() {
             text.push_str(piece);
             match labels {
@@ -168,7 +187,7 @@ impl<'s> Nodes<'s> {
             }
             cut_labels.push(cut_labels[at] + labels);
         }
-        Ok((text + "</w>", cut_labels))
+        Ok((text + closing, cut_labels))
     }
 
     fn spot(&mut self, item: Item) -> Result<Spot> {
@@ -188,7 +207,7 @@ impl<'s> Nodes<'s> {
                 cuts: 0,
                 spots: HashMap::new(),
             };
-            self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut finder).map_err(unreadable)?;
+            read_parts(&mut self.reader, &text, &mut finder)?;
             self.outline = Outline { label: Some(item.begin), spots: finder.spots, cut_labels };
         }
         self.outline
@@ -226,7 +245,7 @@ impl<'s> Nodes<'s> {
             // A comment keeps the text on either side apart, as the element did.
             let (text, _) = self.assemble(item, filled.clone(), "<!---->")?;
             self.in_tree = None;
-            self.reader.read(text.as_bytes(), ReadOptions::accepted(None), &mut self.tree).map_err(unreadable)?;
+            read_parts(&mut self.reader, &text, &mut self.tree)?;
             self.in_tree = Some((item.begin, filled));
         }
         Ok(())
@@ -247,6 +266,9 @@ impl<'s> Nodes<'s> {
     }
 
     pub fn render(&mut self, item: Item, select: Select) -> Result<String> {
+        if item.path == Schema::DOCUMENT {
+            return Ok(self.document(item)?.render(Node::ROOT, select));
+        }
         let spot = if self.root_of(item) == item.path {
             Spot { elements_before: 1, attribute: 0, cuts: EVERY_CUT }
         } else {
@@ -264,7 +286,7 @@ impl<'s> Nodes<'s> {
 fn unreadable(error: crate::DocumentError) -> StoreError {
     match error.kind() {
         DocumentErrorKind::Limit => StoreError::Query(error.message),
-        _ => StoreError::Damaged(format!("a subtree is not XML: {}", error.message())),
+        _ => StoreError::Damaged(format!("a subtree cannot be read: {}", error.message())),
     }
 }
 
@@ -308,7 +330,7 @@ impl Handler for Finder<'_> {
     }
 
     fn instruction(&mut self, target: &str, _data: &str) -> std::result::Result<(), Refusal> {
-        self.cuts += usize::from(target == self.target);
+        self.cuts += usize::from(target == self.target || target == HOLE);
         Ok(())
     }
 }

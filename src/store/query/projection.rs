@@ -20,6 +20,9 @@ impl<'t> Projection<'t> {
         children: &Children<'_>,
         cutting: &Cutting,
     ) -> Result<Projection<'t>> {
+        if tree.is_json() {
+            labels.next();
+        }
         let mut open = vec![(0, Schema::DOCUMENT, Node::ROOT)];
         let mut places = Vec::new();
         for node in tree.nodes().filter(|&node| matches!(tree.kind(node), Kind::Element | Kind::Attribute)) {

@@ -124,7 +124,7 @@ impl Join<'_, '_> {
         let nestings = sorted(roots.map(|path| (self.cutting.root_of(self.schema.path(path).parent), path)).collect());
         let mut found = Vec::new();
         let mut opened = self.documents.clone();
-        let mut seeds = begins(&opened);
+        let mut seeds = sorted([begins(&opened), lists.inside(&opened)].concat());
         while !seeds.is_empty() {
             let inner_paths = |outer: PathId| {
                 let from = nestings[nestings.partition_point(|nesting| nesting.0 < outer)..].iter();
@@ -136,6 +136,9 @@ impl Join<'_, '_> {
             opened.retain(|subtree| lists.opens(lists.between(subtree.begin, subtree.end)));
             seeds = lists.inside(&opened);
         }
+        // The document node of JSON roots a subtree of its own, and is the answer if no one member holds all the words.
+        let starts = begins(&found);
+        found.extend(self.documents.iter().filter(|document| starts.binary_search(&document.begin).is_err()));
         Ok(sorted(found))
     }
 

@@ -9,16 +9,18 @@ use crate::{Limits, Namespaces, Select, XPathVersion};
 use fastrand::Rng;
 
 /// Asserts that the store gives what the evaluator gives on each tree. Returns whether that was anything, and how much was parsed to count it.
-fn agree(store: &Store, trees: &[(i64, Tree, String)], version: XPathVersion, xpath: &str) -> (bool, u64) {
+pub(super) fn agree(store: &Store, trees: &[(i64, Tree, String)], version: XPathVersion, xpath: &str) -> (bool, u64) {
     let limits = Limits::default();
     let expr = parse_as(version, xpath, &Namespaces::new(), &Default::default(), &limits).unwrap().expr;
-    let (found, report) = ask(store, Question::XPath(&expr), Some(Select::Xml), &Scope::default());
+    let select =
+        if xpath.len().is_multiple_of(3) && trees.iter().any(|it| it.1.is_json()) { Select::Json } else { Select::Xml };
+    let (found, report) = ask(store, Question::XPath(&expr), Some(select), &Scope::default());
     let (mut failures, mut nodes) = (0, 0);
     for (id, tree, text) in trees {
         let mut evaluator = Evaluator::new(tree, &limits);
         let result = evaluator.result(&expr);
         failures += u64::from(result.is_err());
-        let expected = result.ok().flatten().map(|value| evaluator.selected(value, Select::Xml).unwrap());
+        let expected = result.ok().flatten().map(|value| evaluator.selected(value, select).unwrap());
         let own = found.iter().find(|found| found.0 == *id).map(|found| &found.1);
         assert_eq!(own, expected.as_ref(), "{xpath}\non {text}\n{report:?}");
         nodes += expected.map_or(0, |all| all.len());

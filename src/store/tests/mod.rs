@@ -1,4 +1,5 @@
 mod joins;
+mod json;
 mod search;
 
 use super::query::Report;
@@ -17,7 +18,11 @@ fn writer() -> (Writer, TempDir) {
 
 fn add(writer: &mut Writer, document: impl AsRef<[u8]>) -> i64 {
     let id = writer
-        .add(&Arrival { bytes: document.as_ref(), options: ReadOptions::new(None, true), ..Arrival::default() })
+        .add(&Arrival {
+            bytes: document.as_ref(),
+            options: ReadOptions::new(crate::Format::Auto, None, true),
+            ..Arrival::default()
+        })
         .unwrap();
     writer.commit().unwrap();
     id

@@ -4,11 +4,13 @@
 //! length of one document. The decoder reads only when asked for more, so a live stream is
 //! answered without waiting for bytes that the answer does not need.
 
+mod beginning;
 mod opening;
 
+pub(crate) use beginning::Beginning;
 pub(crate) use opening::Opening;
 
-use super::chars::{Obstacle, legal_prefix};
+use super::chars::{Obstacle, legal_prefix, valid_prefix};
 use super::encoding::{Charset, Coding};
 use super::error::{DocumentError, DocumentErrorKind, Fault, Repairs};
 use super::labels::Labels;
@@ -38,6 +40,8 @@ pub(crate) struct Decoder<'a> {
     checked: usize,
     transcoder: Option<Box<Transcoder>>,
     lenient: bool,
+    /// Whether the window may hold the characters that XML forbids.
+    is_json: bool,
     /// The place of the byte `placed`, which counts as `at` does and is never beyond it.
     place: LineColumn,
     placed: usize,
@@ -78,6 +82,7 @@ impl<'a> Decoder<'a> {
             checked: 0,
             transcoder: None,
             lenient: false,
+            is_json: false,
             place: LineColumn::START,
             placed: 0,
             kept_from: None,
@@ -139,7 +144,7 @@ impl<'a> Decoder<'a> {
             };
             if self.window().len() > before {
                 let added = &self.window().as_bytes()[before..];
-                self.has_returns = self.has_returns || memchr::memchr(b'\r', added).is_some();
+                self.has_returns = self.has_returns || !self.is_json && memchr::memchr(b'\r', added).is_some();
                 return Ok(true);
             }
             match obstacle {
@@ -164,7 +169,7 @@ impl<'a> Decoder<'a> {
             self.checked += text.len();
             return (if obstacle == Obstacle::End { Obstacle::Unsettled } else { obstacle }, false);
         }
-        let (text, obstacle) = legal_prefix(bytes);
+        let (text, obstacle) = if self.is_json { valid_prefix(bytes) } else { legal_prefix(bytes) };
         self.checked += text.len();
         let is_cut_short = self.reader.is_none() && end == self.filled && self.checked < end;
         match obstacle {
@@ -190,6 +195,9 @@ impl<'a> Decoder<'a> {
             (Obstacle::Forbidden(c), _) => {
                 let message = format!("the character U+{:04X} is not allowed in XML; --lenient drops it", u32::from(c));
                 return Fault::malformed(at, message);
+            }
+            (Obstacle::NotUtf8(byte), None) if self.is_json => {
+                format!("the byte 0x{byte:02X} is not UTF-8, which JSON must be; --lenient reads it as windows-1252")
             }
             (Obstacle::NotUtf8(byte), None) => format!(
                 "the byte 0x{byte:02X} is not UTF-8; declare the document's encoding, or let --lenient read it as windows-1252"
@@ -321,7 +329,7 @@ impl<'a> Decoder<'a> {
 
     fn transcode_from_here(&mut self, coding: Coding) {
         self.settle_place();
-        let mut transcoder = Box::new(Transcoder::new(coding, self.lenient, self.offset()));
+        let mut transcoder = Box::new(Transcoder::new(coding, self.lenient, self.is_json, self.offset()));
         transcoder.is_unsettled = self.unsettled.is_some();
         self.transcoder = Some(transcoder);
         (self.at, self.placed, self.checked) = (0, 0, 0);

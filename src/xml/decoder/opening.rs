@@ -13,13 +13,15 @@ use encoding_rs::{Encoding, ISO_2022_JP, UTF_8};
 
 const LONGEST_DECLARATION: usize = 1 << 20;
 /// The first step of checking where the window may soon be cut back.
-const SMALL_STEP: usize = 512;
+pub(super) const SMALL_STEP: usize = 512;
 
 /// How a document is opened.
 #[derive(Clone, Copy)]
 pub(crate) struct Opening {
     /// The encoding that the transport names.
     pub charset: Option<Charset>,
+    /// That of a byte-order mark that has been passed already.
+    pub marked: Option<Coding>,
     pub is_lenient: bool,
     /// Whether, in lenient reading, the bytes may overrule the labels.
     pub doubts_labels: bool,
@@ -34,9 +36,12 @@ impl Decoder<'_> {
     /// transport, else by the declaration. `None` if the input has ended.
     pub fn open_document(&mut self, opening: Opening) -> Result<Option<Coding>, Fault> {
         self.lenient = opening.is_lenient;
+        if std::mem::take(&mut self.is_json) {
+            (self.checked, self.check_step) = (0, SMALL_STEP);
+        }
         let was_ascii = self.unsettled.take().is_some();
         let transport = opening.charset.filter(|&charset| !is_wide(charset));
-        let (mut marked, mut wanted) = (None::<Coding>, 4);
+        let (mut marked, mut wanted) = (opening.marked, 4);
         let coding = loop {
             self.bytes(std::mem::replace(&mut wanted, 4))?;
             let bytes = self.buffered();

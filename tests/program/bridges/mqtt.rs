@@ -117,7 +117,8 @@ fn a_full_queue_holds_the_source_back() {
 #[test]
 fn a_server_that_confirms_nothing_shows_in_the_health() {
     let server = Server::mosquitto("");
-    let (broker, _sender, taker) = Scene::new(&server, "paused", "", "").start(&[]);
+    let scene = Scene::new(&server, "paused", "", "");
+    let (broker, _sender, taker) = scene.start(&[]);
     wait_for_state(&broker, "outlets", "ok");
     server.process.while_paused(|| {
         broker.publish(END);

@@ -111,3 +111,20 @@ fn nats_reads_a_message() {
         assert_eq!(selected(events, 5), [text; 5]);
     }
 }
+
+#[test]
+fn a_source_reads_json_only_if_its_format_says_so() {
+    let server = Server::mosquitto("");
+    let scene = Scene::new(&server, "json", "format = 'auto'\nlenient = true", "");
+    let (broker, mut sender, taker) = scene.start(&[]);
+    for body in [r#"{"d": 1}"#, "{'d': 2,}", r#"{"d": ?}"#, END] {
+        sender.send(&scene.from, body);
+    }
+    assert_eq!(taker.until(END), [r#"{"d": 1}"#, r#"{"d": 2}"#]);
+    assert_error(&dead(&broker, "sources", 1)[0], "expected a JSON value");
+
+    let plain = Scene::new(&server, "xml", "", "");
+    let (broker, mut sender, _taker) = plain.start(&[]);
+    sender.send(&plain.from, r#"{"d": 1}"#);
+    assert_error(&dead(&broker, "sources", 1)[0], "the format json");
+}

@@ -5,8 +5,9 @@ use crate::broker::bridges::link::Arrival;
 use crate::broker::error::Error;
 use crate::broker::settings::Config;
 use crate::broker::support::short_hash;
-use crate::input::{Message, Reader};
-use crate::intake::{Trailing, Unreadable, unpack};
+use crate::input::{Format, Message, ReadOptions, Reader};
+use crate::intake::{Trailing, Unreadable, collect_records, unpack};
+use crate::json::without_blanks;
 use crate::limits::exceeded;
 use crate::xml::{TagKind, Tags, Unheeded};
 use crate::{Namespaces, SplitPath};
@@ -43,23 +44,39 @@ pub(super) fn prepare(plan: &SourcePlan, config: &Config, message: &Message, key
         return Err(Unreadable::TooLarge(why).into());
     }
     let mut allowance = config.allowance(message);
-    let whole = unpack(message.clone(), Trailing::Refused, &mut allowance)?;
     let mut recipe = plan.recipe.clone();
-    // The filter reads as the broker's `--lenient` says, so a source that says otherwise looks for faults itself.
-    if recipe.split.is_none() && recipe.is_lenient != settings.lenient {
-        match Reader::new(limits).read(&whole.bytes, whole.options(false), &mut Unheeded) {
+    let unpacked = unpack(message.clone(), Trailing::Refused, &mut allowance)?;
+    let mut whole = unpacked.labelled(recipe.format, recipe.is_lenient, limits);
+    let format = if recipe.format == Format::Json { Format::Json } else { whole.format() };
+    // The filter reads as the broker's `--lenient` and the content type say. Where the source says otherwise, it looks
+    // for faults itself.
+    if recipe.split.is_none() && recipe.is_lenient != settings.lenient || format != whole.format() {
+        let mut reader = Reader::new(limits);
+        match reader.read(&whole.bytes, ReadOptions { format, ..whole.options(false) }, &mut Unheeded) {
             Ok(_) => {}
+            Err(_) if recipe.is_lenient && format == Format::Json => {
+                let repaired = reader.repaired_json(&whole.bytes, whole.charset).map_err(Unreadable::from)?;
+                whole = collect_records(&whole, [repaired].into_iter(), &mut allowance)?.remove(0);
+            }
             // As a record, the root is written anew with its repairs.
             Err(_) if recipe.is_lenient => recipe.split = SplitPath::parse("/*", &Namespaces::new()).ok(),
             Err(error) => return Err(Unreadable::from(error).into()),
         }
     }
     let documents = recipe.documents(&whole, limits, &mut allowance)?;
-    // A root with nothing in it is an empty batch. Anything more suggests that the path is wrong.
-    let mut elements = Tags::new(&whole.bytes, 0).filter(|tag| matches!(tag.kind, TagKind::Start | TagKind::Empty));
-    if documents.is_empty() && elements.nth(1).is_some() {
+    if documents.is_empty() && !is_empty_batch(&whole) {
         return Err(Unfit::NoRecord);
     }
     let key_of = |number| key.map(|key| if recipe.gives_many() { format!("{key} {number}") } else { key.into() });
     Ok(documents.into_iter().zip((0..).map(key_of)).collect())
+}
+
+/// Whether it is a root with nothing in it, or JSON with an empty array. Anything else that gives no record suggests
+/// that the path is wrong.
+fn is_empty_batch(message: &Message) -> bool {
+    if message.format() == Format::Json {
+        let json = without_blanks(&message.text());
+        return json == "{}" || json.contains("[]");
+    }
+    Tags::new(&message.bytes, 0).filter(|tag| matches!(tag.kind, TagKind::Start | TagKind::Empty)).nth(1).is_none()
 }

@@ -2,9 +2,9 @@
 
 use super::identity::{Fingerprint, Fingerprinter};
 use super::layout::{self, Root};
-use super::{Failure, Feed, seen};
+use super::{Failure, Feed, json, seen};
 use crate::Limits;
-use crate::input::{Leniency, Losses, Message, ReadOptions, Salvage};
+use crate::input::{Format, Leniency, Losses, Message, ReadOptions, Salvage};
 use crate::intake::{Allowance, Trailing, collect_records, split, unpack};
 use crate::xml::{Decoded, decode_leniently};
 use serde::{Deserialize, Serialize};
@@ -38,28 +38,35 @@ pub(super) fn read(
     allowance: &mut Allowance<'_>,
 ) -> Result<Harvest, Failure> {
     let document = Message { source: Some(feed.source.clone()), ..unpack(fetched, Trailing::Ignored, allowance)? };
+    let document = document.labelled(feed.recipe.format, feed.recipe.is_lenient, limits);
+    let is_json = feed.recipe.format == Format::Json || document.format() == Format::Json;
     let fingerprinter = Fingerprinter::new(feed, limits);
     let mut collector = Collector { feed, document: &document, limits, fingerprinter, entries: Vec::new() };
-    let decoded = feed.recipe.is_lenient.then(|| decode_leniently(&document.bytes, document.charset));
+    let decoded = (feed.recipe.is_lenient && !is_json).then(|| decode_leniently(&document.bytes, document.charset));
     let losses = match &decoded {
         Some(decoded) => collector.read_leniently(decoded, allowance),
+        None if is_json => json::entries(feed, &document, limits, allowance)
+            .and_then(|(records, losses)| collector.add(records).map(|()| losses)),
         None => collector.read_strictly(allowance),
     };
     let text = decoded.as_ref().map_or(&*document.bytes, |decoded| decoded.text.as_bytes());
     let mut entries = collector.entries;
     let is_unread =
         entries.is_empty() || feed.recipe.split.is_some() && !matches!(losses, Ok(Losses { fault: None, .. }));
-    if is_unread && layout::is_html(text) {
+    if is_unread && document.format() != Format::Json && layout::is_html(text) {
         return Err(Failure::new("html", "it answered with an HTML page, not a feed"));
+    }
+    if entries.is_empty() && !is_json && text.trim_ascii_start().starts_with(b"{") {
+        return Err(Failure::new("not-a-feed", "it answered with JSON, which needs format = \"json\""));
     }
     let Losses { skipped, first, fault } = losses?;
     let damage = match first {
         Some(first) if skipped == 1 => Some(Damage { skipped, why: format!("an entry was skipped: {first}") }),
         Some(first) => Some(Damage { skipped, why: format!("{skipped} entries were skipped; the first: {first}") }),
-        None if entries.is_empty() && fault.is_none() => overlooked_entries(feed, text),
+        None if entries.is_empty() && fault.is_none() && !is_json => overlooked_entries(feed, text),
         None => None,
     };
-    // RSS and Atom list the newest first.
+    // RSS, Atom and JSON Feed list the newest first.
     if feed.recipe.split.is_none() {
         entries.reverse();
     }
@@ -101,10 +108,11 @@ impl Collector<'_> {
         self.add(collect_records(document, &mut records, allowance)?)?;
         if decoded.overrules_label || records.joined_surrogates() {
             // That reading ends at the first fault, so the entries that it has are the first ones here.
-            let options = ReadOptions { charset: document.charset, leniency: Leniency::FirstRelease };
+            let options =
+                ReadOptions { format: Format::Xml, charset: document.charset, leniency: Leniency::FirstRelease };
             let (formers, _) = split(document, &path, options, limits, allowance)?;
             for (entry, former) in self.entries.iter_mut().zip(formers.iter().filter(|it| is_entry(it))) {
-                entry.former = self.fingerprinter.of(&former.bytes).ok();
+                entry.former = self.fingerprinter.of(former).ok();
             }
         }
         Ok(records.losses)
@@ -118,11 +126,7 @@ impl Collector<'_> {
                     format!("it has more than the fixed limit of {} entries", seen::MOST),
                 ));
             }
-            self.entries.push(FeedEntry {
-                fingerprint: self.fingerprinter.of(&document.bytes)?,
-                document,
-                former: None,
-            });
+            self.entries.push(FeedEntry { fingerprint: self.fingerprinter.of(&document)?, document, former: None });
         }
         Ok(())
     }

@@ -5,11 +5,13 @@ use crate::broker::outbound::{Outbound, UrlError, parse_url};
 use crate::broker::router::Room;
 use crate::broker::support::web::retry_after;
 use crate::broker::support::{time, web};
-use crate::input::Message;
+use crate::input::{Format, Message};
 use crate::limits::exceeded;
 use crate::lock;
 use hashbrown::HashMap;
-use reqwest::header::{ACCEPT, ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
+use reqwest::header::{
+    ACCEPT, ACCEPT_ENCODING, ETAG, HeaderMap, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION,
+};
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use std::sync::{Arc, Mutex};
@@ -65,6 +67,19 @@ pub(super) struct Fetched {
     pub room: Room,
 }
 
+/// The headers that ask for a document in this format.
+pub(super) fn asking_for(format: Format) -> HeaderMap {
+    let accepted = match format {
+        Format::Json => "application/feed+json, application/json, */*;q=0.1",
+        Format::Xml => "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1",
+        _ => "application/atom+xml, application/rss+xml, application/xml;q=0.9, application/json;q=0.8, */*;q=0.1",
+    };
+    HeaderMap::from_iter([
+        (ACCEPT, HeaderValue::from_static(accepted)),
+        (ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
+    ])
+}
+
 fn network_failure(error: reqwest::Error) -> Failure {
     Failure::new(if error.is_timeout() { "timeout" } else { "network" }, web::RequestError::from(error))
 }
@@ -73,12 +88,12 @@ fn network_failure(error: reqwest::Error) -> Failure {
 pub(super) async fn fetch(
     outbound: &Outbound,
     hosts: &Hosts,
-    url: &Url,
+    (url, headers): (&Url, &HeaderMap),
     known: &Validators,
     limit: usize,
     mut room: Room,
 ) -> Result<Option<Fetched>, Failure> {
-    let mut response = follow(outbound, url.clone(), known).await?;
+    let mut response = follow(outbound, url.clone(), headers, known).await?;
     match (response.status(), retry_after(response.headers())) {
         (StatusCode::NOT_MODIFIED, _) => return Ok(None),
         (status, _) if status.is_success() => {}
@@ -128,7 +143,12 @@ fn with_credentials_of(url: &Url, mut next: Url) -> Url {
 
 /// The operator's URL is trusted, and so is where a private server sends us. Once a public server
 /// has answered, no private one is called.
-async fn follow(outbound: &Outbound, mut url: Url, known: &Validators) -> Result<Response, Failure> {
+async fn follow(
+    outbound: &Outbound,
+    mut url: Url,
+    headers: &HeaderMap,
+    known: &Validators,
+) -> Result<Response, Failure> {
     let mut is_trusted = true;
     for _ in 0..=MOST_REDIRECTS {
         let mut request =
@@ -136,9 +156,7 @@ async fn follow(outbound: &Outbound, mut url: Url, known: &Validators) -> Result
         for (name, value) in [(IF_NONE_MATCH, &known.etag), (IF_MODIFIED_SINCE, &known.last_modified)] {
             request = value.iter().fold(request, |request, value| request.header(&name, value));
         }
-        let accepted = "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1";
-        let response =
-            request.header(ACCEPT, accepted).header(ACCEPT_ENCODING, "gzip").send().await.map_err(network_failure)?;
+        let response = request.headers(headers.clone()).send().await.map_err(network_failure)?;
         let has_moved = response.status().is_redirection() && response.status() != StatusCode::NOT_MODIFIED;
         let location = response.headers().get(LOCATION).filter(|_| has_moved);
         let Some(location) = location.map(|value| String::from_utf8_lossy(value.as_bytes())) else {
@@ -179,7 +197,14 @@ mod tests {
         let public = serve("127.0.0.2", routes).await;
         let outbound =
             Outbound::new(Duration::from_secs(30), |address| address != IpAddr::from([127, 0, 0, 2])).unwrap();
-        let get = async |url: String| match follow(&outbound, url.parse().unwrap(), &Validators::default()).await {
+        let get = async |url: String| match follow(
+            &outbound,
+            url.parse().unwrap(),
+            &Default::default(),
+            &Validators::default(),
+        )
+        .await
+        {
             Ok(response) => response.text().await.unwrap(),
             Err(failure) => failure.why,
         };

@@ -1,12 +1,12 @@
 //! Telling a feed's entries apart.
 //!
-//! An entry's *names* are its guid, id, `rdf:about` and link. Its identity is the first of them that
+//! An entry's *names* are its guid, id, `rdf:about` and link, or in JSON its id, guid, url and link. Its identity is the first of them that
 //! no other entry shares, or else its content.
 
 use super::{Failure, Feed, any_namespace};
 use crate::Limits;
 use crate::broker::support::stable_hash;
-use crate::input::Reader;
+use crate::input::{Message, Reader};
 use crate::tree::{Evaluator, Tree};
 use crate::xpath::strings::trim;
 use crate::xpath::{self, Expr};
@@ -23,6 +23,11 @@ static NAMES: LazyLock<[Expr; 5]> = LazyLock::new(|| {
         format!("link{own}"),
     ]
     .map(|path| xpath::parse(&path, &any_namespace(), &Limits::default()).expect("these paths are valid"))
+});
+
+static NAMES_IN_JSON: LazyLock<[Expr; 4]> = LazyLock::new(|| {
+    ["id", "guid", "url", "link"]
+        .map(|path| xpath::parse(path, &any_namespace(), &Limits::default()).expect("it is a name"))
 });
 
 /// The hashes of an entry's names, best first, and of its text.
@@ -57,7 +62,7 @@ pub(super) fn find_shared<'a>(entries: impl Iterator<Item = &'a Fingerprint> + C
 }
 
 pub(super) struct Fingerprinter<'a> {
-    names: &'a [Expr],
+    own_id: Option<&'a Expr>,
     limits: &'a Limits,
     reader: Reader,
     tree: Tree,
@@ -65,19 +70,24 @@ pub(super) struct Fingerprinter<'a> {
 
 impl<'a> Fingerprinter<'a> {
     pub fn new(feed: &'a Feed, limits: &'a Limits) -> Fingerprinter<'a> {
-        let names = feed.id.as_ref().map_or(&NAMES[..], std::slice::from_ref);
-        Fingerprinter { names, limits, reader: Reader::new(limits), tree: Tree::new(limits.max_tree_memory) }
+        Fingerprinter {
+            own_id: feed.id.as_ref(),
+            limits,
+            reader: Reader::new(limits),
+            tree: Tree::new(limits.max_tree_memory),
+        }
     }
 
-    pub fn of(&mut self, entry: &[u8]) -> Result<Fingerprint, Failure> {
-        self.reader.read(entry, Default::default(), &mut self.tree)?;
+    pub fn of(&mut self, entry: &Message) -> Result<Fingerprint, Failure> {
+        self.reader.read(&entry.bytes, entry.options(false), &mut self.tree)?;
+        let usual = if self.tree.is_json() { &NAMES_IN_JSON[..] } else { &NAMES[..] };
         let mut names = Vec::new();
-        for expr in self.names {
+        for expr in self.own_id.map_or(usual, std::slice::from_ref) {
             let text = Evaluator::new(&self.tree, self.limits)
                 .string_at_root_element(expr)
                 .map_err(|why| Failure::new("limit", why.to_string()))?;
             names.extend(Some(trim(&text)).filter(|name| !name.is_empty()).map(|name| stable_hash(name.as_bytes())));
         }
-        Ok(Fingerprint { names, content: stable_hash(entry) })
+        Ok(Fingerprint { names, content: stable_hash(&entry.bytes) })
     }
 }

@@ -36,8 +36,13 @@ impl Root {
 
     /// The root of the feed in a text that may have junk around it, and where the feed begins.
     pub fn among_junk(text: &str, limits: &Limits) -> Result<(Root, usize), Failure> {
-        let root_from =
-            |start: usize| Root::of(&text.as_bytes()[start..], ReadOptions::accepted(Some(encoding_rs::UTF_8)), limits);
+        let root_from = |start: usize| {
+            Root::of(
+                &text.as_bytes()[start..],
+                ReadOptions::accepted(crate::Format::Xml, Some(encoding_rs::UTF_8)),
+                limits,
+            )
+        };
         let Some((tag, start)) = find_root(text.as_bytes()) else { return Ok((root_from(0)?, 0)) };
         let by_name = |_| Root { local: String::from_utf8_lossy(tag.local_name()).into(), namespace: None };
         Ok((root_from(start).unwrap_or_else(by_name), start))

@@ -7,6 +7,7 @@
 mod entries;
 mod fetch;
 mod identity;
+mod json;
 mod layout;
 mod opml;
 mod poller;
@@ -34,6 +35,7 @@ pub(in crate::broker) struct Feed {
     key: String,
     interval: Duration,
     recipe: Recipe,
+    headers: reqwest::header::HeaderMap,
     id: Option<xpath::Expr>,
     backfill: bool,
     edits: Edits,
@@ -74,7 +76,7 @@ impl Feed {
         let interval =
             table.interval.map(|text| humantime::parse_duration(&text).map_err(TableError::Interval)).transpose()?;
         let namespaces = config.namespaces_with(&table.namespaces);
-        let recipe = table.recipe.recipe(&namespaces, true).map_err(TableError::Split)?;
+        let recipe = table.recipe.recipe(&namespaces, crate::Format::Xml, true).map_err(TableError::Split)?;
         let id = table
             .id
             .map(|path| {
@@ -90,6 +92,7 @@ impl Feed {
             interval: interval.unwrap_or(config.settings.feed_interval).max(SHORTEST_INTERVAL),
             backfill: table.backfill.unwrap_or(true),
             edits: table.edits,
+            headers: fetch::asking_for(recipe.format),
             url,
             recipe,
             id,

@@ -12,6 +12,7 @@ pub(super) fn feed_urls(path: &Path, limits: &Limits) -> Result<Vec<String>, Fat
     builder.add(urls)?;
     let bytes = std::fs::read(path)?;
     let mut matcher = builder.build().matcher();
+    matcher.set_format(crate::Format::Xml);
     matcher.set_lenient(true);
     let matches = matcher.match_bytes(&bytes)?;
     let urls = matches.iter().find_map(|found| found.selected()).ok_or("it has no <outline> with an xmlUrl")?;

@@ -205,8 +205,15 @@ impl Poller {
         let fetched = {
             let _turn = self.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await?;
             let limit = self.config.settings.max_body_size;
-            fetch::fetch(&self.outbound, &self.hosts, &self.feed.url, &schedule.validators, limit, intake.room()?)
-                .await?
+            fetch::fetch(
+                &self.outbound,
+                &self.hosts,
+                (&self.feed.url, &self.feed.headers),
+                &schedule.validators,
+                limit,
+                intake.room()?,
+            )
+            .await?
         };
         let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
         let feed = self.feed.clone();

@@ -52,6 +52,7 @@ pub(super) struct Sightings {
     /// A number for each open element, which no other element or derived value of the document has.
     parents: Vec<u64>,
     serial: u64,
+    last_root: Option<Key>,
     open: Vec<Open>,
     /// How many of those want keywords, and so all their text.
     open_for_keywords: usize,
@@ -76,6 +77,7 @@ impl Default for Sightings {
             is_unsure: false,
             parents: Vec::new(),
             serial: 0,
+            last_root: None,
             open: Vec::new(),
             open_for_keywords: 0,
             text: String::new(),
@@ -111,7 +113,7 @@ impl Sightings {
         !self.derived_wants.is_empty()
     }
 
-    /// Starts a document, and returns its root's key.
+    /// Starts a document at its first element, and returns that one's key.
     pub fn begin(&mut self, root: &str) -> Key {
         self.keys.drain(..).for_each(|key| self.bitmap[usize::from(keys::bit(key) / 64)] = 0);
         self.numbers.clear();
@@ -121,11 +123,18 @@ impl Sightings {
         self.parents.clear();
         self.open.clear();
         self.text.clear();
-        self.is_unsure = false;
+        (self.is_unsure, self.last_root) = (false, None);
         self.open_for_keywords = 0;
-        let key = keys::root(keys::name(root));
-        self.note(key);
-        key
+        keys::root(keys::name(root))
+    }
+
+    /// Notes a child of the document node. JSON has any number of them, and repeats one for each item of an array.
+    fn note_root(&mut self, name: &str) {
+        let key = keys::root(keys::name(name));
+        if self.last_root.replace(key) != Some(key) {
+            self.note(key);
+        }
+        self.is_unsure |= self.keys.len() > MOST_KEYS;
     }
 
     /// Ends the document, given the oldest layer's derived values if any are wanted.
@@ -202,6 +211,9 @@ impl Sightings {
         self.parents.push(self.serial);
         if self.is_unsure {
             return;
+        }
+        if self.parents.len() == 1 {
+            self.note_root(tag.name().local);
         }
         if let Some((name, wants)) = self.note_name(tag.name().local) {
             self.open.push(Open { depth: self.parents.len(), name, wants, start: self.text.len() });

@@ -226,7 +226,7 @@ impl<'e> Fitter<'e, '_> {
             Way::Down(Distance::Exactly(levels)) => {
                 let is_once = |path, level| {
                     let path = self.schema.path(self.schema.above(path, level));
-                    path.is_attribute || path.is_always_inlined() || path.depth == 1
+                    path.is_attribute || path.is_always_inlined() || path.depth == 1 && !self.schema.has_repeated_roots
                 };
                 let mut tops: Vec<_> = leg.paths.iter().map(|&path| self.schema.above(path, levels)).collect();
                 tops.sort_unstable();
