@@ -30,6 +30,7 @@ mod collections;
 mod filter;
 #[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some methods serve damaged feeds and shared files"))]
 mod input;
+#[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "it has methods for the broker and the program"))]
 mod intake;
 #[cfg_attr(not(feature = "store"), allow(dead_code, reason = "only the archive has holes"))]
 mod json;
@@ -60,14 +61,15 @@ pub mod cli;
 
 /// What the Python package shares with the program. It is not part of the library's API.
 #[doc(hidden)]
-pub use intake::{Recipe, RecipeOptions};
+pub use intake::{Recipe, RecipeDefaults, RecipeError, RecipeOptions};
 
 pub use filter::{
     Explanation, Failure, Filter, FilterBuilder, LiveFilter, Match, Matcher, Matches, OwnedMatches, Trial,
 };
 #[cfg(feature = "compression")]
 pub use input::Decompressor;
-pub use input::{Format, Input, SplitPath, UnknownFormat};
+pub use input::{Document, Format, Input, SplitPath, UnknownFormat};
+pub use intake::Unwrap;
 pub use limits::Limits;
 pub use subscription::{Subscription, SubscriptionError};
 pub use tree::Select;

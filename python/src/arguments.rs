@@ -90,3 +90,25 @@ pub fn limits(mapping: Mapping<'_, '_>) -> PyResult<Limits> {
 pub fn format(name: &str) -> PyResult<twigcast::Format> {
     name.parse().map_err(|error: twigcast::UnknownFormat| PyValueError::new_err(error.to_string()))
 }
+
+/// What is known of a document beside its bytes.
+pub struct About {
+    pub headers: Vec<(String, String)>,
+    source: Option<String>,
+}
+
+impl About {
+    pub fn of(headers: Mapping<'_, '_>, source: Option<&str>) -> PyResult<About> {
+        Ok(About { headers: entries(headers)?, source: source.map(Into::into) })
+    }
+}
+
+impl Document {
+    pub fn with<'a>(&'a self, about: &'a About) -> twigcast::Document<'a> {
+        let document = match self {
+            Document::Bytes(bytes) => twigcast::Document::from_bytes(bytes),
+            Document::Text(text) => twigcast::Document::from_text(text),
+        };
+        about.source.iter().fold(document.with_headers(&about.headers), |document, source| document.with_source(source))
+    }
+}

@@ -29,12 +29,22 @@ pub fn of_subscription(py: Python<'_>, error: &twigcast::SubscriptionError) -> P
     placed(py, XPathError::new_err(error.to_string()), line, column)
 }
 
-pub fn of_split_path(py: Python<'_>, error: &twigcast::XPathError) -> PyErr {
-    placed(py, XPathError::new_err(format!("split: {error}")), 1, error.column() as u64)
+pub fn of_recipe(py: Python<'_>, error: twigcast::RecipeError) -> PyErr {
+    match error {
+        twigcast::RecipeError::XPath(option, error) => {
+            placed(py, XPathError::new_err(format!("{option}: {error}")), 1, error.column() as u64)
+        }
+        twigcast::RecipeError::Other(why) => PyValueError::new_err(why),
+    }
 }
 
 pub fn of_document(py: Python<'_>, error: &twigcast::DocumentError) -> PyErr {
-    placed(py, DocumentError::new_err(error.to_string()), error.line(), error.column())
+    of_document_in(py, error, None)
+}
+
+pub fn of_document_in(py: Python<'_>, error: &twigcast::DocumentError, member: Option<&str>) -> PyErr {
+    let message = member.map_or_else(|| error.to_string(), |member| format!("{member}: {error}"));
+    placed(py, DocumentError::new_err(message), error.line(), error.column())
 }
 
 pub fn of_thread(error: std::io::Error) -> PyErr {

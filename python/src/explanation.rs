@@ -1,6 +1,6 @@
 //! `explain`.
 
-use crate::arguments::{self, Document, Mapping};
+use crate::arguments::{self, About, Document, Mapping};
 use crate::errors;
 use pyo3::prelude::*;
 use twigcast::{Format, Limits, Namespaces, Subscription, Trial};
@@ -19,19 +19,13 @@ impl Explanation {
         limits: &Limits,
         format: Format,
         document: Option<&Bound<'_, PyAny>>,
+        about: &About,
     ) -> PyResult<Explanation> {
         let explanation =
             twigcast::Explanation::of(subscription, limits).map_err(|error| errors::of_subscription(py, &error))?;
         let document = document.map(Document::of).transpose()?;
-        let trial = py.detach(|| {
-            document.as_ref().map(|document| match document {
-                Document::Bytes(bytes) => explanation.try_as(format, bytes),
-                // A byte order mark outranks the encoding that the text may still declare.
-                Document::Text(text) => {
-                    explanation.try_as(format, format!("\u{FEFF}{}", text.trim_start_matches('\u{FEFF}')).as_bytes())
-                }
-            })
-        });
+        let trial =
+            py.detach(|| document.as_ref().map(|document| explanation.try_document(format, document.with(about))));
         Ok(Explanation { trial: trial.transpose().map_err(|error| errors::of_document(py, &error))?, explanation })
     }
 }
@@ -93,7 +87,8 @@ impl Explanation {
 
 /// Says how an XPath runs and, given a document, where it stops matching.
 #[pyfunction]
-#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0", variables=None, format="auto"))]
+#[pyo3(signature = (xpath, document=None, *, namespaces=None, version="1.0", variables=None, format="auto", headers=None, source=None))]
+#[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
 pub fn explain(
     py: Python<'_>,
     xpath: &str,
@@ -102,10 +97,19 @@ pub fn explain(
     version: &str,
     variables: Mapping<'_, '_>,
     format: &str,
+    headers: Mapping<'_, '_>,
+    source: Option<&str>,
 ) -> PyResult<Explanation> {
     let subscription = Subscription::new("xpath", xpath)
         .with_namespaces(arguments::namespaces(Namespaces::new(), namespaces)?)
         .with_variables(arguments::variables(Default::default(), variables)?)
         .with_version(arguments::version(version)?);
-    Explanation::of(py, &subscription, &Limits::default(), arguments::format(format)?, document)
+    Explanation::of(
+        py,
+        &subscription,
+        &Limits::default(),
+        arguments::format(format)?,
+        document,
+        &About::of(headers, source)?,
+    )
 }

@@ -1,6 +1,6 @@
 //! The set of subscriptions.
 
-use crate::arguments::{self, Document, Mapping};
+use crate::arguments::{self, About, Document, Mapping};
 use crate::errors;
 use crate::explanation::Explanation;
 use crate::gil::briefly_detached;
@@ -13,8 +13,8 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use twigcast::{
-    FilterBuilder, Format, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeOptions, Subscription,
-    SubscriptionError, Variables, XPathVersion,
+    FilterBuilder, Format, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeDefaults, RecipeOptions,
+    Subscription, SubscriptionError, Variables, XPathVersion,
 };
 
 /// A matcher has caches of its own, so no more than this many are kept between calls.
@@ -206,27 +206,38 @@ impl Filter {
     }
 
     /// Matches one document, given as bytes or str. `format` overrides the filter's.
-    #[pyo3(name = "match", signature = (document, *, format=None))]
-    fn match_one(&self, py: Python<'_>, document: &Bound<'_, PyAny>, format: Option<&str>) -> PyResult<Matches> {
+    ///
+    /// `headers` and `source` are what header() and source() give.
+    #[pyo3(name = "match", signature = (document, *, headers=None, source=None, format=None))]
+    fn match_one(
+        &self,
+        py: Python<'_>,
+        document: &Bound<'_, PyAny>,
+        headers: Mapping<'_, '_>,
+        source: Option<&str>,
+        format: Option<&str>,
+    ) -> PyResult<Matches> {
         let format = format.map_or(Ok(self.settings.format), arguments::format)?;
-        let document = Document::of(document)?;
+        let (document, about) = (Document::of(document)?, About::of(headers, source)?);
         let found = briefly_detached(py, || {
-            self.with_matcher(format, |matcher| match &document {
-                Document::Bytes(bytes) => matcher.match_bytes(bytes).map(OwnedMatches::from),
-                Document::Text(text) => matcher.match_str(text).map(OwnedMatches::from),
-            })
+            self.with_matcher(format, |matcher| matcher.match_document(document.with(&about)).map(OwnedMatches::from))
         });
-        found.map(|found| Matches { found, document: None }).map_err(|error| errors::of_document(py, &error))
+        found
+            .map(|found| Matches { found, document: None, member: None })
+            .map_err(|error| errors::of_document(py, &error))
     }
 
     /// Matches each document in a path or a binary file, as it is read. It may be packed with gzip, bzip2, xz or zstd.
+    /// Of a zip or a tar, the members with the usual endings are read, or those that the globs in `include` name.
     ///
     /// With `split`, each outermost element on that path is a document. With `concat`, documents follow
     /// one another, and with `lines` each line is one. It uses the subscriptions as they are at this call.
+    /// With `unwrap`, each string that this XPath selects is a document, in place of its envelope. With `keep_ancestors`
+    /// a split record stands inside its ancestors, and `keep` has the paths of earlier elements that stay there too.
     ///
     /// A faulty document raises DocumentError, and the scan can then go on. If `on_error` is given, that
     /// is called with the error instead.
-    #[pyo3(signature = (source, *, split=None, concat=false, lines=false, format=None, lenient=None, on_error=None))]
+    #[pyo3(signature = (source, *, split=None, concat=false, lines=false, format=None, lenient=None, on_error=None, unwrap=None, keep_ancestors=false, keep=None, include=None, headers=None))]
     #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn scan(
         &self,
@@ -237,22 +248,46 @@ impl Filter {
         format: Option<&str>,
         lenient: Option<bool>,
         on_error: Option<Py<PyAny>>,
+        unwrap: Option<String>,
+        keep_ancestors: bool,
+        keep: Option<Vec<String>>,
+        include: Option<Vec<String>>,
+        headers: Mapping<'_, '_>,
     ) -> PyResult<Scan> {
         if concat && lines {
             return Err(PyValueError::new_err("concat and lines cannot be used together"));
         }
         let format = format.map(arguments::format).transpose()?;
-        let options = RecipeOptions { format, concat, lines, split: split.map(Into::into), lenient };
-        let recipe = options.recipe(&self.settings.namespaces, self.settings.format, self.settings.lenient);
-        let recipe = recipe.map_err(|error| errors::of_split_path(source.py(), &error))?;
-        Scan::start(source, self.live.snapshot().matcher(), recipe, on_error)
+        let (split, keep, include) = (split.map(Into::into), keep.unwrap_or_default(), include.unwrap_or_default());
+        let options = RecipeOptions { format, concat, lines, include, unwrap, split, keep_ancestors, keep, lenient };
+        let Settings { namespaces, variables, version, format, lenient, .. } = &self.settings;
+        let (namespaces, variables) = (namespaces.clone(), variables.clone());
+        let defaults = RecipeDefaults { namespaces, variables, version: *version, format: *format, lenient: *lenient };
+        let recipe = options.recipe(&defaults).map_err(|error| errors::of_recipe(source.py(), error))?;
+        let filter = self.live.snapshot();
+        errors::warn(source.py(), filter.warning_of_split(&recipe))?;
+        Scan::start(source, filter, recipe, About::of(headers, None)?, on_error)
     }
 
     /// Says how the subscription with this id runs and, given a document, where it stops matching.
-    #[pyo3(signature = (id, document=None))]
-    fn explain(&self, py: Python<'_>, id: &str, document: Option<&Bound<'_, PyAny>>) -> PyResult<Explanation> {
+    #[pyo3(signature = (id, document=None, *, headers=None, source=None))]
+    fn explain(
+        &self,
+        py: Python<'_>,
+        id: &str,
+        document: Option<&Bound<'_, PyAny>>,
+        headers: Mapping<'_, '_>,
+        source: Option<&str>,
+    ) -> PyResult<Explanation> {
         let subscription = self.live.snapshot().get(id).ok_or_else(|| PyKeyError::new_err(id.to_owned()))?;
-        Explanation::of(py, &subscription, &self.settings.limits, self.settings.format, document)
+        Explanation::of(
+            py,
+            &subscription,
+            &self.settings.limits,
+            self.settings.format,
+            document,
+            &About::of(headers, source)?,
+        )
     }
 
     /// With `__getstate__`, it lets a filter be pickled. The copy is compiled anew.

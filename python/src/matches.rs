@@ -9,6 +9,7 @@ use twigcast::{OwnedMatches, Select};
 pub struct Matches {
     pub found: OwnedMatches,
     pub document: Option<Vec<u8>>,
+    pub member: Option<String>,
 }
 
 #[pymethods]
@@ -46,10 +47,16 @@ impl Matches {
         (!self.found.repairs.is_empty()).then(|| self.found.repairs.to_string())
     }
 
-    /// The bytes of a document that matched in a scan with `split`, `concat` or `lines`. Otherwise None.
+    /// The bytes of a document that matched in a scan of many documents. Otherwise None.
     #[getter]
     fn document(&self) -> Option<&[u8]> {
         self.document.as_deref()
+    }
+
+    /// In a scan of a zip or a tar, the name of the member that holds the document. Otherwise None.
+    #[getter]
+    fn member(&self) -> Option<&str> {
+        self.member.as_deref()
     }
 
     fn __len__(&self) -> usize {

@@ -3,6 +3,7 @@
 //! A thread of its own parses and matches, and never touches Python. It asks the iterating thread for
 //! each piece of the file. That thread so does all the reading, and can look for signals while it waits.
 
+use crate::arguments::About;
 use crate::errors;
 use crate::matches::Matches;
 use pyo3::exceptions::{PyRuntimeError, PyTypeError};
@@ -12,10 +13,11 @@ use pyo3::types::PyString;
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io::{self, Cursor, Read};
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
-use twigcast::{DocumentError, Matcher, Recipe};
+use twigcast::{DocumentError, Filter, Recipe};
 
 const PIECE_BYTES: usize = 256 << 10;
 /// Answers are handed over before each read, and whenever there are this many or their documents are a piece long.
@@ -23,7 +25,8 @@ const LONGEST_BATCH: usize = 256;
 const BETWEEN_SIGNAL_CHECKS: Duration = Duration::from_millis(50);
 const STACK_BYTES: usize = 8 << 20;
 
-type Answer = Result<Matches, DocumentError>;
+/// An error comes with the member of a zip or a tar that it is in.
+type Answer = Result<Matches, (DocumentError, Option<String>)>;
 
 enum Message {
     Answers(VecDeque<Answer>),
@@ -72,22 +75,41 @@ impl Read for Pieces<'_> {
     }
 }
 
-fn match_all(
-    mut matcher: Matcher,
+struct Job {
+    filter: Filter,
     recipe: Recipe,
+    about: About,
+    /// `None` for a file that came open.
+    path: Option<PathBuf>,
+}
+
+fn match_all(
+    Job { filter, recipe, about, path }: Job,
     messages: SyncSender<Message>,
     coming: Receiver<Vec<u8>>,
 ) -> Option<()> {
-    let outbox = RefCell::new(Outbox { messages, batch: VecDeque::new(), bytes: 0 });
-    let input = recipe.open(Pieces { outbox: &outbox, coming, piece: Cursor::default() });
-    let mut input = if recipe.gives_many() { input.keeping_documents() } else { input };
-    while let Some(answer) = matcher.match_next(&mut input) {
-        outbox.borrow_mut().push(answer.map(|matches| Matches {
-            document: matches.document().filter(|_| !matches.is_empty()).map(<[u8]>::to_vec),
-            found: matches.into(),
-        }))?;
-    }
+    let (outbox, mut matcher) = (RefCell::new(Outbox { messages, batch: VecDeque::new(), bytes: 0 }), filter.matcher());
+    let pieces = Pieces { outbox: &outbox, coming, piece: Cursor::default() };
+    recipe.each_input(pieces, path.as_deref(), filter.limits(), &mut |member, input, gives_many| {
+        let names: Vec<_> = path.iter().map(|path| path.to_string_lossy()).chain(member.map(Into::into)).collect();
+        let source = names.join("!");
+        let input = input.with_headers(&about.headers).with_source(&source);
+        let mut input = if gives_many { input.keeping_documents() } else { input };
+        while let Some(answer) = matcher.match_next(&mut input) {
+            let answer = answer.map(|matches| Matches {
+                document: matches.document().filter(|_| !matches.is_empty()).map(<[u8]>::to_vec),
+                member: member.map(Into::into),
+                found: matches.into(),
+            });
+            outbox.borrow_mut().push(answer.map_err(|error| (error, member.map(Into::into))))?;
+        }
+        Some(())
+    })?;
     outbox.borrow_mut().send(Message::Ended)
+}
+
+fn raised(py: Python<'_>, (error, member): &(DocumentError, Option<String>)) -> PyErr {
+    errors::of_document_in(py, error, member.as_deref())
 }
 
 /// An iterator over the answers for a file's documents, in order. `Filter.scan` makes it.
@@ -176,8 +198,9 @@ impl Drop for Running {
 impl Scan {
     pub fn start(
         source: &Bound<'_, PyAny>,
-        matcher: Matcher,
+        filter: Filter,
         recipe: Recipe,
+        about: About,
         on_error: Option<Py<PyAny>>,
     ) -> PyResult<Scan> {
         let owns_file = !source.hasattr("read")?;
@@ -198,7 +221,10 @@ impl Scan {
             owes_piece: false,
         };
         let thread = std::thread::Builder::new().name("twigcast-scan".into()).stack_size(STACK_BYTES);
-        thread.spawn(move || match_all(matcher, recipe, sender, coming)).map_err(errors::of_thread)?;
+        let path = source.extract::<PathBuf>().ok().filter(|_| owns_file);
+        thread
+            .spawn(move || match_all(Job { filter, recipe, about, path }, sender, coming))
+            .map_err(errors::of_thread)?;
         Ok(Scan { answers: VecDeque::new(), on_error, running: Some(running) })
     }
 }
@@ -213,8 +239,8 @@ impl Scan {
         loop {
             match (self.answers.pop_front(), &self.on_error, &mut self.running) {
                 (Some(Ok(matches)), ..) => return Ok(Some(matches)),
-                (Some(Err(error)), None, _) => return Err(errors::of_document(py, &error)),
-                (Some(Err(error)), Some(report), _) => drop(report.call1(py, (errors::of_document(py, &error),))?),
+                (Some(Err(error)), None, _) => return Err(raised(py, &error)),
+                (Some(Err(error)), Some(report), _) => drop(report.call1(py, (raised(py, &error),))?),
                 (None, _, None) => return Ok(None),
                 (None, _, Some(running)) => match running.next(py)? {
                     Some(answers) => self.answers = answers,

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Protocol, TypeAlias, final
 
@@ -68,7 +68,14 @@ class Filter:
         variables: _Variables | None = None,
     ) -> None: ...
     def remove(self, id: str) -> bool: ...
-    def match(self, document: _Document, *, format: _Format | None = None) -> Matches: ...
+    def match(
+        self,
+        document: _Document,
+        *,
+        headers: Mapping[str, str] | None = None,
+        source: str | None = None,
+        format: _Format | None = None,
+    ) -> Matches: ...
     def scan(
         self,
         source: str | PathLike[str] | _BinaryFile,
@@ -79,8 +86,20 @@ class Filter:
         format: _Format | None = None,
         lenient: bool | None = None,
         on_error: Callable[[DocumentError], object] | None = None,
+        unwrap: str | None = None,
+        keep_ancestors: bool = False,
+        keep: Sequence[str] | None = None,
+        include: Sequence[str] | None = None,
+        headers: Mapping[str, str] | None = None,
     ) -> Scan: ...
-    def explain(self, id: str, document: _Document | None = None) -> Explanation: ...
+    def explain(
+        self,
+        id: str,
+        document: _Document | None = None,
+        *,
+        headers: Mapping[str, str] | None = None,
+        source: str | None = None,
+    ) -> Explanation: ...
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]: ...
     def __getstate__(self) -> list[Any]: ...
     def __setstate__(self, state: list[Any]) -> None: ...
@@ -99,6 +118,8 @@ class Matches:
     def repairs(self) -> str | None: ...
     @property
     def document(self) -> bytes | None: ...
+    @property
+    def member(self) -> str | None: ...
     def __len__(self) -> int: ...
     def __contains__(self, id: str, /) -> bool: ...
 
@@ -132,4 +153,6 @@ def explain(
     version: _Version = "1.0",
     variables: _Variables | None = None,
     format: _Format = "auto",
+    headers: Mapping[str, str] | None = None,
+    source: str | None = None,
 ) -> Explanation: ...

@@ -5,7 +5,7 @@ use super::bridges::{OutletPlan, Plans};
 use super::outlets::{self, Terms};
 use super::settings::Config;
 use super::sources::bridge::{self, BridgeSource};
-use super::sources::{Intake, Source, Sources};
+use super::sources::{Intake, Sources};
 use crate::lock;
 use futures_util::future::join_all;
 use serde_json::Value;
@@ -77,7 +77,7 @@ impl Bridges {
         let ending = only_in(&old, &new);
         sources.stop(|it| it.kind() == bridge::KIND && ending.iter().any(|ended| ended.plan.name == it.name())).await;
         join_all(ending.iter().map(|source| source.disconnected())).await;
-        sources.start(only_in(&new, &old).into_iter().map(|source| Arc::new(source) as Arc<dyn Source>).collect());
+        sources.start(only_in(&new, &old).into_iter().flat_map(BridgeSource::into_sources).collect());
         self.wanted_outlets.send_replace(new.outlets);
     }
 
@@ -85,9 +85,7 @@ impl Bridges {
     pub async fn health(&self) -> Result<(Vec<Value>, Vec<Value>), StorageError> {
         let (running, mut sources, mut outlets) = (self.running(), Vec::new(), Vec::new());
         for source in &running.sources {
-            let mut description = source.describe();
-            description["status"]["dead"] = source.aside.counts().await?.0.into();
-            sources.push(description);
+            sources.push(source.description().await?);
         }
         for (plan, terms) in &running.outlets {
             outlets.push(serde_json::json!({

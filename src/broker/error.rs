@@ -78,7 +78,7 @@ impl From<PublishError> for Error {
 
 impl From<Unreadable> for Error {
     fn from(why: Unreadable) -> Error {
-        if let Unreadable::NoRoom = why { QueueFull.into() } else { Error::Unreadable(why) }
+        if why.cause() == Unreadable::NoRoom.cause() { QueueFull.into() } else { Error::Unreadable(why) }
     }
 }
 

@@ -94,15 +94,14 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     tasks.spawn(listener.serve(apps, stopping.clone()));
 
     let access = Access::new(rules);
-    let prepared =
-        Prepared { config: config.clone(), files, feeds, plans, access, router, outbound: outbound.clone(), embedded };
+    let prepared = Prepared { config: config.clone(), files, feeds, plans, access, router, outbound, embedded };
     let Some(api) = stopping.run_until_cancelled(prepared.start(&tasks, &stopping)).await.transpose()? else {
         return Ok(());
     };
     app.send_replace(Some(http::app(api.clone())));
     tracing::info!(subscriptions = api.router.live.snapshot().len(), feeds = feed_count, "listening on {url}");
 
-    let reloader = Reloader { api: api.clone(), reread, outbound, tls, address: address.ip(), feeds_mark };
+    let reloader = Reloader { api: api.clone(), reread, tls, address: address.ip(), feeds_mark };
     stopping.run_until_cancelled(reloader.keep_reloading(reloads)).await;
     drain(&api, &tasks).await;
     Ok(())
@@ -151,8 +150,8 @@ impl Prepared {
             stopping: stopping.clone(),
         };
         let subscribers = Arc::new(Subscribers::new(outlets.clone(), outbound.clone(), settings.webhook_retry));
-        let pollers = feeds::pollers(feeds, &config, &records, &outbound, &metrics);
-        let intake = Intake::new(router.clone(), log.clone());
+        let pollers = feeds::pollers(feeds, &config, &records, &metrics);
+        let intake = Intake::new(router.clone(), log.clone(), outbound.clone());
         let bridges = Bridges::new(outlets.clone(), intake.clone(), tasks.clone());
         let lineup = bridges.prepare(plans, &config).await?;
         let sources = Sources::new(intake, records, stopping.clone(), tasks.clone());

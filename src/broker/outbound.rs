@@ -1,8 +1,11 @@
 //! Requests to other servers, and the guard that keeps untrusted URLs off private addresses.
 
 use super::support::web::{self, RequestError};
+use crate::Format;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::header::{ACCEPT, ACCEPT_ENCODING, HeaderMap, HeaderName, HeaderValue, USER_AGENT};
 use reqwest::{Client, Method, RequestBuilder, Url};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -115,6 +118,63 @@ impl Outbound {
             true => Ok(self.trusting.request(method, url)),
             false => self.check(&url).map(|()| self.guarded.request(method, url)),
         }
+    }
+}
+
+/// Headers that an operator has written. No error quotes a value, which may be a secret.
+pub(super) fn given_headers(given: &BTreeMap<String, String>) -> Result<HeaderMap, String> {
+    let checked = |(name, value): (&String, &String)| {
+        let own = HeaderName::try_from(name).map_err(|_| format!("headers: {name:?} is not a header's name"))?;
+        let mut value =
+            HeaderValue::try_from(value).map_err(|_| format!("headers: the value of {name} is not one line"))?;
+        value.set_sensitive(true);
+        Ok((own, value))
+    };
+    given.iter().map(checked).collect()
+}
+
+/// The headers with which a feed or a source asks for documents.
+#[derive(Clone, Default)]
+pub(super) struct Asking {
+    public: HeaderMap,
+    /// These go only to the origin of `home`, as do the user and the password in that.
+    private: HeaderMap,
+    home: Option<Url>,
+}
+
+impl Asking {
+    pub fn new(format: Format, given: &BTreeMap<String, String>, home: Option<Url>) -> Result<Asking, String> {
+        let accepted = match format {
+            Format::Json => "application/feed+json, application/json, */*;q=0.1",
+            Format::Xml => {
+                "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1"
+            }
+            _ => "application/atom+xml, application/rss+xml, application/xml;q=0.9, application/json;q=0.8, */*;q=0.1",
+        };
+        let usual = [(ACCEPT, accepted), (ACCEPT_ENCODING, "gzip")]
+            .map(|(name, value)| (name, HeaderValue::from_static(value)));
+        let (mut public, mut private) = (HeaderMap::from_iter(usual), given_headers(given)?);
+        for name in [USER_AGENT, ACCEPT] {
+            private.remove(&name).and_then(|value| public.insert(name, value));
+        }
+        if let Some(name) = private.keys().next().filter(|_| home.is_none()) {
+            tracing::warn!(
+                "a source has no origin of its own, so its links get only User-Agent and Accept, and not {name}"
+            );
+        }
+        Ok(Asking { public, private, home })
+    }
+
+    pub fn home(&self) -> Option<&Url> {
+        self.home.as_ref()
+    }
+
+    pub fn headers_for(&self, url: &Url) -> HeaderMap {
+        let mut headers = self.public.clone();
+        if self.home.as_ref().is_some_and(|home| home.origin() == url.origin()) {
+            headers.extend(self.private.clone());
+        }
+        headers
     }
 }
 

@@ -3,7 +3,6 @@
 use super::access::Rules;
 use super::bridges::Plans;
 use super::http::{Api, Certificate, Tls};
-use super::outbound::Outbound;
 use super::router::RestrictionTable;
 use super::settings::{Config, Settings};
 use super::sources::feeds::{self, Feed};
@@ -50,7 +49,6 @@ impl Loaded {
 pub(super) struct Reloader {
     pub api: Arc<Api>,
     pub reread: Reread,
-    pub outbound: Arc<Outbound>,
     pub tls: Tls,
     pub address: IpAddr,
     pub feeds_mark: u64,
@@ -123,7 +121,7 @@ impl Reloader {
             let metrics = &api.router.metrics;
             api.sources.stop(|source| source.kind() == feeds::KIND).await;
             metrics.feeds_failing.reset();
-            api.sources.start(feeds::pollers(loaded.feeds, &config, &api.outlets.records, &self.outbound, metrics));
+            api.sources.start(feeds::pollers(loaded.feeds, &config, &api.outlets.records, metrics));
         }
         let subscriptions = loaded.files.as_ref().map_or(0, Filter::len);
         let stored = async {

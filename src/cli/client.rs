@@ -2,7 +2,7 @@
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
-use super::options::{self, XPathArgs};
+use super::options::{self, HeaderArgs, XPathArgs};
 use super::{Error, Outcome, Status, say};
 use crate::broker::support::web::{RequestError, retry_after};
 use crate::input::Reader;
@@ -97,11 +97,13 @@ fn accepted(response: Response) -> Result<Response, Refusal> {
 
 #[derive(clap::Args)]
 pub(super) struct PubArgs {
-    /// XML or JSON files, compressed or not, folders of them, and URLs [default: standard input]
+    /// XML or JSON files, compressed or not, folders, zips and tars of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
     recipe: RecipeOptions,
+    #[command(flatten)]
+    headers: HeaderArgs,
     #[command(flatten)]
     language: XPathArgs,
     #[command(flatten)]
@@ -110,16 +112,19 @@ pub(super) struct PubArgs {
 
 pub(super) fn publish(args: &PubArgs) -> Outcome {
     let recipe = options::recipe(&args.recipe, &args.language)?;
-    let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()? };
-    let mut reader =
-        DocumentReader { recipe: &recipe, reader: Reader::new(&Limits::default()), progress: &Progress::hidden() };
-    let refused = reader.read_all(&sources(&args.inputs, recipe.format), &mut publisher)?;
+    let (headers, mut choice) = (&args.headers.all, recipe.choice.clone());
+    let mut publisher = Publisher { connection: &args.connection, client: args.connection.client()?, headers };
+    let sources = sources(&args.inputs, &mut choice);
+    let reader = Reader::new(&Limits::default());
+    let mut reader = DocumentReader { recipe: &recipe, reader, progress: &Progress::hidden(), choice, headers };
+    let refused = reader.read_all(&sources, &mut publisher)?;
     Ok(Status::of(true, refused > 0))
 }
 
 struct Publisher<'a> {
     connection: &'a Connection,
     client: Client,
+    headers: &'a [(String, String)],
 }
 
 impl Publisher<'_> {
@@ -133,6 +138,8 @@ impl Publisher<'_> {
             let request = (self.connection.request(&self.client, Method::POST, &["documents"], &[]))
                 .header("content-type", format!("application/{}{charset}", document.format))
                 .header("idempotency-key", &key);
+            let given = self.headers.iter().filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
+            let request = request.headers(given.collect());
             let mut wait = Duration::from_millis(300) * attempt;
             match request.body(document.bytes.to_vec()).send() {
                 Ok(response) => {

@@ -3,7 +3,7 @@
 use super::inputs::{NamedInput, Progress};
 use super::options::warning_of_no_record;
 use super::{Error, say};
-use crate::input::Reader;
+use crate::input::{Choice, Reader};
 use crate::xml::{Charset, Unheeded};
 use crate::{DocumentError, Format, Input, Recipe, Repairs};
 use std::cell::RefCell;
@@ -38,27 +38,52 @@ pub(super) struct DocumentReader<'a> {
     pub recipe: &'a Recipe,
     pub reader: Reader,
     pub progress: &'a Progress,
+    /// The one by which its inputs were found.
+    pub choice: Choice,
+    pub headers: &'a [(String, String)],
 }
 
 impl DocumentReader<'_> {
     /// Reads the inputs in order. Returns how many inputs and documents were refused.
     pub fn read_all(&mut self, sources: &[NamedInput], receiver: &mut impl Receiver) -> Result<usize, Error> {
-        sources.iter().map(|source| self.read(source, receiver)).sum()
+        let (mut refused, mut choice) = (0, self.choice.clone());
+        for source in sources {
+            if !source.is_regular {
+                receiver.before_waiting()?;
+            }
+            source.each(
+                self.progress,
+                &mut choice,
+                self.reader.limits().max_document_size,
+                &mut |source, content| self.read(source, content, receiver).map(|count| refused += count),
+            )?;
+        }
+        choice.skipped().into_iter().for_each(|skipped| self.progress.aside(|| say(skipped)));
+        Ok(refused)
     }
 
-    fn read<R: Receiver>(&mut self, source: &NamedInput, receiver: &mut R) -> Result<usize, Error> {
+    fn read<R: Receiver>(
+        &mut self,
+        source: &NamedInput,
+        content: io::Result<Box<dyn Read + '_>>,
+        receiver: &mut R,
+    ) -> Result<usize, Error> {
         let progress = self.progress;
         let complain = |message: String| progress.aside(|| say(message));
         let shared = RefCell::new(Receiving { receiver, failure: None });
-        let reader = match source.open(progress) {
+        let reader = match content {
             Ok(reader) => Announcing { reader, shared: &shared, may_wait: !source.is_regular },
             Err(error) => {
                 complain(format!("{}: {error}", source.name));
                 return Ok(1);
             }
         };
-        let recipe = source.recipe(self.recipe);
-        let mut input = recipe.frame(Input::from_reader(reader), source.charset()).keeping_documents();
+        let recipe = self.recipe.for_file(&source.name);
+        let mut input = recipe
+            .frame(Input::from_reader(reader), source.charset())
+            .with_source(&source.name)
+            .with_headers(self.headers)
+            .keeping_documents();
         let mut number = 0;
         let mut refused = 0;
         while let Some(read) = self.reader.next(&mut input, usize::MAX, &mut Unheeded) {
@@ -94,13 +119,13 @@ struct Receiving<'a, R> {
 }
 
 /// Tells the receiver before each read that may wait.
-struct Announcing<'a, 'r, R> {
-    reader: Box<dyn Read + 'a>,
+struct Announcing<'a, 'c, 'r, R> {
+    reader: Box<dyn Read + 'c>,
     shared: &'a RefCell<Receiving<'r, R>>,
     may_wait: bool,
 }
 
-impl<R: Receiver> Read for Announcing<'_, '_, R> {
+impl<R: Receiver> Read for Announcing<'_, '_, '_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut shared = self.shared.borrow_mut();
         if let Some(Err(error)) = self.may_wait.then(|| shared.receiver.before_waiting()) {

@@ -1,10 +1,10 @@
 //! `twigcast explain`.
 
 use super::inputs::{Progress, sources};
-use super::options::{LimitArgs, XPathArgs};
+use super::options::{HeaderArgs, LimitArgs, XPathArgs};
 use super::{Outcome, Status, say};
 use crate::filter::explain::{PlanSummary, Trial};
-use crate::input::{ReadOptions, Reader};
+use crate::input::{Content, ReadOptions, Reader};
 use crate::tree::Tree;
 use crate::{FilterBuilder, Format, Input};
 use std::io::{self, Write};
@@ -25,6 +25,8 @@ pub(super) struct Args {
     with: Vec<String>,
     #[command(flatten)]
     language: XPathArgs,
+    #[command(flatten)]
+    headers: HeaderArgs,
     /// auto, xml or json; auto takes what begins with { or [ for JSON
     #[arg(long, value_name = "FORMAT", default_value_t)]
     format: Format,
@@ -53,14 +55,19 @@ pub(super) fn run(args: &Args) -> Outcome {
     if args.file.as_ref().is_some_and(|file| file.is_dir()) {
         return Err("explain takes one file, not a folder".into());
     }
-    let Some(source) = args.file.clone().and_then(|file| sources(&[file], args.format).pop()) else {
+    let Some(source) = args.file.clone().and_then(|file| sources(&[file], &mut Default::default()).pop()) else {
         return Ok(Status::Found);
     };
 
     let mut tree = Tree::new(limits.max_tree_memory);
     let progress = Progress::hidden();
-    let content = source.open(&progress).map_err(|error| format!("{}: {error}", source.name))?;
-    let mut input = Input::from_reader(content).with(ReadOptions::new(args.format, source.charset(), args.lenient));
+    let opened =
+        source.open(&progress, limits.max_document_size).map_err(|error| format!("{}: {error}", source.name))?;
+    let Content::Plain(content) = opened else { return Err("explain takes one document, not a zip or a tar".into()) };
+    let mut input = Input::from_reader(content)
+        .with_source(&source.name)
+        .with_headers(args.headers.seen())
+        .with(ReadOptions::new(args.format, source.charset(), args.lenient));
     let read = Reader::new(&limits).only(&mut input, 0, &mut tree);
     read.map_err(|error| format!("{}:{}:{}: {}", source.name, error.line(), error.column(), error.message()))?;
     let trial = Trial::of(&args.xpath, &parsed, &tree, &limits)?;

@@ -1,14 +1,16 @@
 //! `twigcast filter`.
 
 use super::inputs::{NamedInput, Progress, sources};
-use super::options::{self, LimitArgs, SubscriptionArgs};
+use super::options::{self, HeaderArgs, LimitArgs, SubscriptionArgs};
 use super::pool::{Budget, Pool};
-use super::report::{Answers, Format, Printer};
+use super::report::{Answers, Format, Output, Printer};
 use super::stats::Totals;
+use super::values::{Columns, Raw};
 use super::{Outcome, Status, say};
 use crate::filter::every_core;
+use crate::input::{Choice, Content};
 use crate::store::Writer;
-use crate::{Input, Matcher, Recipe, RecipeOptions, Select};
+use crate::{Filter, FilterBuilder, Input, Limits, Matcher, Recipe, RecipeOptions, Select};
 use std::cell::{Cell, RefCell};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
@@ -20,13 +22,15 @@ const FILES_IN_A_ROUND: usize = 2048;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// XML or JSON files, compressed or not, folders of them, and URLs [default: standard input]
+    /// XML or JSON files, compressed or not, folders, zips and tars of them, and URLs [default: standard input]
     #[arg(value_name = "FILE|FOLDER|-")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
     subscriptions: SubscriptionArgs,
     #[command(flatten)]
     recipe: RecipeOptions,
+    #[command(flatten)]
+    headers: HeaderArgs,
     /// Print NAME<tab>N for every document
     #[arg(long, conflicts_with_all = ["json", "print", "select"])]
     count: bool,
@@ -39,6 +43,15 @@ pub(super) struct Args {
     /// Print the matching documents themselves
     #[arg(long, conflicts_with_all = ["json", "select"])]
     print: bool,
+    /// Print each selected string on a line, and nothing else
+    #[arg(long, conflicts_with_all = ["count", "json", "print"])]
+    raw: bool,
+    /// Print CSV with this column, and a row for each matching document; repeatable
+    #[arg(long, value_name = "NAME=XPATH", value_parser = column, conflicts_with_all = ["count", "json", "print", "select", "raw"])]
+    column: Vec<(String, String)>,
+    /// Take the readable documents that match nothing, instead of the matching ones
+    #[arg(long, conflicts_with_all = ["count", "select", "raw"])]
+    invert: bool,
     /// Also archive the matching documents in this store
     #[arg(long, value_name = "DB")]
     store: Option<PathBuf>,
@@ -52,10 +65,41 @@ pub(super) struct Args {
     limits: LimitArgs,
 }
 
+fn column(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, xpath)| (name.into(), xpath.into())).ok_or("expected NAME=XPATH")
+}
+
+impl Args {
+    /// Columns without any subscription are those of every document.
+    fn filter(&self, matches: &clap::ArgMatches) -> Result<Filter, crate::SubscriptionError> {
+        if self.column.is_empty() || !self.subscriptions.is_empty() {
+            return self.subscriptions.load(matches, self.limits.limits(), &mut Err);
+        }
+        let mut builder = FilterBuilder::with_limits(self.limits.limits());
+        builder.add(crate::Subscription::new("all", "true()")).map(|()| builder.build())
+    }
+
+    fn output(&self, filter: &Filter) -> Result<Output, super::Error> {
+        let format = match self {
+            Args { count: true, .. } => Format::Count,
+            Args { print: true, .. } => Format::Documents,
+            Args { raw: true, .. } => Format::Raw(Raw::new(filter)),
+            Args { column, .. } if !column.is_empty() => {
+                Format::Columns(Columns::new(column, &self.subscriptions.language.defaults()?, filter.limits())?)
+            }
+            Args { json: false, select: None, .. } => Format::Ids,
+            _ => Format::Json,
+        };
+        Ok(Output { format, selects: self.select.is_some(), archives: self.store.is_some(), is_inverted: self.invert })
+    }
+}
+
 pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let loading = Instant::now();
     let recipe = options::recipe(&args.recipe, &args.subscriptions.language)?;
-    let filter = args.subscriptions.load(matches, args.limits.limits(), &mut Err)?;
+    let filter = args.filter(matches)?;
+    let output = args.output(&filter)?;
+    filter.warning_of_split(&recipe).into_iter().for_each(|warning| say(format!("warning: {warning}")));
     let archive = args
         .store
         .as_ref()
@@ -64,31 +108,30 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     let threads = args.threads.map_or_else(every_core, usize::from);
     let new_matcher = |_| {
         let mut matcher = filter.matcher();
-        matcher.set_select(args.select);
+        matcher.set_select(args.select.or(args.raw.then_some(Select::Text)));
         matcher
     };
     let mut pool = Pool { matchers: (0..threads).map(new_matcher).collect() };
     let load_time = loading.elapsed();
     let filtering = Instant::now();
 
-    let sources = sources(&args.inputs, recipe.format);
+    let mut choice = recipe.choice.clone();
+    let sources = sources(&args.inputs, &mut choice);
     let progress = Progress::new(&sources);
     let printer = RefCell::new(Printer::new(Totals::new(), &progress, archive));
-    let format = match args {
-        Args { count: true, .. } => Format::Count,
-        Args { print: true, .. } => Format::Documents,
-        Args { json: false, select: None, .. } => Format::Ids,
-        _ => Format::Json,
-    };
+    if let Format::Columns(columns) = &output.format {
+        io::stdout().write_all(&columns.header())?;
+    }
     let job =
-        Job { recipe, format, selects: args.select.is_some(), archives: args.store.is_some(), progress: &progress };
-    let done = job.filter_all(&sources, &mut pool, &printer);
+        Job { recipe, output, headers: args.headers.seen(), limits: filter.limits().clone(), progress: &progress };
+    let done = job.filter_all(&sources, &mut choice, &mut pool, &printer);
     let finished = printer.borrow_mut().commit();
     progress.finish();
     finished.and(done)?;
 
     let filter_time = filtering.elapsed();
-    let totals = printer.into_inner().totals;
+    let Printer { totals, has_found, .. } = printer.into_inner();
+    choice.skipped().into_iter().for_each(say);
     if let Some(hint) = pool.matchers.iter().find_map(Matcher::namespace_hint).filter(|_| totals.matches == 0) {
         say(format!("nothing matched. Hint: {hint}"));
     }
@@ -100,36 +143,41 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     }
     // The process is about to end, and freeing a million subscriptions takes time.
     std::mem::forget((pool, filter));
-    Ok(Status::of(totals.matches > 0, totals.errors > 0))
+    Ok(Status::of(has_found, totals.errors > 0))
 }
 
 struct Job<'a> {
     recipe: Recipe,
-    format: Format,
-    selects: bool,
-    archives: bool,
+    output: Output,
+    headers: &'a [(String, String)],
+    limits: Limits,
     progress: &'a Progress,
 }
 
 impl Job<'_> {
-    fn answers(&self) -> Answers {
-        Answers::new(self.format, self.selects, self.archives)
+    fn answers(&self) -> Answers<'_> {
+        Answers::new(&self.output)
     }
 
-    fn input<'r>(&self, source: &NamedInput, reader: impl Read + 'r) -> Input<'r> {
-        let input = source.recipe(&self.recipe).frame(Input::from_reader(reader), source.charset());
-        if self.format == Format::Documents || self.archives { input.keeping_documents() } else { input }
+    fn gives_many(&self, source: &NamedInput) -> bool {
+        self.recipe.for_file(&source.name).gives_many()
+    }
+
+    fn input<'r>(&'r self, source: &'r NamedInput, reader: impl Read + 'r) -> Input<'r> {
+        let input = self.recipe.for_file(&source.name).frame(Input::from_reader(reader), source.charset());
+        let input = input.with_source(&source.name).with_headers(self.headers);
+        if self.output.needs_documents() { input.keeping_documents() } else { input }
     }
 
     fn filter_all(
         &self,
         mut sources: &[NamedInput],
+        choice: &mut Choice,
         pool: &mut Pool,
         printer: &RefCell<Printer<'_>>,
     ) -> io::Result<()> {
-        let is_task = |source: &&NamedInput| {
-            source.is_regular && (!source.recipe(&self.recipe).gives_many() || source.size() < Some(LARGE_FILE))
-        };
+        let is_task =
+            |source: &&NamedInput| source.is_regular && (!self.gives_many(source) || source.size() < Some(LARGE_FILE));
         while !sources.is_empty() {
             let count = if pool.matchers.len() > 1 {
                 sources.iter().take(FILES_IN_A_ROUND).take_while(is_task).count()
@@ -137,21 +185,21 @@ impl Job<'_> {
                 0
             };
             let mut turns = sources.iter();
-            let mut print_next = |filter: &mut dyn FnMut(&NamedInput) -> io::Result<u64>| {
-                turns.next().map_or(Ok(()), |source| self.in_turn(source, printer, filter))
+            let print = |source, (answers, bytes): &mut (Answers<'_>, u64)| {
+                self.in_turn(source, printer, || printer.borrow_mut().print(answers).map(|()| *bytes))
             };
-            let print = |(answers, bytes): &mut (Answers, u64)| printer.borrow_mut().print(answers).map(|()| *bytes);
             let task = |matcher: &mut _, source, budget: &_| self.filter_whole(source, matcher, budget);
             let mut left = pool.round(sources[..count].iter(), task, |whole, budget| {
                 let Some(mut whole) = whole else { return Ok(Some(None)) };
                 budget.release(&whole.0);
-                print_next(&mut |_| print(&mut whole)).map(|()| None)
+                turns.next().map_or(Ok(()), |source| print(source, &mut whole)).map(|()| None)
             })?;
             left.extend((count == 0).then_some(None));
-            for mut whole in left {
-                print_next(&mut |source| {
-                    whole.as_mut().map_or_else(|| self.filter_stream(source, pool, printer), print)
-                })?;
+            for (whole, source) in left.into_iter().zip(&mut turns) {
+                match whole {
+                    Some(mut whole) => print(source, &mut whole)?,
+                    None => self.filter_streams(source, choice, pool, printer)?,
+                }
             }
             printer.borrow_mut().flush()?;
             sources = turns.as_slice();
@@ -164,26 +212,50 @@ impl Job<'_> {
         &self,
         source: &NamedInput,
         printer: &RefCell<Printer<'_>>,
-        filter: impl FnOnce(&NamedInput) -> io::Result<u64>,
+        filter: impl FnOnce() -> io::Result<u64>,
     ) -> io::Result<()> {
-        printer.borrow_mut().begin_source(&source.name, source.recipe(&self.recipe).gives_many(), self.format);
-        let bytes = filter(source)?;
+        printer.borrow_mut().begin_source(&source.name, self.gives_many(source), &self.output);
+        let bytes = filter()?;
         let mut printer = printer.borrow_mut();
         printer.totals.bytes += bytes;
         options::warning_of_no_record(&self.recipe, &source.name, printer.number())
             .map_or(Ok(()), |warning| printer.say(warning))
     }
 
-    /// A file's answers and size, unless it cannot be opened or they are too many to hold.
-    fn filter_whole(&self, source: &NamedInput, matcher: &mut Matcher, budget: &Budget) -> Option<(Answers, u64)> {
-        let (mut input, mut answers) = (self.input(source, source.open(self.progress).ok()?), self.answers());
+    /// A file's answers and size, unless it cannot be opened, is a bundle, or they are too many to hold.
+    fn filter_whole(&self, source: &NamedInput, matcher: &mut Matcher, budget: &Budget) -> Option<(Answers<'_>, u64)> {
+        let Ok(Content::Plain(reader)) = source.open(self.progress, 0) else { return None };
+        let (mut input, mut answers) = (self.input(source, reader), self.answers());
         budget.fill(matcher, &mut input, &mut answers, false).1.then(|| (answers, input.offset()))
     }
 
-    fn filter_stream(&self, source: &NamedInput, pool: &mut Pool, printer: &RefCell<Printer<'_>>) -> io::Result<u64> {
-        let is_shared = pool.matchers.len() > 1 && source.recipe(&self.recipe).gives_many();
+    /// Filters an input as it is read, or each member of a bundle.
+    fn filter_streams(
+        &self,
+        source: &NamedInput,
+        choice: &mut Choice,
+        pool: &mut Pool,
+        printer: &RefCell<Printer<'_>>,
+    ) -> io::Result<()> {
+        if !source.is_regular {
+            printer.borrow_mut().commit()?;
+        }
+        source.each(self.progress, choice, self.limits.max_document_size, &mut |source, content| {
+            self.in_turn(source, printer, || self.filter_stream(source, content, pool, printer))
+        })
+    }
+
+    fn filter_stream(
+        &self,
+        source: &NamedInput,
+        content: io::Result<Box<dyn Read + '_>>,
+        pool: &mut Pool,
+        printer: &RefCell<Printer<'_>>,
+    ) -> io::Result<u64> {
+        let is_shared = pool.matchers.len() > 1 && self.gives_many(source) && content.is_ok();
         let file = is_shared.then(|| source.open_shared(self.progress)).flatten();
-        let reader = match file.as_ref().map_or_else(|| source.open(self.progress), |file| Ok(Box::new(file))) {
+        let reader = match content.map(|content| file.as_ref().map_or(content as Box<dyn Read>, |file| Box::new(file)))
+        {
             Ok(reader) => reader,
             Err(error) => {
                 let mut answers = self.answers();

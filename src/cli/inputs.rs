@@ -2,21 +2,15 @@
 
 use super::pool::SharedFile;
 use crate::broker::support::web::without_credentials;
-use crate::input::{is_compressed, unpacked};
+use crate::input::{Choice, Content, is_compressed};
 use crate::xml::Charset;
-use crate::{Format, Recipe};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use reqwest::Url;
-use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::Duration;
-
-const EXTENSIONS: [&str; 6] = ["xml", "rss", "atom", "rdf", "cap", "nitf"];
-const JSON_EXTENSIONS: [&str; 3] = ["json", "jsonl", "ndjson"];
-const PACKED_EXTENSIONS: [&str; 5] = [".gz", ".bz2", ".xz", ".zst", ".zstd"];
 
 pub(super) struct NamedInput {
     pub name: String,
@@ -30,20 +24,17 @@ enum Kind {
     File(PathBuf),
     /// With the charset that the server names, once it has answered.
     Url(Url, OnceLock<Option<Charset>>),
+    /// A file in a zip or a tar, which is read through that.
+    Member,
     /// Reported in its turn, like any input that cannot be read.
     Broken(String),
 }
 
-/// In lower case, and without those of compression after it.
-fn extension(name: &str) -> Option<String> {
-    let name = name.to_ascii_lowercase();
-    let unpacked = PACKED_EXTENSIONS.iter().fold(&*name, |name, ending| name.trim_end_matches(ending));
-    unpacked.rsplit_once('.').map(|parts| parts.1.into())
-}
+/// Takes a file with its content, which has been unpacked.
+pub(super) type Visitor<'v, E> = dyn FnMut(&NamedInput, io::Result<Box<dyn Read + '_>>) -> Result<(), E> + 'v;
 
-/// Folders are replaced by their files of the format, at any depth and in order of name.
-pub(super) fn sources(paths: &[PathBuf], format: Format) -> Vec<NamedInput> {
-    let wanted = if format == Format::Json { &JSON_EXTENSIONS[..] } else { &EXTENSIONS };
+/// Folders are replaced by their chosen files, at any depth and in order of name.
+pub(super) fn sources(paths: &[PathBuf], choice: &mut Choice) -> Vec<NamedInput> {
     let mut found = Vec::new();
     let stdin = [PathBuf::from("-")];
     for path in if paths.is_empty() { &stdin } else { paths } {
@@ -55,20 +46,19 @@ pub(super) fn sources(paths: &[PathBuf], format: Format) -> Vec<NamedInput> {
         {
             found.push(NamedInput::url(url));
         } else if path.is_dir() {
-            add_folder(path, wanted, &mut found);
+            add_folder(path, "", choice, &mut found);
         } else {
             found.push(NamedInput::file(path.clone(), path.is_file()));
         }
         if found.len() == before {
-            let advice = if format == Format::Auto { "; --format json reads its JSON files" } else { "" };
-            let why = format!("this folder has no file that ends in .{}{advice}", wanted.join(", ."));
-            found.push(NamedInput::broken(path, why));
+            found.push(NamedInput::broken(path, format!("this folder has {}", choice.nothing_found())));
         }
     }
     found
 }
 
-fn add_folder(folder: &Path, wanted: &[&str], found: &mut Vec<NamedInput>) {
+/// `inside` is the folder's path within the one that was named, with a slash after it.
+fn add_folder(folder: &Path, inside: &str, choice: &mut Choice, found: &mut Vec<NamedInput>) {
     let mut entries = match std::fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
         Ok(entries) => entries,
         Err(error) => return found.push(NamedInput::broken(folder, error.to_string())),
@@ -78,9 +68,9 @@ fn add_folder(folder: &Path, wanted: &[&str], found: &mut Vec<NamedInput>) {
         let name = entry.file_name().to_string_lossy().into_owned();
         // A link to a folder is not followed, so there are no cycles.
         match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            _ if name.starts_with('.') => {}
-            true => add_folder(&entry.path(), wanted, found),
-            false if extension(&name).is_some_and(|extension| wanted.contains(&&*extension)) => {
+            _ if Choice::is_hidden(&name) => {}
+            true => add_folder(&entry.path(), &format!("{inside}{name}/"), choice, found),
+            false if choice.takes(&format!("{inside}{name}")) => {
                 let is_regular = entry.file_type().is_ok_and(|kind| kind.is_file()) || entry.path().is_file();
                 found.push(NamedInput::file(entry.path(), is_regular))
             }
@@ -106,13 +96,6 @@ impl NamedInput {
                 format!("this is not a URL: {why}"),
             ),
         }
-    }
-
-    /// The recipe for this input. A name that ends in `.jsonl` or `.ndjson` implies lines.
-    pub fn recipe<'r>(&self, given: &'r Recipe) -> Cow<'r, Recipe> {
-        let has_lines =
-            given.format != Format::Xml && matches!(extension(&self.name).as_deref(), Some("jsonl" | "ndjson"));
-        if has_lines { Cow::Owned(given.in_lines()) } else { Cow::Borrowed(given) }
     }
 
     fn regular_path(&self) -> Option<&Path> {
@@ -142,8 +125,30 @@ impl NamedInput {
         (!is_compressed(&magic)).then(|| SharedFile::new(file, |bytes| progress.advance(bytes)))
     }
 
+    /// Visits it or, if it is a zip or a tar, its chosen members. Of a zip, at most `most` bytes are held in memory.
+    pub fn each<E>(
+        &self,
+        progress: &Progress,
+        choice: &mut Choice,
+        most: usize,
+        visit: &mut Visitor<'_, E>,
+    ) -> Result<(), E> {
+        let bundle = match self.open(progress, most) {
+            Ok(Content::Bundle(bundle)) => bundle,
+            Ok(Content::Plain(reader)) => return visit(self, Ok(reader)),
+            Err(error) => return visit(self, Err(error)),
+        };
+        let member = |name: &str| {
+            let name = format!("{}!{}", self.name, name.replace(char::is_control, "\u{FFFD}"));
+            NamedInput { name, kind: Kind::Member, is_regular: self.is_regular }
+        };
+        bundle
+            .each(choice, &mut |name, content| visit(&member(name), content))?
+            .or_else(|error| visit(self, Err(error)))
+    }
+
     /// The content, unpacked if it is compressed.
-    pub fn open<'a>(&self, progress: &'a Progress) -> io::Result<Box<dyn Read + 'a>> {
+    pub fn open<'a>(&self, progress: &'a Progress, most: usize) -> io::Result<Content<'a>> {
         let raw: Box<dyn Read> = match &self.kind {
             Kind::Stdin => {
                 // A larger pipe gives the threads more to share at a time. This fails harmlessly if stdin is no pipe.
@@ -159,8 +164,9 @@ impl NamedInput {
                 Box::new(response)
             }
             Kind::Broken(why) => return Err(io::Error::other(why.clone())),
+            Kind::Member => return Err(io::ErrorKind::Unsupported.into()),
         };
-        Ok(unpacked(Counted { raw, progress }))
+        Content::of(Counted { raw, progress }, || File::open(self.regular_path()?).ok(), most)
     }
 }
 

@@ -13,6 +13,7 @@ mod report;
 mod serve;
 mod stats;
 mod store;
+mod values;
 mod web;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};

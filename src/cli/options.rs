@@ -81,7 +81,7 @@ impl XPathArgs {
 #[derive(clap::Args)]
 pub(super) struct SubscriptionArgs {
     /// A subscription file, or a folder of *.xpath and *.toml files
-    #[arg(short = 's', long = "subscriptions", value_name = "PATH", required_unless_present = "xpaths")]
+    #[arg(short = 's', long = "subscriptions", value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// A subscription; these are named e-1, e-2, ...
     #[arg(short = 'e', long = "xpath", value_name = "XPATH", allow_hyphen_values = true)]
@@ -91,6 +91,10 @@ pub(super) struct SubscriptionArgs {
 }
 
 impl SubscriptionArgs {
+    pub fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.xpaths.is_empty()
+    }
+
     /// Goes on after each error for which `report` returns `Ok`. Warnings go to stderr.
     pub fn load(
         &self,
@@ -98,6 +102,9 @@ impl SubscriptionArgs {
         limits: Limits,
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<Filter, SubscriptionError> {
+        if self.is_empty() {
+            return Err(SubscriptionError::new("subscriptions", "give some, with -s PATH or -e XPATH"));
+        }
         let mut builder = FilterBuilder::with_limits(limits);
         let defaults = self.language.defaults()?;
         builder.set_files_version(defaults.version);
@@ -121,9 +128,36 @@ impl SubscriptionArgs {
 }
 
 pub(super) fn recipe(options: &RecipeOptions, language: &XPathArgs) -> Result<Recipe, Error> {
-    options
-        .recipe(&language.namespaces(), crate::Format::Auto, false)
-        .map_err(|error| format!("--split, {error}").into())
+    let defaults = match options.unwrap {
+        Some(_) => language.defaults()?,
+        None => Defaults { namespaces: language.namespaces(), ..Defaults::default() },
+    };
+    options.recipe(&defaults.for_recipes()).map_err(|error| format!("--{error}").into())
+}
+
+#[derive(clap::Args)]
+pub(super) struct HeaderArgs {
+    /// Give every document this header, for header(); repeatable
+    #[arg(long = "header", short = 'H', value_name = "'NAME: VALUE'", value_parser = header)]
+    pub all: Vec<(String, String)>,
+}
+
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("expected NAME: VALUE")?;
+    let is_sound = reqwest::header::HeaderName::try_from(name.trim()).is_ok() && !value.contains(['\r', '\n', '\0']);
+    is_sound
+        .then(|| (name.trim().into(), value.trim().into()))
+        .ok_or("a header is a name without blanks, a colon, and one line")
+}
+
+impl HeaderArgs {
+    /// For a command that only matches.
+    pub fn seen(&self) -> &[(String, String)] {
+        for (name, _) in self.all.iter().filter(|header| crate::xml::is_credential(&header.0)) {
+            say(format!("warning: {name} holds credentials, which no XPath sees"));
+        }
+        &self.all
+    }
 }
 
 /// What to say of an input that had so many documents.

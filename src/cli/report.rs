@@ -5,8 +5,9 @@ use super::inputs::Progress;
 use super::pool::Report;
 use super::say;
 use super::stats::Totals;
+use super::values::{Columns, Raw};
 use crate::input::{ReadOptions, Skipped};
-use crate::store::{Arrival, StoreError, Writer};
+use crate::store::{Arrival, Details, StoreError, Writer};
 use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
@@ -15,12 +16,41 @@ use std::time::Duration;
 /// Dynamic errors go to stderr for only so many documents.
 const MOST_RAISING_SHOWN: u64 = 20;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Format {
     Ids,
     Count,
     Json,
     Documents,
+    Raw(Raw),
+    Columns(Columns),
+}
+
+/// What is made of each answer.
+pub(super) struct Output {
+    pub format: Format,
+    pub selects: bool,
+    pub archives: bool,
+    /// Whether the wanted documents are those that match nothing.
+    pub is_inverted: bool,
+}
+
+impl Output {
+    pub fn needs_documents(&self) -> bool {
+        self.archives
+            || match &self.format {
+                Format::Documents | Format::Columns(_) => true,
+                Format::Raw(raw) => raw.needs_documents(),
+                _ => false,
+            }
+    }
+
+    fn has_names(&self) -> bool {
+        matches!(self.format, Format::Ids | Format::Count | Format::Json)
+    }
+
+    fn is_json(&self) -> bool {
+        matches!(self.format, Format::Json)
+    }
 }
 
 /// Something for stderr about one document.
@@ -40,23 +70,24 @@ enum Remark {
 struct Matched {
     document: Vec<u8>,
     options: ReadOptions,
+    headers: Vec<(String, String)>,
     /// Subscribers and their ids.
     matches: Vec<(String, String)>,
 }
 
+#[derive(Default)]
 struct Record {
     /// Where its output ends in the text.
     end: usize,
     matches: usize,
+    is_wanted: bool,
     took: Duration,
     remarks: Vec<Remark>,
     to_archive: Option<Box<Matched>>,
 }
 
-pub(super) struct Answers {
-    format: Format,
-    selects: bool,
-    archives: bool,
+pub(super) struct Answers<'a> {
+    output: &'a Output,
     archive_bytes: usize,
     text: Vec<u8>,
     records: Vec<Record>,
@@ -66,13 +97,13 @@ fn push_json(text: &mut Vec<u8>, value: &(impl serde::Serialize + ?Sized)) {
     serde_json::to_writer(text, value).expect("strings and numbers can be written to memory");
 }
 
-impl Answers {
-    pub fn new(format: Format, selects: bool, archives: bool) -> Answers {
-        Answers { format, selects, archives, archive_bytes: 0, text: Vec::new(), records: Vec::new() }
+impl Answers<'_> {
+    pub fn new(output: &Output) -> Answers<'_> {
+        Answers { output, archive_bytes: 0, text: Vec::new(), records: Vec::new() }
     }
 
     pub fn add_error(&mut self, place: Option<(u64, u64)>, message: String) {
-        if self.format == Format::Json {
+        if self.output.is_json() {
             self.text.extend(b",\"error\":");
             push_json(
                 &mut self.text,
@@ -82,10 +113,8 @@ impl Answers {
         }
         self.records.push(Record {
             end: self.text.len(),
-            matches: 0,
-            took: Duration::ZERO,
             remarks: vec![Remark::Error { place, message }],
-            to_archive: None,
+            ..Record::default()
         });
     }
 
@@ -105,7 +134,7 @@ impl Answers {
             true => self.text.extend(b",\"matches\":[]"),
             false => self.push_ids(matches, b",\"matches\":[\"", b"\",\"", b"\"]"),
         }
-        if self.selects || matches.has_selections() {
+        if self.output.selects || matches.has_selections() {
             let selected = matches
                 .iter()
                 .filter_map(|found| Some(format!("\"{}\":{}", found.id(), found.selected_as_json_text()?)));
@@ -124,18 +153,23 @@ impl Answers {
     }
 }
 
-impl Report for Answers {
+impl Report for Answers<'_> {
     fn add(&mut self, answer: Result<Matches<'_>, DocumentError>, took: Duration) {
         let matches = match answer {
             Ok(matches) => matches,
             Err(error) => return self.add_error(Some((error.line(), error.column())), error.message),
         };
-        match self.format {
-            Format::Json => self.push_json_members(matches),
+        let (output, mut faults) = (self.output, Vec::new());
+        let is_wanted = matches.is_empty() == output.is_inverted;
+        match &output.format {
+            Format::Json if is_wanted || !output.is_inverted => self.push_json_members(matches),
             Format::Count => drop(writeln!(self.text, "\t{}", matches.len())),
-            _ if matches.is_empty() => {}
-            Format::Ids => self.push_ids(matches, b"\t", b" ", b"\n"),
+            Format::Raw(raw) => raw.push_lines(&mut self.text, matches),
+            _ if !is_wanted => {}
+            Format::Ids | Format::Json if output.is_inverted => self.text.push(b'\n'),
+            Format::Ids | Format::Json => self.push_ids(matches, b"\t", b" ", b"\n"),
             Format::Documents => push_document(&mut self.text, matches.document().unwrap_or_default()),
+            Format::Columns(columns) => faults = columns.push_row(&mut self.text, matches),
         }
         let raised = || matches.failures().filter(Failure::is_dynamic_error);
         let raised = raised()
@@ -147,14 +181,21 @@ impl Report for Answers {
             .map(|failure| Remark::Failure(format!("no answer for {}: {}", failure.id(), failure.message())));
         let repaired =
             (!matches.repairs().is_empty()).then(|| Remark::Repaired(format!("repaired {}", matches.repairs())));
-        let to_archive = matches.document().filter(|_| self.archives && !matches.is_empty()).map(|document| {
-            self.archive_bytes += document.len() + 64 * matches.len();
+        let to_archive = matches.accepted_document().filter(|_| output.archives && is_wanted).map(|document| {
+            self.archive_bytes += document.bytes.len() + 64 * matches.len();
             let ids = |own: &[Match<'_>]| {
                 (own[0].subscriber().to_owned(), own.iter().map(Match::id).collect::<Vec<_>>().join(" "))
             };
             Box::new(Matched {
-                document: document.to_vec(),
-                options: ReadOptions::accepted(matches.format(), matches.settled_charset()),
+                document: document.bytes.to_vec(),
+                options: document.options,
+                headers: document
+                    .about
+                    .headers
+                    .iter()
+                    .filter(|it| !crate::xml::is_credential(&it.0))
+                    .cloned()
+                    .collect(),
                 matches: matches.by_subscriber(ids),
             })
         });
@@ -162,14 +203,15 @@ impl Report for Answers {
             end: self.text.len(),
             matches: matches.len(),
             took,
-            remarks: failures.chain(raised).chain(repaired).collect(),
+            is_wanted,
+            remarks: failures.chain(faults.into_iter().map(Remark::Failure)).chain(raised).chain(repaired).collect(),
             to_archive,
         });
     }
 
     fn add_skipped(&mut self, skipped: Skipped) {
         let remarks = vec![Remark::Skipped(skipped)];
-        self.records.push(Record { end: self.text.len(), matches: 0, took: Duration::ZERO, remarks, to_archive: None });
+        self.records.push(Record { end: self.text.len(), remarks, ..Record::default() });
     }
 
     fn bytes(&self) -> usize {
@@ -197,6 +239,8 @@ pub(super) fn in_one_field(name: &str) -> String {
 /// Gives answers their names, writes them out and keeps the totals.
 pub(super) struct Printer<'a> {
     pub totals: Totals,
+    /// Whether any document was of the wanted kind.
+    pub has_found: bool,
     archive: Option<Writer>,
     /// Why archiving failed. It is repeated, so that it ends the run wherever it first happened.
     archive_failure: Option<String>,
@@ -215,6 +259,7 @@ impl<'a> Printer<'a> {
     pub fn new(totals: Totals, progress: &'a Progress, archive: Option<Writer>) -> Printer<'a> {
         Printer {
             totals,
+            has_found: false,
             archive,
             archive_failure: None,
             progress,
@@ -227,11 +272,11 @@ impl<'a> Printer<'a> {
         }
     }
 
-    pub fn begin_source(&mut self, name: &str, is_numbered: bool, format: Format) {
+    pub fn begin_source(&mut self, name: &str, is_numbered: bool, output: &Output) {
         name.clone_into(&mut self.name);
         (self.number, self.is_numbered) = (0, is_numbered);
         self.written_name.clear();
-        match format {
+        match output.format {
             Format::Json => {
                 self.written_name.extend(b"{\"doc\":");
                 push_json(&mut self.written_name, name);
@@ -246,7 +291,7 @@ impl<'a> Printer<'a> {
         self.number
     }
 
-    pub fn print(&mut self, answers: &mut Answers) -> io::Result<()> {
+    pub fn print(&mut self, answers: &mut Answers<'_>) -> io::Result<()> {
         let mut start = 0;
         for record in answers.records.drain(..) {
             if let [Remark::Skipped(skipped)] = record.remarks[..] {
@@ -256,11 +301,12 @@ impl<'a> Printer<'a> {
             let is_document = !matches!(record.remarks[..], [Remark::Error { place: None, .. }]);
             let is_error = matches!(record.remarks[..], [Remark::Error { .. }]);
             self.number += 1;
+            self.has_found |= record.is_wanted;
             let number = Some(self.number).filter(|_| self.is_numbered && is_document);
-            if record.end > start && answers.format != Format::Documents {
+            if record.end > start && answers.output.has_names() {
                 self.pending.extend_from_slice(&self.written_name);
                 number.map_or(Ok(()), |number| write!(self.pending, "#{number}"))?;
-                self.pending.extend((answers.format == Format::Json).then_some(b'"'));
+                self.pending.extend(answers.output.is_json().then_some(b'"'));
             }
             self.pending.extend_from_slice(&answers.text[std::mem::replace(&mut start, record.end)..record.end]);
             self.totals.add(is_document, record.matches, Some(record.took).filter(|_| !is_error));
@@ -289,6 +335,7 @@ impl<'a> Printer<'a> {
             source,
             origin: None,
             matches,
+            details: Details { headers: matched.headers.clone(), ..Details::default() },
         };
         match self.archive.as_mut().map(|archive| archive.add(&arrival).map(|_| archive.is_due())) {
             Some(Ok(true)) => self.commit(),

@@ -10,7 +10,7 @@ use super::engines::LayerEngine;
 use super::matches::{Cause, MatchKey, Outcome};
 use super::run::Engine;
 use super::segment::Segment;
-use super::tree_on_demand::Document;
+use super::tree_on_demand::JustRead;
 use super::version::Version;
 use crate::subscription::Excess;
 use crate::tree::{Evaluated, EvaluationError, Evaluator, Select, selected_size};
@@ -41,7 +41,7 @@ fn note_doubts(program: &Program, engine: &Engine, doubts: &mut Option<Doubts>) 
 
 pub(super) struct Conclusion<'a, 'i> {
     pub version: &'a Version,
-    pub document: Document<'a, 'i>,
+    pub document: JustRead<'a, 'i>,
     pub select_all: Option<Select>,
     pub outcome: &'a mut Outcome,
     pub selected_bytes: usize,

@@ -6,7 +6,7 @@ use super::live::Published;
 use super::run::Engine;
 use super::segment::Segment;
 use super::version::Filter;
-use crate::xml::{Handler, Refusal, StartTag};
+use crate::xml::{About, Handler, Refusal, StartTag};
 use std::sync::Arc;
 
 pub(super) struct LayerEngine {
@@ -75,6 +75,11 @@ impl Handler for Engines {
             engine.open_accounts(&segment.program, layer, self.filter.0.number, self.budget);
         }
         self.awake().for_each(|(program, engine)| engine.begin_document(program));
+    }
+
+    #[inline]
+    fn about(&mut self, about: About<'_>) {
+        self.awake().for_each(|(program, engine)| engine.about(program, about));
     }
 
     #[inline]

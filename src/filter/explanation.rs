@@ -65,7 +65,13 @@ impl Explanation {
 
     /// The same for a document in a given format.
     pub fn try_as(&self, format: Format, document: &[u8]) -> Result<Trial, DocumentError> {
-        let tree = Tree::of(document, ReadOptions::new(format, None, false), &self.limits)?;
+        self.try_document(format, crate::Document::from_bytes(document))
+    }
+
+    /// The same for a document with its headers and its source.
+    pub fn try_document(&self, format: Format, document: crate::Document<'_>) -> Result<Trial, DocumentError> {
+        let options = ReadOptions::new(format, document.options.charset, false);
+        let tree = Tree::of(crate::Document { options, ..document }, &self.limits)?;
         let trial = Trial::of(&self.xpath, &self.parsed, &tree, &self.limits);
         Ok(trial.unwrap_or_else(|limit| Trial {
             is_match: false,
@@ -85,5 +91,23 @@ impl fmt::Display for Explanation {
 impl fmt::Debug for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Explanation").field("xpath", &self.xpath).field("plan", &self.plan()).finish_non_exhaustive()
+    }
+}
+
+impl crate::Filter {
+    /// Says which of the first subscriptions look for something that the recipe's split cuts off.
+    #[doc(hidden)]
+    pub fn warning_of_split(&self, recipe: &crate::Recipe) -> Option<String> {
+        const MOST_LOOKED_AT: usize = 10_000;
+        let (path, is_json) = (recipe.split.as_ref()?, recipe.format == Format::Json && recipe.unwrap.is_none());
+        let is_cut_off = |it: &Subscription| it.parse(self.limits()).is_ok_and(|it| path.cuts_off(&it.expr, is_json));
+        let mut cut_off = self.subscriptions().take(MOST_LOOKED_AT).filter(is_cut_off);
+        let first = cut_off.next()?.id;
+        let others = Some(cut_off.count()).filter(|&count| count > 0).map(|count| format!(", like {count} more,"));
+        Some(format!(
+            "{first}{} names the dump's root or a record's parent, which the split cuts off; add --keep-ancestors, or \
+             write it from the record",
+            others.unwrap_or_default()
+        ))
     }
 }

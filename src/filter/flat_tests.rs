@@ -63,6 +63,8 @@ fn tests_of_values_are_flat() {
         "/order[customer = '#W'][total > #D]",
         "/order[total > #N and line/qty < #D]",
         "/order/line[@sku = '#W'][not(note)]",
+        "/order[header('region') = '#W']/line[qty > #D]",
+        "starts-with(source(), '#W') and /order/total > #D",
         "/order[contains(note, '#W') and not(starts-with(customer, '#W'))]",
     ] {
         assert!(is_flat(template, XPathVersion::V1_0));
@@ -101,6 +103,7 @@ fn constants_deep_inside_a_test_are_flat() {
 #[test]
 fn guards_are_found_through_the_forms_of_3_1() {
     for template in [
+        "/order[header('region') = '#W' and exists(header('type'))]",
         "/order/line[abs(price - #N.5) le 0.001 * #N div 1000]",
         "/order/line[@sku = '#W'] ! map { 'qty': number(qty) }",
         "let $mine := /order/line[@sku = '#W'] return exists($mine) and sum($mine/qty) > #D",

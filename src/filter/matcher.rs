@@ -8,9 +8,9 @@ use super::engines::Engines;
 use super::live::Published;
 use super::live::screen::Screening;
 use super::matches::{Matches, Outcome};
-use super::tree_on_demand::{Document, KEPT_FOR_DOUBTS, TreeOnDemand};
+use super::tree_on_demand::{JustRead, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
-use crate::input::{Format, Input, ReadOptions, Reader};
+use crate::input::{Document, Format, Input, ReadOptions, Reader};
 use crate::tree::{Select, forget_the_time};
 use crate::xml::DocumentError;
 use std::io::Read;
@@ -105,23 +105,28 @@ impl Matcher {
 
     /// Matches one document in memory.
     pub fn match_bytes<'a>(&'a mut self, document: &'a [u8]) -> Result<Matches<'a>, DocumentError> {
-        self.match_within(Budget::default(), document, self.options)
+        self.match_document(Document::from_bytes(document))
     }
 
     /// Matches one document that is already text, whatever encoding it declares.
     pub fn match_str<'a>(&'a mut self, document: &'a str) -> Result<Matches<'a>, DocumentError> {
-        let options = ReadOptions { charset: Some(encoding_rs::UTF_8), ..self.options };
-        self.match_within(Budget::default(), document.as_bytes(), options)
+        self.match_document(Document::from_text(document))
     }
 
-    /// Matches one document in memory, on which each payer may spend `budget`.
+    /// Matches one document in memory, with its headers and its source.
+    #[inline]
+    pub fn match_document<'a>(&'a mut self, document: Document<'a>) -> Result<Matches<'a>, DocumentError> {
+        let options = ReadOptions { charset: document.options.charset, ..self.options };
+        self.match_within(Budget::default(), Document { options, ..document })
+    }
+
+    /// The same with the document's own options. Each payer may spend `budget` on it.
     pub(crate) fn match_within<'a>(
         &'a mut self,
         budget: Budget,
-        document: &'a [u8],
-        options: ReadOptions,
+        document: Document<'a>,
     ) -> Result<Matches<'a>, DocumentError> {
-        let mut input = Input::from_bytes(document).with(options);
+        let mut input = Input::of(document);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
             self.begin_document(budget);
@@ -194,7 +199,7 @@ impl Matcher {
             && self.engines.filter.limits().max_document_size > KEPT_FOR_DOUBTS;
         let mut conclusion = Conclusion {
             version: &self.engines.filter.0,
-            document: Document { is_kept_only_for_doubts, tree: &mut self.tree, reader: &mut self.reader, input },
+            document: JustRead { is_kept_only_for_doubts, tree: &mut self.tree, reader: &mut self.reader, input },
             select_all: self.select_all,
             outcome: &mut self.outcome,
             selected_bytes: 0,

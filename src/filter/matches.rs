@@ -3,7 +3,7 @@
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
 use super::version::Member;
-use crate::input::Format;
+use crate::input::{Document, Format, ReadOptions};
 use crate::subscription::Excess;
 use crate::tree::{EvaluationError, Select};
 use crate::xml::{Charset, Repairs};
@@ -78,7 +78,7 @@ impl Outcome {
 pub struct Matches<'a> {
     pub(super) engines: &'a Engines,
     pub(super) outcome: &'a Outcome,
-    pub(super) document: Option<&'a [u8]>,
+    pub(super) document: Option<Document<'a>>,
 }
 
 impl<'a> Matches<'a> {
@@ -168,7 +168,13 @@ impl<'a> Matches<'a> {
     /// The document's bytes, if it was matched in memory or its input
     /// [keeps documents](crate::Input::keeping_documents).
     pub fn document(&self) -> Option<&'a [u8]> {
-        self.document
+        self.document.map(|document| document.bytes)
+    }
+
+    /// The same, to be read again as it was matched.
+    pub(crate) fn accepted_document(&self) -> Option<Document<'a>> {
+        let options = ReadOptions::accepted(self.outcome.format, self.outcome.charset);
+        self.document.map(|document| Document { options, ..document })
     }
 }
 

@@ -5,7 +5,7 @@
 
 use crate::input::{Input, Reader};
 use crate::tree::{EvaluationError, Tree};
-use crate::xml::{Handler, Refusal, StartTag};
+use crate::xml::{About, Handler, Refusal, StartTag};
 
 /// A moving average of how often the tree is needed, out of 256. From here on, it is built ahead.
 const USUALLY: u8 = 160;
@@ -42,14 +42,14 @@ impl TreeOnDemand {
 }
 
 /// The document that has just been read.
-pub(super) struct Document<'a, 'i> {
+pub(super) struct JustRead<'a, 'i> {
     pub tree: &'a mut TreeOnDemand,
     pub reader: &'a mut Reader,
     pub input: &'a Input<'i>,
     pub is_kept_only_for_doubts: bool,
 }
 
-impl Document<'_, '_> {
+impl JustRead<'_, '_> {
     /// Whether its bytes were kept.
     pub fn is_kept(&self) -> bool {
         self.input.document().is_some()
@@ -59,7 +59,7 @@ impl Document<'_, '_> {
         let TreeOnDemand { tree, built, was_needed, .. } = self.tree;
         *was_needed = true;
         // A tree that was built ahead does not lift this limit, or an answer would depend on earlier documents.
-        let bytes = self.input.document().ok_or_else(|| {
+        let document = self.input.kept().ok_or_else(|| {
             EvaluationError::Limit(match self.is_kept_only_for_doubts {
                 true => format!(
                     "a value has a type or a form that only the document's tree can settle, and a stream of over {} MiB \
@@ -70,7 +70,7 @@ impl Document<'_, '_> {
             })
         })?;
         let built = built.get_or_insert_with(|| {
-            let read = self.reader.read(bytes, self.input.document_options(), tree);
+            let read = self.reader.read_document(document, tree);
             read.map(drop).map_err(|error| EvaluationError::Limit(error.message))
         });
         built.clone().map(|()| &*tree)
@@ -94,6 +94,11 @@ impl<H> WithTree<'_, H> {
 
 impl<H: Handler> Handler for WithTree<'_, H> {
     const WANTS_JSON: bool = true;
+
+    fn about(&mut self, about: About<'_>) {
+        self.tree.tree.about(about);
+        self.handler.about(about);
+    }
 
     fn begin_json(&mut self) {
         self.tree.tree.begin_json();

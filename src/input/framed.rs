@@ -1,12 +1,13 @@
 //! A stream of bytes, framed into documents.
 
+use super::envelopes::{Envelopes, Opener};
 use super::lines::Lines;
 use super::passing::BrokenRecord;
 use super::split::{SplitPath, Splitter};
-use super::stream::{Framing, State, Stream};
-use super::{Format, ReadOptions, Reader};
+use super::stream::{Framing, Skipped, State, Stream};
+use super::{Document, Format, ReadOptions, Reader};
 use crate::Limits;
-use crate::xml::{Charset, Decoder, DocumentError, DocumentErrorKind, Repairs};
+use crate::xml::{About, Charset, Decoder, DocumentError, DocumentErrorKind, Handler, Repairs};
 use std::io::Read;
 
 /// Where documents come from: one by default, or many with [`concatenated`](Input::concatenated),
@@ -31,6 +32,7 @@ use std::io::Read;
 pub struct Input<'a> {
     pub(super) stream: Stream<'a>,
     split: Option<Box<Split>>,
+    envelopes: Option<Box<Envelopes>>,
     pub(super) keeps_documents: bool,
     /// False for an input that a user of the library has made. Its matcher says whether it is read leniently.
     has_options: bool,
@@ -85,10 +87,15 @@ impl<'a> Input<'a> {
         Input::new(Decoder::from_reader(Box::new(reader)))
     }
 
+    pub(crate) fn of(document: Document<'a>) -> Input<'a> {
+        Input::from_bytes(document.bytes).with(document.options).about(document.about)
+    }
+
     fn new(decoder: Decoder<'a>) -> Input<'a> {
         Input {
             stream: Stream::new(decoder),
             split: None,
+            envelopes: None,
             keeps_documents: false,
             has_options: false,
             own_format: None,
@@ -117,6 +124,32 @@ impl<'a> Input<'a> {
     pub fn split(mut self, path: SplitPath) -> Self {
         self.split =
             Some(Box::new(Split { splitter: Splitter::new(path), reader: None, record: String::new(), error: None }));
+        self
+    }
+
+    /// Gives all its documents these [headers](Document::with_headers).
+    #[must_use]
+    pub fn with_headers(mut self, headers: &'a [(String, String)]) -> Self {
+        self.stream.about.headers = headers;
+        self
+    }
+
+    /// Gives all its documents this source, for `source()`.
+    #[must_use]
+    pub fn with_source(mut self, source: &'a str) -> Self {
+        self.stream.about.source = Some(source);
+        self
+    }
+
+    #[must_use]
+    pub(crate) fn about(mut self, about: About<'a>) -> Self {
+        self.stream.about = about;
+        self
+    }
+
+    #[must_use]
+    pub(crate) fn opened_by(mut self, opener: impl Opener + 'static) -> Self {
+        self.envelopes = Some(Box::new(Envelopes::new(Box::new(opener))));
         self
     }
 
@@ -149,13 +182,15 @@ impl<'a> Input<'a> {
 
     /// How to read the bytes of the last document again. A record is in UTF-8, whatever its dump is in.
     pub(crate) fn document_options(&self) -> ReadOptions {
+        if let Some(envelopes) = &self.envelopes {
+            return envelopes.current.options;
+        }
         let charset = self.stream.options.charset.filter(|_| !self.is_split());
         ReadOptions { format: self.stream.format, charset, ..self.stream.options }
     }
 
     /// The format that one document in memory would be read in.
-    #[cfg(feature = "broker")]
-    pub(super) fn format_of(document: &[u8], options: ReadOptions, limits: &Limits) -> Format {
+    pub(crate) fn format_of(document: &[u8], options: ReadOptions, limits: &Limits) -> Format {
         let mut input = Input::from_bytes(document).with(options);
         // A fault is left for the reading that counts.
         let _ = input.stream.open_next(&mut Reader::new(limits), &mut crate::xml::Unheeded);
@@ -164,12 +199,42 @@ impl<'a> Input<'a> {
 
     /// That of the last document.
     pub(crate) fn settled_format(&self) -> Format {
-        self.stream.format
+        self.envelopes.as_ref().map_or(self.stream.format, |envelopes| envelopes.current.options.format)
     }
 
     /// The charset to keep with the last document: the transport's, unless lenient reading has found another.
     pub(crate) fn settled_charset(&self) -> Option<Charset> {
-        self.stream.overruling.or(self.stream.options.charset).filter(|_| !self.is_split())
+        match &self.envelopes {
+            Some(envelopes) => envelopes.current.options.charset,
+            None => self.stream.overruling.or(self.stream.options.charset).filter(|_| !self.is_split()),
+        }
+    }
+
+    /// Sends the events of the next record, or of the next unwrapped document, to `handler`.
+    pub(super) fn read_part<H: Handler>(
+        &mut self,
+        reader: &mut Reader,
+        handler: &mut H,
+    ) -> Option<Result<(), DocumentError>> {
+        let (limits, about) = (&reader.parser.limits, self.stream.about);
+        let Some(envelopes) = &mut self.envelopes else {
+            let found = self.next_record(limits)?.map(drop);
+            return Some(
+                found
+                    .and_then(|()| self.kept().map_or(Ok(None), |record| reader.read_document(record, handler)))
+                    .map(drop),
+            );
+        };
+        let path = self.split.as_ref().map(|split| split.splitter.path());
+        if let Err(error) = envelopes.advance(&mut self.stream, path, limits)? {
+            return Some(Err(error));
+        }
+        let current = &mut envelopes.current;
+        let mut inner = Input::of(Document { bytes: &current.bytes, options: current.options, about });
+        let read = reader.only(&mut inner, 0, handler).map_err(DocumentError::in_enclosed);
+        self.stream.repairs.add(inner.repairs());
+        current.options.charset = inner.settled_charset();
+        Some(read)
     }
 
     /// The next record of a split input, without reading it a second time.
@@ -197,15 +262,21 @@ impl<'a> Input<'a> {
 
     /// The bytes of the document just read, if they were kept and are within the limit.
     pub(crate) fn document(&self) -> Option<&[u8]> {
-        match &self.split {
-            Some(split) => Some(split.record.as_bytes()),
-            None => self.stream.decoder.kept(),
+        match (&self.envelopes, &self.split) {
+            (Some(envelopes), _) => Some(&envelopes.current.bytes),
+            (_, Some(split)) => Some(split.record.as_bytes()),
+            _ => self.stream.decoder.kept(),
         }
     }
 
+    /// The same, with all that it takes to read them again.
+    pub(crate) fn kept(&self) -> Option<Document<'_>> {
+        self.document().map(|bytes| Document { bytes, options: self.document_options(), about: self.stream.about })
+    }
+
     /// The same, if the user asked for them.
-    pub(crate) fn wanted_document(&self) -> Option<&[u8]> {
-        self.document().filter(|_| self.keeps_documents)
+    pub(crate) fn wanted_document(&self) -> Option<Document<'_>> {
+        self.keeps_documents.then(|| self.kept()).flatten()
     }
 
     /// After an error, whether nothing more can be read.
@@ -214,12 +285,26 @@ impl<'a> Input<'a> {
         matches!(self.stream.state, State::Finished)
     }
 
+    /// After an error in a concatenation, goes on to the next document, which may mean waiting for it.
+    pub(crate) fn skip_broken(&mut self) -> Option<Skipped> {
+        let skipped = self.stream.recover()?;
+        // The records before the error were answered.
+        let skipped = if self.is_split() { Skipped { before_error: 0, ..skipped } } else { skipped };
+        (skipped.before_error + skipped.after_error > 0).then_some(skipped)
+    }
+
+    /// The bytes read up to the end of the last document.
+    pub(crate) fn offset(&self) -> u64 {
+        self.stream.decoder.offset()
+    }
+
     /// What was repaired in the document just read.
     pub(crate) fn repairs(&self) -> Repairs {
         self.stream.repairs
     }
 
+    /// Whether its documents are parts of those that the stream holds.
     pub(super) fn is_split(&self) -> bool {
-        self.split.is_some()
+        self.split.is_some() || self.envelopes.is_some()
     }
 }

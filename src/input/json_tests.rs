@@ -71,7 +71,11 @@ fn a_near_miss_is_named_and_repaired() {
     for (text, fault, repaired) in cases {
         let message = one(text);
         assert!(message.contains(fault) && message.contains("--lenient"), "{message}");
-        let tree = Tree::of(text.as_bytes(), ReadOptions::new(Format::Auto, None, true), &Limits::default()).unwrap();
+        let tree = Tree::of(
+            crate::Document::new(text.as_bytes(), ReadOptions::new(Format::Auto, None, true)),
+            &Limits::default(),
+        )
+        .unwrap();
         assert_eq!(tree.render(Node::ROOT, Select::Json), repaired);
     }
     assert_eq!(read("[1, /**/]", true, |input| input), ["<_>1</_> (1 trailing comma, 1 comment)"]);

@@ -1,12 +1,17 @@
 //! Bytes in memory, with what is known of them.
 
 use super::format::is_opening_bracket;
-use super::{Format, Headers, Input, ReadOptions};
-use crate::xml::{Charset, Decoder, charset_named, json_to_utf8, names_utf32, to_utf8};
+use super::multipart::{BadMultipart, Part, root_part};
+use super::{Document, Format, Headers, Input, ReadOptions};
+use crate::xml::{About, Charset, Decoder, charset_named, json_to_utf8, names_utf32, to_utf8};
 use bytes::Bytes;
 use std::borrow::Cow;
 
 const JSON_TYPE: &str = "application/json";
+
+fn media_type(content_type: &str) -> &str {
+    content_type.split(';').next().unwrap_or_default().trim()
+}
 
 fn is_json_type(media_type: &str) -> bool {
     let ending = media_type.as_bytes().last_chunk::<5>();
@@ -25,13 +30,45 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// JSON if its content type says so and it begins as JSON may. Otherwise XML, whatever it is labelled.
-    pub fn format(&self) -> Format {
+    fn part(&self) -> Option<Result<Part, BadMultipart>> {
+        root_part(self.headers.get(Headers::CONTENT_TYPE)?, &self.bytes)
+    }
+
+    pub fn is_multipart(&self) -> bool {
+        self.part().is_some()
+    }
+
+    /// Its root part, if it is multipart, and else itself.
+    pub fn root(&self) -> Result<Cow<'_, Message>, BadMultipart> {
+        let Some(Part { body, content_type }) = self.part().transpose()? else { return Ok(Cow::Borrowed(self)) };
+        let headers = self.headers.with(Headers::CONTENT_TYPE, content_type.as_deref());
+        Ok(Cow::Owned(Message { bytes: self.bytes.slice(body), headers, ..self.clone() }))
+    }
+
+    /// What is read of it, and the format of that: JSON if its content type says so and it begins as JSON may, and
+    /// otherwise XML, whatever it is labelled.
+    fn content(&self) -> (&[u8], Format) {
+        let part = self.part().and_then(Result::ok);
+        let (bytes, content_type) = match &part {
+            Some(part) => (&self.bytes[part.body.clone()], part.content_type.as_deref()),
+            None => (&self.bytes[..], self.headers.get(Headers::CONTENT_TYPE)),
+        };
         let begins_as_json = || {
-            let beginning = Decoder::from_bytes(&self.bytes).find_beginning(true).ok().flatten();
+            let beginning = Decoder::from_bytes(bytes).find_beginning(true).ok().flatten();
             beginning.is_some_and(|it| is_opening_bracket(it.first) || b"\"'/-0123456789tfn".contains(&it.first))
         };
-        if self.media_type().is_some_and(is_json_type) && begins_as_json() { Format::Json } else { Format::Xml }
+        (
+            bytes,
+            if content_type.map(media_type).is_some_and(is_json_type) && begins_as_json() {
+                Format::Json
+            } else {
+                Format::Xml
+            },
+        )
+    }
+
+    pub fn format(&self) -> Format {
+        self.content().1
     }
 
     /// The same bytes, with a content type that has them read in this format. `Auto` looks at the bytes alone.
@@ -40,7 +77,7 @@ impl Message {
             Format::Auto => Input::format_of(&self.bytes, ReadOptions::new(format, self.charset, is_lenient), limits),
             given => given,
         };
-        if format == self.format() {
+        if format == self.format() || self.is_multipart() {
             return self;
         }
         let content_type = (format == Format::Json).then_some(JSON_TYPE);
@@ -53,17 +90,24 @@ impl Message {
         Message { bytes, charset, source: None, headers }
     }
 
-    pub fn options(&self, is_lenient: bool) -> ReadOptions {
-        ReadOptions::new(self.format(), self.charset, is_lenient)
+    fn read_as(&self, options: impl FnOnce(Format) -> ReadOptions) -> Document<'_> {
+        let (bytes, format) = self.content();
+        let about = About { source: self.source.as_deref(), headers: self.headers.kept() };
+        Document { bytes, options: options(format), about }
     }
 
-    /// Those of a document that has been filtered, to read it again as it was matched.
-    pub fn accepted_options(&self) -> ReadOptions {
-        ReadOptions::accepted(self.format(), self.charset)
+    pub fn document(&self, is_lenient: bool) -> Document<'_> {
+        self.read_as(|format| ReadOptions::new(format, self.charset, is_lenient))
+    }
+
+    /// One that has been filtered, to be read again as it was matched.
+    pub fn accepted_document(&self) -> Document<'_> {
+        self.read_as(|format| ReadOptions::accepted(format, self.charset))
     }
 
     pub fn text(&self) -> Cow<'_, str> {
         match self.format() {
+            _ if self.is_multipart() => String::from_utf8_lossy(&self.bytes),
             Format::Json => json_to_utf8(&self.bytes, self.charset),
             _ => to_utf8(&self.bytes, self.charset),
         }
@@ -71,14 +115,15 @@ impl Message {
 
     /// The content type without its parameters.
     pub fn media_type(&self) -> Option<&str> {
-        self.headers.get(Headers::CONTENT_TYPE)?.split(';').next().map(str::trim)
+        self.headers.get(Headers::CONTENT_TYPE).map(media_type)
     }
 
     /// The publisher's own, unless the document was read in another encoding than that names.
     pub fn content_type(&self) -> String {
         const ASSUMED: &str = "application/xml";
         let given = self.headers.get(Headers::CONTENT_TYPE).unwrap_or(ASSUMED);
-        match self.charset.filter(|&charset| charset_in(given).ok().flatten() != Some(charset)) {
+        match self.charset.filter(|&charset| charset_in(given).ok().flatten() != Some(charset) && !self.is_multipart())
+        {
             Some(charset) => format!("{}; charset={}", self.media_type().unwrap_or(ASSUMED), charset.name()),
             None => given.into(),
         }

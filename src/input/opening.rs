@@ -41,6 +41,7 @@ impl Stream<'_> {
                 reader.scanner.reset(Dialect { is_lenient, allows_scalar, has_holes });
                 (self.format, self.start) = (Format::Json, self.decoder.offset());
                 handler.begin();
+                handler.about(self.about);
                 handler.begin_json();
                 Ok(true)
             }
@@ -83,6 +84,7 @@ impl Stream<'_> {
             skips_text: self.is_concatenated(),
         });
         handler.begin();
+        handler.about(self.about);
         (self.format, self.start) = (Format::Xml, self.decoder.offset());
         match opened? {
             None if is_whole => Err(Fault::malformed(0, "the document is empty")),

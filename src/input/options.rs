@@ -19,7 +19,6 @@ pub(crate) enum Leniency {
     /// Faults that have one sensible reading are repaired, and the bytes may overrule the encoding's labels.
     Lenient,
     /// The same repairs, but the labels are taken at their word.
-    #[cfg(any(feature = "store", test))]
     TrustingLabels,
     /// As that, but with the text that the first release gave, to recognise what it stored.
     #[cfg(feature = "store")]
@@ -45,7 +44,6 @@ impl ReadOptions {
 
     /// Reads a document as it was read when it was accepted, strictly or not. `format` and `charset` are those that this
     /// settled on.
-    #[cfg(any(feature = "store", test))]
     pub fn accepted(format: Format, charset: Option<Charset>) -> ReadOptions {
         ReadOptions { format, charset, leniency: Leniency::TrustingLabels }
     }

@@ -1,6 +1,6 @@
 //! Reading a document into a handler.
 
-use super::{Input, ReadOptions};
+use super::{Document, Input, ReadOptions};
 use crate::Limits;
 use crate::json::Scanner;
 use crate::xml::{Charset, DocumentError, DocumentErrorKind, Fault, Handler, Parser};
@@ -24,9 +24,7 @@ impl Reader {
         handler: &mut H,
     ) -> Option<Result<(), DocumentError>> {
         if input.is_split() {
-            let found = input.next_record(&self.parser.limits)?.map(drop);
-            let record = input.document().unwrap_or_default();
-            return Some(found.and_then(|()| self.read(record, input.document_options(), handler).map(drop)));
+            return input.read_part(self, handler);
         }
         let keep = if input.keeps_documents { usize::MAX } else { keep };
         input.stream.decoder.keep_at_most = keep.min(self.parser.limits.max_document_size);
@@ -56,7 +54,15 @@ impl Reader {
         options: ReadOptions,
         handler: &mut H,
     ) -> Result<Option<Charset>, DocumentError> {
-        let mut input = Input::from_bytes(document).with(options);
+        self.read_document(Document::new(document, options), handler)
+    }
+
+    pub fn read_document<H: Handler>(
+        &mut self,
+        document: Document<'_>,
+        handler: &mut H,
+    ) -> Result<Option<Charset>, DocumentError> {
+        let mut input = Input::of(document);
         self.only(&mut input, 0, handler).map(|()| input.settled_charset())
     }
 
@@ -78,6 +84,10 @@ impl Reader {
         }
         let mut repaired = Repaired(String::new());
         self.read(document, ReadOptions::new(super::Format::Json, charset, true), &mut repaired).map(|_| repaired.0)
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.parser.limits
     }
 
     pub fn too_large_to_keep(&self) -> String {

@@ -1,20 +1,21 @@
 //! What the program needs in order to share one input among threads.
 
 use super::lines::Lines;
-use super::stream::{Framing, Skipped, State};
+use super::stream::{Framing, State};
 use super::{Format, Input, ReadOptions, cuts};
-use crate::xml::LineColumn;
+use crate::xml::{About, LineColumn};
 
 /// Cuts one input into parts, and reads each as the whole is read.
 #[derive(Clone, Copy)]
-pub(crate) struct Cutter {
+pub(crate) struct Cutter<'a> {
+    about: About<'a>,
     lines: Option<Lines>,
     options: ReadOptions,
     first_format: Option<Format>,
     keeps_documents: bool,
 }
 
-impl Cutter {
+impl<'a> Cutter<'a> {
     /// Offsets, about `spacing` apart, at which a document probably ends. `bytes` start between two.
     pub fn cuts(self, bytes: &[u8], spacing: usize) -> Box<dyn Iterator<Item = usize> + Send + '_> {
         match self.lines {
@@ -24,8 +25,11 @@ impl Cutter {
         }
     }
 
-    pub fn part(self, bytes: &[u8]) -> Input<'_> {
-        let mut part = Input::from_bytes(bytes).with(self.options);
+    pub fn part<'b>(self, bytes: &'b [u8]) -> Input<'b>
+    where
+        'a: 'b,
+    {
+        let mut part = Input::from_bytes(bytes).with(self.options).about(self.about);
         part.stream.framing = self.lines.map_or(Framing::Concatenated, Framing::Lines);
         part.stream.first_format = self.first_format;
         part.keeps_documents = self.keeps_documents;
@@ -39,28 +43,15 @@ impl Input<'_> {
         !matches!(self.stream.framing, Framing::Whole)
     }
 
-    /// After an error in a concatenation, goes on to the next document, which may mean waiting for it.
-    pub(crate) fn skip_broken(&mut self) -> Option<Skipped> {
-        let skipped = self.stream.recover()?;
-        // The records before the error were answered.
-        let skipped = if self.is_split() { Skipped { before_error: 0, ..skipped } } else { skipped };
-        (skipped.before_error + skipped.after_error > 0).then_some(skipped)
-    }
-
-    pub(crate) fn cutter(&self) -> Cutter {
+    pub(crate) fn cutter(&self) -> Cutter<'_> {
         let lines = if let Framing::Lines(lines) = self.stream.framing { Some(lines) } else { None };
         let (options, first_format) = (self.stream.options, self.stream.first_format);
-        Cutter { lines, options, first_format, keeps_documents: self.keeps_documents }
+        Cutter { about: self.stream.about, lines, options, first_format, keeps_documents: self.keeps_documents }
     }
 
     /// Whether it is certain, without reading on, that no document follows.
     pub(crate) fn has_ended(&self) -> bool {
         !self.is_split() && matches!(self.stream.state, State::Finished)
-    }
-
-    /// The bytes read up to the end of the last document.
-    pub(crate) fn offset(&self) -> u64 {
-        self.stream.decoder.offset()
     }
 
     /// Lets reads grow to `size`, so that there is enough in the buffer to share among threads.

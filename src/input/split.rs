@@ -1,6 +1,7 @@
 //! Cutting a dump into records, each a document that stands alone.
 
-use crate::xml::{Handler, NameTest, Refusal, StartTag, push_declaration};
+use super::ancestors::Ancestors;
+use crate::xml::{Handler, Name, NameTest, Refusal, StartTag, push_declaration};
 use std::collections::VecDeque;
 
 /// A linear path, such as `/rss/channel/item` or `//entry`, at whose elements input is split.
@@ -8,6 +9,8 @@ use std::collections::VecDeque;
 pub struct SplitPath {
     /// Each step's test, and whether `//` stands before it. `None` ends the path, and an alternative may follow.
     steps: Vec<Option<(bool, NameTest)>>,
+    /// If records stand inside their ancestors, the paths of the earlier elements that are kept there.
+    kept: Option<Vec<SplitPath>>,
 }
 
 impl SplitPath {
@@ -19,7 +22,55 @@ impl SplitPath {
         let ended = |steps: Vec<_>| steps.into_iter().map(Some).chain([None]);
         let steps: Vec<_> = alternatives.into_iter().flat_map(ended).collect();
         assert!(steps.len() <= SplitPath::MOST_STEPS + 1);
-        SplitPath { steps }
+        SplitPath { steps, kept: None }
+    }
+
+    /// Has each record stand inside its ancestors, with their attributes, so that XPaths are written as for the whole input.
+    #[must_use]
+    pub fn keeping_ancestors(mut self) -> SplitPath {
+        self.kept.get_or_insert_default();
+        self
+    }
+
+    /// The same, and the elements on `path` that came earlier in those ancestors are kept too.
+    #[must_use]
+    pub fn keeping(mut self, path: SplitPath) -> SplitPath {
+        self.kept.get_or_insert_default().push(path);
+        self
+    }
+
+    pub(crate) fn without_ancestors(self) -> SplitPath {
+        SplitPath { kept: None, ..self }
+    }
+
+    /// The tests of its steps, unless its records stand inside their ancestors.
+    pub(crate) fn tests_of_bare_records(&self) -> Option<Vec<&NameTest>> {
+        self.kept.is_none().then(|| self.steps.iter().flatten().map(|step| &step.1).collect())
+    }
+
+    /// The places in the path at which an alternative ends.
+    pub(super) fn ends(&self) -> u64 {
+        self.steps.iter().rev().fold(0, |ends, step| ends << 1 | u64::from(step.is_none()))
+    }
+
+    /// The steps that a child of the document node may take.
+    pub(super) fn first_steps(&self) -> u64 {
+        self.ends() << 1 | 1
+    }
+
+    fn steps_among(&self, set: u64) -> impl Iterator<Item = (usize, &(bool, NameTest))> {
+        let steps = self.steps.iter().enumerate().filter(move |step| set >> step.0 & 1 == 1);
+        steps.filter_map(|(index, step)| Some((index, step.as_ref()?)))
+    }
+
+    /// The steps that are possible below an element, given those that were possible for it.
+    #[inline]
+    pub(super) fn below(&self, possible: u64, name: Name<'_>) -> u64 {
+        self.steps_among(possible).fold(0, |below, (index, (is_descendant, test))| {
+            below
+                | u64::from(*is_descendant) << index
+                | u64::from(test.admits(name.namespace, name.local)) << (index + 1)
+        })
     }
 }
 
@@ -39,12 +90,14 @@ pub(super) struct Splitter {
     /// More than one only when an entity holds several.
     pub finished: VecDeque<String>,
     pub largest_record: usize,
+    ancestors: Option<Ancestors>,
 }
 
 impl Splitter {
     pub fn new(path: SplitPath) -> Splitter {
         Splitter {
-            ends: path.steps.iter().rev().fold(0, |ends, step| ends << 1 | u64::from(step.is_none())),
+            ends: path.ends(),
+            ancestors: path.kept.clone().map(Ancestors::new),
             path,
             possible: Vec::new(),
             depth_in_record: 0,
@@ -57,9 +110,8 @@ impl Splitter {
         }
     }
 
-    fn steps_among(&self, set: u64) -> impl Iterator<Item = (usize, &(bool, NameTest))> {
-        let steps = self.path.steps.iter().enumerate().filter(move |step| set >> step.0 & 1 == 1);
-        steps.filter_map(|(index, step)| Some((index, step.as_ref()?)))
+    pub fn path(&self) -> &SplitPath {
+        &self.path
     }
 
     pub fn is_in_record(&self) -> bool {
@@ -88,24 +140,27 @@ impl Splitter {
 
     /// Whether an element with this local name could be a record here.
     pub fn would_take(&self, local: &[u8]) -> bool {
-        let mut last_steps = self.steps_among(self.possible.last().copied().unwrap_or_default() & self.ends >> 1);
+        let mut last_steps = self.path.steps_among(self.possible.last().copied().unwrap_or_default() & self.ends >> 1);
         last_steps.any(|(_, (_, test))| test.local.as_deref().is_none_or(|name| name.as_bytes() == local))
     }
 
     /// Whether the path gives its records this local name.
     pub fn has_records_named(&self, local: &[u8]) -> bool {
-        self.steps_among(self.ends >> 1).any(|(_, (_, test))| test.local.as_deref().map(str::as_bytes) == Some(local))
+        self.path
+            .steps_among(self.ends >> 1)
+            .any(|(_, (_, test))| test.local.as_deref().map(str::as_bytes) == Some(local))
     }
 
     /// Forgets the open record, and the elements inside the outermost `depth`.
     pub fn unwind(&mut self, depth: usize) {
         self.possible.truncate(depth + 1);
+        self.ancestors.iter_mut().for_each(|ancestors| ancestors.unwind(depth));
         (self.depth_in_record, self.name_end) = (0, None);
         self.record.clear();
     }
 
     fn check_size(&self, added: usize) -> Result<(), Refusal> {
-        match self.record.len() + added > self.largest_record {
+        match self.record.len() + added + self.ancestors.as_ref().map_or(0, Ancestors::bytes) > self.largest_record {
             true => Err(Refusal::limit("the size of this record", self.largest_record, "max-document-size")),
             false => Ok(()),
         }
@@ -121,9 +176,14 @@ impl Handler for Splitter {
     const WANTS_JSON: bool = true;
 
     fn begin(&mut self) {
-        self.possible = vec![self.ends << 1 | 1];
+        self.possible = vec![self.path.first_steps()];
         (self.depth_in_record, self.name_end) = (0, None);
         self.record.clear();
+        self.ancestors.iter_mut().for_each(Ancestors::begin);
+    }
+
+    fn begin_json(&mut self) {
+        self.ancestors.iter_mut().for_each(|ancestors| ancestors.is_json = true);
     }
 
     fn start(&mut self, tag: &StartTag<'_>) -> Result<(), Refusal> {
@@ -132,17 +192,17 @@ impl Handler for Splitter {
             return Ok(());
         }
         let (name, outer) = (tag.name(), self.possible.last().copied().unwrap_or_default());
-        let mut possible = 0;
-        for (index, (is_descendant, test)) in self.steps_among(outer) {
-            possible |= u64::from(*is_descendant) << index;
-            possible |= u64::from(test.admits(name.namespace, name.local)) << (index + 1);
-        }
+        let possible = self.path.below(outer, name);
         if possible & self.ends == 0 {
             self.possible.push(possible);
-            return Ok(());
+            self.ancestors.iter_mut().for_each(|ancestors| ancestors.start(name, possible == 0));
+            return self.check_size(0);
         }
         self.inherited.clear();
-        tag.inherited().for_each(|(prefix, uri)| push_declaration(&mut self.inherited, prefix, uri));
+        match &mut self.ancestors {
+            Some(ancestors) => ancestors.start_record(name),
+            None => tag.inherited().for_each(|(prefix, uri)| push_declaration(&mut self.inherited, prefix, uri)),
+        }
         self.name_end = Some(1 + name.qualified.len());
         self.last_step = (possible & self.ends).trailing_zeros() as usize - 1;
         self.depth_in_record = 1;
@@ -151,10 +211,17 @@ impl Handler for Splitter {
 
     fn end(&mut self) -> Result<(), Refusal> {
         match self.depth_in_record {
-            0 => drop(self.possible.pop()),
+            0 => {
+                self.possible.pop();
+                self.ancestors.iter_mut().for_each(Ancestors::end);
+            }
             1 => {
                 let next = String::with_capacity(self.record.len().min(16 << 10));
-                self.finished.push_back(std::mem::replace(&mut self.record, next));
+                let record = std::mem::replace(&mut self.record, next);
+                self.finished.push_back(match &mut self.ancestors {
+                    Some(ancestors) => ancestors.around(&record),
+                    None => record,
+                });
             }
             _ => {}
         }
@@ -163,12 +230,14 @@ impl Handler for Splitter {
     }
 
     fn wants_content(&self) -> bool {
-        !self.is_in_record() && !self.is_off_path()
+        !self.is_in_record() && (!self.is_off_path() || self.ancestors.as_ref().is_some_and(Ancestors::may_keep_more))
     }
 
     fn json(&mut self, edit: impl FnOnce(&mut String)) -> Result<(), Refusal> {
-        if self.is_in_record() {
-            edit(&mut self.record);
+        match &mut self.ancestors {
+            _ if self.depth_in_record > 0 => edit(&mut self.record),
+            Some(ancestors) => ancestors.json(edit),
+            None => {}
         }
         self.check_size(0)
     }
@@ -179,7 +248,9 @@ impl Handler for Splitter {
 
     fn source(&mut self, markup: &str) -> Result<(), Refusal> {
         if self.depth_in_record == 0 {
-            return Ok(());
+            let Some(ancestors) = &mut self.ancestors else { return Ok(()) };
+            ancestors.source(markup);
+            return self.check_size(0);
         }
         self.check_size(markup.len())?;
         match self.name_end.take() {

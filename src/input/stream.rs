@@ -6,7 +6,8 @@ use super::recovery::Recovery;
 use super::{Format, ReadOptions, Reader};
 use crate::json::Scanner;
 use crate::xml::{
-    Charset, Decoder, DocumentError, DocumentErrorKind, Fault, Handler, NeverClosed, Parser, Phase, Repairs, Stop,
+    About, Charset, Decoder, DocumentError, DocumentErrorKind, Fault, Handler, NeverClosed, Parser, Phase, Repairs,
+    Stop,
 };
 use std::fmt;
 
@@ -57,6 +58,7 @@ pub(super) struct Stream<'a> {
     pub never_closed: NeverClosed,
     pub repairs: Repairs,
     pub options: ReadOptions,
+    pub about: About<'a>,
     /// The encoding that the last document was read in against its labels.
     pub overruling: Option<Charset>,
     /// That of the current document.
@@ -75,6 +77,7 @@ impl<'a> Stream<'a> {
             never_closed: NeverClosed::default(),
             repairs: Repairs::default(),
             options: ReadOptions::default(),
+            about: About::default(),
             overruling: None,
             format: Format::Xml,
             first_format: None,
@@ -123,6 +126,9 @@ impl<'a> Stream<'a> {
                 {
                     error.message = JSON_READ_AS_XML.into();
                 }
+                if error.kind == DocumentErrorKind::Malformed && self.format == Format::Xml && self.is_in_html(parser) {
+                    error.message += "; this is HTML, which has to be converted to XML first";
+                }
                 let may_be_either = self.options.format == Format::Auto;
                 self.decoder.stop_keeping();
                 self.state = State::Finished;
@@ -145,6 +151,17 @@ impl<'a> Stream<'a> {
                 }
                 Err(error)
             }
+        }
+    }
+
+    /// Whether reading has failed in a web page.
+    #[cold]
+    fn is_in_html(&self, parser: &Parser) -> bool {
+        let begins_so =
+            |start: &str| self.decoder.window().get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start));
+        match parser.open_names().next() {
+            Some(root) => root.eq_ignore_ascii_case(b"html"),
+            None => ["<!doctype html", "doctype html", "<html"].into_iter().any(begins_so),
         }
     }
 

@@ -38,13 +38,12 @@ fn sniff(head: &[u8]) -> Sniffed {
 }
 
 /// Whether input that starts with these bytes is compressed. Six of them are enough.
-#[cfg(feature = "broker")]
 pub(crate) fn is_compressed(head: &[u8]) -> bool {
     matches!(sniff(head), Sniffed::Packed(_))
 }
 
 /// A compressed file may travel with a `Content-Encoding` on top.
-pub(crate) const MOST_LAYERS: usize = 2;
+const MOST_LAYERS: usize = 2;
 
 /// What `reader` gives, with up to [`MOST_LAYERS`] of compression undone.
 pub(crate) fn unpacked<'a>(reader: impl Read + 'a) -> Box<dyn Read + 'a> {

@@ -1,8 +1,8 @@
 //! What a message may grow into.
 
 use super::{Allowance, RecipeOptions, Trailing, Unreadable, unpack};
+use crate::Limits;
 use crate::input::Message;
-use crate::{Limits, Namespaces};
 use std::io::Write;
 
 const ROOMY: usize = 1 << 30;
@@ -17,8 +17,8 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 fn records(bytes: &[u8], trailing: Trailing, mut allowance: Allowance<'_>) -> Result<usize, Unreadable> {
     let options = RecipeOptions { split: Some("/*/*".into()), ..RecipeOptions::default() };
     let message = unpack(Message { bytes: bytes.to_vec().into(), ..Message::default() }, trailing, &mut allowance)?;
-    let recipe = options.recipe(&Namespaces::new(), crate::Format::Xml, false).unwrap();
-    recipe.documents(&message, &Limits::default(), &mut allowance).map(|documents| documents.len())
+    let recipe = options.recipe(&Default::default()).unwrap();
+    recipe.documents(message, (&Limits::default(), false), &mut allowance).map(|documents| documents.len())
 }
 
 #[track_caller]

@@ -79,6 +79,9 @@ impl Condition<'_> {
 }
 
 pub(crate) fn written_path(origin: &str, hops: &[Hop<'_>]) -> String {
+    if let [Hop { namespace: Some(crate::xml::MESSAGE_NAMESPACE), local, .. }] = hops {
+        return crate::xpath::written_header(*local);
+    }
     let step = |hop: &Hop<'_>| {
         let name = match (hop.kind, hop.namespace, hop.local) {
             (HopKind::Text, ..) => "text()".into(),

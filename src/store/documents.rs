@@ -5,8 +5,8 @@ use super::database::{Label, Store};
 use super::error::{Result, StoreError, damaged};
 use super::texts::TextReader;
 use crate::Limits;
-use crate::input::{Format, ReadOptions, Reader};
-use crate::xml::{Charset, charset_named};
+use crate::input::{Document, Format, ReadOptions, Reader};
+use crate::xml::{About, Charset, charset_named};
 use rusqlite::OptionalExtension;
 use std::ops::Range;
 
@@ -28,6 +28,25 @@ pub(crate) struct Record {
 pub(crate) struct Details {
     #[serde(rename = "json", skip_serializing_if = "std::ops::Not::not")]
     pub is_json: bool,
+    /// The kept headers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub headers: Vec<(String, String)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub multipart: Option<Multipart>,
+}
+
+/// Of a multipart message, all bytes are kept, and those of its root part are the document.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Multipart {
+    pub content_type: String,
+    pub root: Range<usize>,
+}
+
+impl Details {
+    /// The document among the bytes that are kept.
+    pub(super) fn content<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
+        self.multipart.as_ref().and_then(|multipart| bytes.get(multipart.root.clone())).unwrap_or(bytes)
+    }
 }
 
 impl Record {
@@ -38,11 +57,24 @@ impl Record {
     #[cfg(feature = "broker")]
     pub fn message(&self, bytes: Vec<u8>) -> crate::input::Message {
         let source = Some(self.source.clone()).filter(|source| !source.is_empty());
-        crate::input::Message { source, ..crate::input::Message::accepted(bytes.into(), self.format(), self.charset) }
+        let crate::input::Message { bytes, charset, headers, .. } =
+            crate::input::Message::accepted(bytes.into(), self.format(), self.charset);
+        let headers = match &self.details.multipart {
+            Some(multipart) => headers.with(crate::input::Headers::CONTENT_TYPE, Some(&multipart.content_type)),
+            None => headers,
+        };
+        let kept = self.details.headers.iter().map(|(name, value)| (&**name, &**value));
+        crate::input::Message { bytes, charset, source, headers: headers.keeping(kept) }
     }
 
-    pub(super) fn options(&self) -> ReadOptions {
-        ReadOptions::accepted(self.format(), self.charset)
+    /// `bytes` are those that are kept for it.
+    pub fn document<'a>(&'a self, bytes: &'a [u8]) -> Document<'a> {
+        let about = About { source: Some(&*self.source).filter(|it| !it.is_empty()), headers: &self.details.headers };
+        Document {
+            bytes: self.details.content(bytes),
+            options: ReadOptions::accepted(self.format(), self.charset),
+            about,
+        }
     }
 
     /// Where a query goes on after this document.

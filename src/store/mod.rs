@@ -31,7 +31,7 @@ mod tests;
 #[cfg(feature = "broker")]
 pub(crate) use database::FORMAT;
 pub(crate) use database::Store;
-pub(crate) use documents::{Record, Scope};
+pub(crate) use documents::{Details, Multipart, Record, Scope};
 pub(crate) use error::StoreError;
 pub(crate) use prune::Retention;
 pub(crate) use query::{Found, Query, Question, Report, Words};

@@ -55,8 +55,10 @@ impl<'s> Recutter<'s> {
     fn check_bytes(&mut self, record: &Record, text: &str) -> Result<()> {
         let bytes = self.store.bytes_through(record, &mut self.texts)?;
         let reads_so = |leniency| {
-            let options = ReadOptions { leniency, ..record.options() };
-            let read = Shredded::read(&bytes, options, &mut self.reader, &mut self.schema, &mut Postings::default());
+            let document = record.document(&bytes);
+            let options = ReadOptions { leniency, ..document.options };
+            let read =
+                Shredded::read(document.bytes, options, &mut self.reader, &mut self.schema, &mut Postings::default());
             read.is_ok_and(|document| document.text == text)
         };
         // The first release dropped the surrogate pairs of a document that it added with repairs.

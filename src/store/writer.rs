@@ -31,6 +31,8 @@ pub(crate) struct Arrival<'a> {
     pub origin: Option<(&'a str, i64)>,
     /// Subscribers, each with the ids that matched, separated by spaces.
     pub matches: Vec<(&'a str, String)>,
+    /// Its format is found out.
+    pub details: Details,
 }
 
 struct Batch {
@@ -166,7 +168,8 @@ impl Batch {
     ) -> Result<(Label, i64)> {
         let (bytes, known, label) =
             (arrival.bytes, schema.paths.len(), self.first_label + self.postings.subtree_count());
-        let document = Shredded::read(bytes, arrival.options, reader, schema, &mut self.postings)?;
+        let document =
+            Shredded::read(arrival.details.content(bytes), arrival.options, reader, schema, &mut self.postings)?;
         schema.note_roots(&document.seen);
         let version = schema.learn(&document.seen, known, label);
         let subtrees = document.cut(schema, version, &mut self.postings);
@@ -204,7 +207,7 @@ impl Batch {
             after,
             original,
         ))?;
-        let details = Details { is_json: document.is_json };
+        let details = Details { is_json: document.is_json, ..arrival.details.clone() };
         if details != Details::default() {
             let mut insert = store.connection.prepare_cached("INSERT INTO details VALUES (?, ?)")?;
             insert.execute((label, serde_json::json!(details).to_string()))?;

@@ -57,6 +57,12 @@ impl Defaults {
     }
 
     #[cfg(feature = "broker")]
+    pub fn for_recipes(&self) -> crate::RecipeDefaults {
+        let Defaults { namespaces, variables, version } = self.clone();
+        crate::RecipeDefaults { namespaces, variables, version, ..Default::default() }
+    }
+
+    #[cfg(feature = "broker")]
     pub fn parse(&self, xpath: &str, limits: &Limits) -> Result<Parsed, XPathError> {
         parse_as(self.version, xpath, &self.namespaces, &self.variables, limits)
     }

@@ -102,7 +102,9 @@ const MOST_SCREENED: usize = 15;
 /// False if the document is malformed.
 fn agree(version: XPathVersion, xpaths: &[String], document: &str, dfa_cache_size: usize) -> bool {
     let limits = Limits { dfa_cache_size, ..limits() };
-    let Ok(tree) = Tree::of(document.as_bytes(), Default::default(), &limits) else { return false };
+    let Ok(tree) = Tree::of(crate::Document::new(document.as_bytes(), Default::default()), &limits) else {
+        return false;
+    };
     let subscription =
         |at: usize| Subscription::new(at.to_string(), &xpaths[at]).with_namespaces(namespaces()).with_version(version);
     let mut builder = FilterBuilder::with_limits(limits.clone());

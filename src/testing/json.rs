@@ -163,7 +163,7 @@ pub fn hold_against_serde(bytes: &[u8]) {
         let by_leaves = Reader::new(&limits).read(bytes, options, &mut leaves);
         assert_eq!([skipping.err(), by_leaves.err()], [answer.clone().err(), answer.clone().err()], "{shown}");
         let theirs = serde_json::from_slice::<Value>(bytes);
-        let tree = match Tree::of(bytes, options, &limits) {
+        let tree = match Tree::of(crate::Document::new(bytes, options), &limits) {
             Ok(tree) => tree,
             Err(error) => {
                 assert!(theirs.is_err() || error.kind() == DocumentErrorKind::Limit, "{shown}: {error}");

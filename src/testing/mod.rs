@@ -30,7 +30,7 @@ pub fn namespaces() -> Namespaces {
 }
 
 pub fn tree(document: &str) -> Tree {
-    let tree = Tree::of(document.as_bytes(), ReadOptions::default(), &Limits::default());
+    let tree = Tree::of(crate::Document::new(document.as_bytes(), ReadOptions::default()), &Limits::default());
     tree.unwrap_or_else(|error| panic!("{document}: {error}"))
 }
 

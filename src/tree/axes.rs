@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{self, Continue};
 impl Tree {
     /// Whether the node is an attribute or a namespace: one with a parent but no siblings.
     pub(super) fn is_attached(&self, node: Node) -> bool {
-        matches!(self.kind(node), Kind::Attribute | Kind::Namespace | Kind::Declaration)
+        matches!(self.kind(node), Kind::Attribute | Kind::Header | Kind::Namespace | Kind::Declaration)
     }
 
     /// The index of the first node that is neither before `node` nor inside it.
@@ -20,7 +20,10 @@ impl Tree {
     pub(super) fn passes(&self, node: Node, axis: Axis, test: &NodeTest) -> bool {
         let kind = self.kind(node);
         match test {
-            NodeTest::Node => true,
+            NodeTest::Name(test) if kind == Kind::Header => {
+                axis == Axis::Attribute && test.namespace.is_some() && self.has_name(node, test)
+            }
+            NodeTest::Node => kind != Kind::Header || axis != Axis::Attribute,
             NodeTest::Text => kind == Kind::Text,
             NodeTest::Comment => kind == Kind::Comment,
             NodeTest::Instruction(target) => {
@@ -99,9 +102,10 @@ impl Tree {
                 };
                 self.upwards(from).skip(skipped).take(taken).inspect(|_| *work += 1).try_for_each(visit)
             }
-            Axis::Attribute | Axis::Namespace if self.kind(from) != Kind::Element => Continue(()),
+            Axis::Attribute if !matches!(self.kind(from), Kind::Element | Kind::Root) => Continue(()),
+            Axis::Namespace if self.kind(from) != Kind::Element => Continue(()),
             Axis::Attribute => (self.furniture(from.index).inspect(|_| *work += 1))
-                .filter(|&at| self.entry(at).kind == Kind::Attribute)
+                .filter(|&at| self.entry(at).kind != Kind::Declaration)
                 .try_for_each(|at| visit(Node::at(at))),
             Axis::Namespace => self.namespaces_of(from, work).into_iter().try_for_each(visit),
         }

@@ -1,8 +1,8 @@
 //! The tree's storage, and building it from events.
 
 use super::names::NameTable;
-use crate::input::{ReadOptions, Reader};
-use crate::xml::{Handler, Name, NameTest, Refusal, StartTag, XML_NAMESPACE};
+use crate::input::{Document, Reader};
+use crate::xml::{About, Handler, Name, NameTest, Refusal, StartTag, XML_NAMESPACE};
 use crate::{DocumentError, Limits};
 use hashbrown::HashMap;
 use std::sync::{LazyLock, OnceLock};
@@ -14,6 +14,8 @@ pub(crate) enum Kind {
     /// An `xmlns` attribute. No axis yields it; namespace nodes refer to it.
     Declaration,
     Attribute,
+    /// A header or the source. Only a test for their own namespace finds them, on the document node's attribute axis.
+    Header,
     Text,
     Comment,
     Instruction,
@@ -109,9 +111,9 @@ impl Tree {
     }
 
     /// The tree of a document in memory.
-    pub fn of(document: &[u8], options: ReadOptions, limits: &Limits) -> Result<Tree, DocumentError> {
+    pub fn of(document: Document<'_>, limits: &Limits) -> Result<Tree, DocumentError> {
         let mut tree = Tree::new(limits.max_tree_memory);
-        Reader::new(limits).read(document, options, &mut tree).map(|_| tree)
+        Reader::new(limits).read_document(document, &mut tree).map(|_| tree)
     }
 
     pub fn new(limit: usize) -> Tree {
@@ -257,8 +259,7 @@ impl Tree {
 
     /// The declarations and attributes of the node at `index`.
     pub(super) fn furniture(&self, index: u32) -> impl Iterator<Item = u32> {
-        (index + 1..self.entry(index).end)
-            .take_while(|&at| matches!(self.entry(at).kind, Kind::Declaration | Kind::Attribute))
+        (index + 1..self.entry(index).end).take_while(|&at| self.is_attached(Node::at(at)))
     }
 
     fn intern_plain(&mut self, name: &str) -> u32 {
@@ -315,6 +316,14 @@ impl Handler for Tree {
         self.push(Kind::Root, unnamed, "");
         self.push(Kind::Declaration, xml, XML_NAMESPACE);
         self.entries[0].end = XML_DECLARATION + 1;
+    }
+
+    fn about(&mut self, about: About<'_>) {
+        about.each(|name, value| {
+            let name = self.names.intern(name);
+            self.push(Kind::Header, name, value);
+        });
+        self.entries[0].end = self.entries.len() as u32;
     }
 
     fn begin_json(&mut self) {

@@ -138,6 +138,12 @@ impl<'t> Evaluator<'t> {
         }
     }
 
+    /// The string of each item of the XPath's value.
+    pub fn strings_of_items(&mut self, expr: &'t Expr) -> Evaluated<Vec<String>> {
+        let value = self.evaluate(expr)?;
+        self.selected(value, super::Select::Text)
+    }
+
     /// `string(expr)` with the root element as context, or in JSON the outermost value.
     #[cfg(feature = "broker")]
     pub fn string_at_root_element(&mut self, expr: &'t Expr) -> Evaluated<String> {

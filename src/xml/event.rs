@@ -1,5 +1,6 @@
 //! The events that the parser hands on.
 
+use super::About;
 use super::error::Refusal;
 use super::namespaces::{BindingId, Scope};
 
@@ -13,6 +14,9 @@ pub(crate) trait Handler {
 
     /// A document begins: forget the last one, finished or not.
     fn begin(&mut self) {}
+
+    /// What is known of the document that has just begun. It comes before all its other events.
+    fn about(&mut self, _about: About<'_>) {}
 
     /// The document that has just begun is JSON.
     fn begin_json(&mut self) {}

@@ -4,6 +4,7 @@
 //! [`Handler`]. quick-xml cuts the tokens; plain tags and plain text, which are most of any document,
 //! take the shortcut in `plain`. Only [`crate::input`] drives the two.
 
+mod about;
 mod attributes;
 mod chars;
 mod declaration;
@@ -26,6 +27,7 @@ mod token;
 mod transcode;
 mod write;
 
+pub(crate) use about::{About, MESSAGE_NAMESPACE, SOURCE_NAME, is_credential};
 pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length, space_length};
 pub(crate) use decoder::{Beginning, Decoder, Opening};
 #[cfg(feature = "store")]

@@ -144,6 +144,7 @@ impl Display for Path {
         let mut needs_slash = true;
         match (&self.start, self.steps.first()) {
             (Start::Root, None) => f.write_str("/")?,
+            (Start::Root, Some(step)) if step.is_to_the_message() => needs_slash = false,
             (Start::Root, _) => {}
             (Start::Context, Some(Step { to: Move::Alternatives(_), .. }) | None) => f.write_str(".")?,
             (Start::Context, Some(step)) if step.is_double_slash() => f.write_str(".")?,
@@ -172,6 +173,9 @@ impl Display for Step {
             Move::Axis(Axis::Child, test) if !matches!(test, NodeTest::Attribute(_) | NodeTest::Namespace) => {
                 test.fmt(f)?
             }
+            Move::Axis(_, NodeTest::Name(test)) if self.is_to_the_message() => {
+                f.write_str(&written_header(test.local.as_deref()))?
+            }
             Move::Axis(Axis::Attribute, test) => write!(f, "@{test}")?,
             Move::Axis(axis, test) => write!(f, "{}::{test}", axis.name())?,
         }
@@ -196,5 +200,13 @@ impl Display for NodeTest {
                 write!(f, "processing-instruction({})", target.as_deref().map(quoted).unwrap_or_default())
             }
         }
+    }
+}
+
+/// The call that stands for an attribute of the document node.
+pub(crate) fn written_header(local: Option<&str>) -> String {
+    match local {
+        Some(crate::xml::SOURCE_NAME) => "source()".into(),
+        _ => format!("header({})", local.map_or("*".into(), quoted)),
     }
 }

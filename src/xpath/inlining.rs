@@ -95,8 +95,10 @@ impl Inliner<'_> {
             let is_constant = |part: &Expr| matches!(part, Expr::Literal(_) | Expr::Constant(_) | Expr::List(_));
             let is_constant = is_constant(value)
                 || matches!(value, Expr::Form(Form::Sequence, items) if items.iter().all(is_constant));
+            // A range makes much work out of few parts.
+            let is_cheap = size <= SMALL && !value.has_part(&|part| matches!(part, Expr::Form(Form::Range, _)));
             let is_movable =
-                is_constant || (!uses.is_in_loop && (uses.count <= 1 || size <= SMALL) && depth <= DEEPEST_MOVED);
+                is_constant || (!uses.is_in_loop && (uses.count <= 1 || is_cheap) && depth <= DEEPEST_MOVED);
             let Some(left) = self.growth_left.checked_sub(uses.count * (size + bytes)).filter(|_| is_movable) else {
                 return self.visit(body);
             };

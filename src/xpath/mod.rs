@@ -30,7 +30,7 @@ mod warnings;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use display::{Operand, quoted, written_name, written_number};
+pub(crate) use display::{Operand, quoted, written_header, written_name, written_number};
 pub use error::XPathError;
 pub(crate) use error::caret_excerpt;
 pub(crate) use function::Function;

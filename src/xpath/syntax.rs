@@ -7,7 +7,7 @@ use super::library::Builtin;
 use super::list::List;
 use super::pattern::Pattern;
 use super::value::Comparison;
-use crate::xml::NameTest;
+use crate::xml::{MESSAGE_NAMESPACE, NameTest};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -209,6 +209,11 @@ impl Step {
         matches!(self.to, Move::Axis(Axis::DescendantOrSelf, NodeTest::Node)) && self.predicates.is_empty()
     }
 
+    /// Whether it leads to a header or to the source.
+    pub fn is_to_the_message(&self) -> bool {
+        matches!(&self.to, Move::Axis(_, NodeTest::Name(test)) if test.namespace.as_deref() == Some(MESSAGE_NAMESPACE))
+    }
+
     pub fn is_positional(&self) -> bool {
         self.predicates.iter().any(Expr::is_positional)
     }
@@ -400,6 +405,12 @@ impl Expr {
     /// Whether `holds` is true of this or of any part, however deep. It does not look into shared parts.
     pub fn has_part(&self, holds: &impl Fn(&Expr) -> bool) -> bool {
         holds(self) || self.parts().into_iter().any(|part| part.has_part(holds))
+    }
+
+    /// Whether it asks for a header or for the source.
+    #[cfg(feature = "store")]
+    pub fn looks_at_the_message(&self) -> bool {
+        self.has_part(&|part| matches!(part, Expr::Path(path) if path.steps.iter().any(Step::is_to_the_message)))
     }
 
     /// As a predicate, whether it can depend on the node's position.

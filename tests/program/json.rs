@@ -81,7 +81,8 @@ fn nats_keeps_the_bytes_and_the_type() {
     let worker = server.worker(&folder, &[]);
     worker.subscribe("t", "/delta > 100");
     folder.run(&["pub", "--url", &worker.url], EDIT).ok();
-    let delivered = read_stream(&server, "twigcast.out.t", 1).remove(0);
+    let delivered = crate::nats::runtime()
+        .block_on(async { read_stream(&server.connect().await.1, "TWIGCAST_OUT", 1).await.remove(0) });
     assert_eq!((&delivered.payload[..], header(&delivered, "Content-Type")), (EDIT.as_bytes(), "application/json"));
 }
 

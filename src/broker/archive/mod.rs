@@ -19,7 +19,7 @@ use super::metrics::Metrics;
 use super::settings::Settings;
 use super::support::{Fatal, FileError, blocking};
 use crate::input::Message;
-use crate::store::{Arrival, Store, StoreError, Writer};
+use crate::store::{Arrival, Details, Multipart, Store, StoreError, Writer};
 use crate::{Limits, lock};
 use health::{Gap, Health};
 use retention::Policy;
@@ -169,9 +169,16 @@ impl Archive {
                 entry.deliveries.iter().map(|delivery| (&*delivery.subscriber, delivery.matches.join(" "))).collect();
             let source = source.as_deref().unwrap_or_default();
             let origin = Some((&**origin, entry.id as i64));
+            let document = entry.document.accepted_document();
+            let start = document.bytes.as_ptr().addr() - bytes.as_ptr().addr();
+            let multipart = entry.document.is_multipart().then(|| Multipart {
+                content_type: entry.document.content_type(),
+                root: start..start + document.bytes.len(),
+            });
             match writer.add(&Arrival {
                 bytes,
-                options: entry.document.accepted_options(),
+                details: Details { headers: document.about.headers.into(), multipart, ..Details::default() },
+                options: document.options,
                 time: entry.time,
                 source,
                 origin,

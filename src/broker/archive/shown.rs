@@ -5,6 +5,7 @@ use crate::store::Record;
 use crate::{Format, Select};
 use serde::Serialize;
 use serde_json::value::RawValue;
+use std::collections::BTreeMap;
 
 #[derive(Serialize)]
 pub(crate) struct Shown {
@@ -21,16 +22,29 @@ pub(crate) struct Shown {
     pub matches: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub format: Option<Format>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
 }
 
 impl Shown {
     pub fn of(record: &Record, select: Select, selected: &[String], paths: Vec<String>) -> Shown {
         let selected = RawValue::from_string(select.as_json_text(selected)).expect("what is selected is sound JSON");
-        Shown { doc: record.id, selected, paths, time: None, source: None, matches: None, format: None }
+        Shown {
+            doc: record.id,
+            selected,
+            paths,
+            time: None,
+            source: None,
+            matches: None,
+            format: None,
+            headers: BTreeMap::new(),
+        }
     }
 
     pub fn with_details(self, record: &Record) -> Shown {
         let format = Some(record.format()).filter(|&format| format == Format::Json);
-        Shown { time: Some(time::format(record.time)), source: Some(record.source.clone()), format, ..self }
+        let headers =
+            record.message(Vec::new()).headers.shown().into_iter().map(|(name, value)| (name, value.into())).collect();
+        Shown { headers, time: Some(time::format(record.time)), source: Some(record.source.clone()), format, ..self }
     }
 }

@@ -43,6 +43,9 @@ impl Backend {
     }
 }
 
+/// An idempotency key that begins so stands for its document whatever the bytes are.
+pub(super) const KEY_OF_AN_ID: &str = "id ";
+
 /// Documents that are published together and in order. If one is malformed, none is.
 pub(super) struct Publication {
     /// Each with its idempotency key, if it has one.

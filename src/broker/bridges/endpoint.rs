@@ -22,6 +22,9 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 /// The longest that connecting, logging in and subscribing may take together.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(20);
 
+/// After so long a silence the system asks whether the other side is still there.
+const IDLE_BEFORE_PROBES: Duration = Duration::from_secs(30);
+
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
@@ -106,14 +109,17 @@ impl Endpoint {
         let Some(&(scheme, protocol)) = PROTOCOLS.iter().find(|known| known.0 == wanted) else {
             return Err(match wanted {
                 "amqp" | "mqtt" | "stomp" => format!("this program was built without the feature {wanted}").into(),
-                _ => "url must begin with mqtt://, amqp:// or stomp://, or with mqtts, amqps or stomps for TLS".into(),
+                _ => {
+                    "url must begin with mqtt://, amqp:// or stomp://, or tcp://; for TLS, add an s, as in mqtts".into()
+                }
             });
         };
         if url.query().is_some() || url.fragment().is_some() || url.path().contains('@') {
             return Err(format!("url takes no parameters; {ESCAPING}").into());
         }
         let host = url.host_str().ok_or("url names no host")?;
-        let port = url.port().unwrap_or(protocol.ports()[usize::from(is_tls)]);
+        let port =
+            url.port().or(protocol.ports().map(|ports| ports[usize::from(is_tls)])).ok_or("url names no port")?;
 
         let from_environment = |name: &String| {
             std::env::var(name).map_err(|_| "password_env names a variable that is not set, or is not text")
@@ -177,6 +183,8 @@ impl Endpoint {
         let connected = TcpStream::connect((&*self.host, self.port)).await;
         let plain = connected.map_err(|error| Broken::new(format!("it cannot be reached: {error}")))?;
         plain.set_nodelay(true).map_err(Broken::new)?;
+        let probes = socket2::TcpKeepalive::new().with_time(IDLE_BEFORE_PROBES).with_interval(IDLE_BEFORE_PROBES / 6);
+        socket2::SockRef::from(&plain).set_tcp_keepalive(&probes).map_err(Broken::new)?;
         let Some(tls) = tls else { return Ok((Box::new(plain), login)) };
         let name = ServerName::try_from(self.host.clone()).map_err(Broken::new)?;
         let secured = tls.connect(name, plain).await.map_err(|error| Broken::new(format!("TLS failed: {error}")))?;

@@ -3,16 +3,41 @@
 //! A connection is never mended. When it breaks it is dropped, and its owner makes another.
 
 use super::{OutletPlan, SourcePlan};
+use crate::broker::support::time;
 use crate::input::{Headers, Message};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use std::time::Duration;
 
 /// The header with an outlet's name for a message, which is the same each time that it is sent.
 pub(in crate::broker) const MESSAGE_ID: &str = "Twigcast-Message-Id";
 
+/// The names that stand for each protocol's own properties.
+pub(super) const CORRELATION_ID: &str = "correlation-id";
+pub(super) const REPLY_TO: &str = "reply-to";
+pub(super) const TYPE: &str = "type";
+pub(super) const PRIORITY: &str = "priority";
+/// In milliseconds since 1970.
+pub(super) const EXPIRES: &str = "expires";
+
+/// The value of [`EXPIRES`] for a message that has so long to live.
+pub(super) fn expiry_after(milliseconds: u64) -> String {
+    time::after(Duration::from_millis(milliseconds)).to_string()
+}
+
+/// How long a message with this value of [`EXPIRES`] has yet to live. `None` if the value is no time.
+pub(super) fn time_to_live(expires: &str) -> Option<Duration> {
+    expires.parse().ok().filter(|&time| time > 0).map(time::until)
+}
+
 pub(in crate::broker) trait Protocol: Send + Sync {
-    /// The usual ports, without TLS and with it.
-    fn ports(&self) -> [u16; 2];
+    /// The usual ports, without TLS and with it, if it has any.
+    fn ports(&self) -> Option<[u16; 2]>;
+
+    /// Whether the server has topics or queues. Otherwise a connection is all there is, and it can only be a source.
+    fn has_destinations(&self) -> bool {
+        true
+    }
 
     /// The keys of a table that only this protocol takes.
     fn own_keys(&self) -> &'static [&'static str];
@@ -97,6 +122,8 @@ pub(in crate::broker) struct Outgoing {
     pub id: String,
     pub content_type: String,
     pub headers: Vec<(&'static str, String)>,
+    /// The publisher's. A protocol sends those that it has a property for as that.
+    pub passed_on: Headers,
     pub body: Bytes,
     /// False if the body is known to have another encoding.
     pub may_be_utf8: bool,

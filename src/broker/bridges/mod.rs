@@ -17,13 +17,14 @@ mod mqtt;
 mod plans;
 #[cfg(feature = "stomp")]
 mod stomp;
+mod tcp;
 mod wire;
 
 pub(super) use plans::{OutletPlan, Plans, SourcePlan};
 
 use std::time::Duration;
 
-/// Each with its URL scheme, which is also the name of its cargo feature.
+/// Each with its URL scheme, which is also the name of its cargo feature if it has one.
 const PROTOCOLS: &[(&str, &dyn link::Protocol)] = &[
     #[cfg(feature = "amqp")]
     ("amqp", &amqp::Amqp),
@@ -31,6 +32,7 @@ const PROTOCOLS: &[(&str, &dyn link::Protocol)] = &[
     ("mqtt", &mqtt::Mqtt),
     #[cfg(feature = "stomp")]
     ("stomp", &stomp::Stomp),
+    ("tcp", &tcp::Tcp),
 ];
 
 /// The waits between tries to connect, which double from the first to the last.

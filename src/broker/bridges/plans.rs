@@ -3,10 +3,13 @@
 use super::endpoint::{Endpoint, in_time};
 use super::link::{self, Consumer, Producer, Rejection};
 use super::loops;
-use crate::Recipe;
+use crate::broker::outbound::Asking;
 use crate::broker::settings::{Config, Format, MqttVersion, OutletSettings, ServerSettings, SourceSettings};
 use crate::broker::support::{Fatal, short_hash};
+use crate::input::KeptNames;
+use crate::intake::Strings;
 use crate::subscription::check_name;
+use crate::{Limits, Recipe};
 use hashbrown::HashSet;
 use std::collections::BTreeSet;
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -23,6 +26,13 @@ pub(in crate::broker) struct SourcePlan {
     pub in_flight: usize,
     pub concurrency: usize,
     pub recipe: Recipe,
+    pub id: Option<Strings>,
+    pub follow: Option<Strings>,
+    /// For the requests of followed links.
+    pub asking: Asking,
+    pub(super) kept_names: KeptNames,
+    pub(super) largest_message: usize,
+    pub(super) limits: Limits,
     pub client_id: Option<String>,
     pub(super) mqtt_version: MqttVersion,
 }
@@ -140,19 +150,35 @@ impl SourcePlan {
     fn new(table: &SourceSettings, config: &Config, names: &mut HashSet<String>) -> Result<SourcePlan, Fatal> {
         let endpoint = endpoint(&table.server, &[])?;
         one_line("from", table.from.as_deref(), 1000)?;
-        let from = table.from.clone().filter(|from| !from.is_empty());
+        let mut from = table.from.clone().filter(|from| !from.is_empty());
+        if !endpoint.protocol.has_destinations() {
+            if from.is_some() || table.server.username.is_some() || table.server.url.contains('@') {
+                return Err(format!("{}:// has no from, and no login", endpoint.scheme).into());
+            }
+            from = Some(format!("{}:{}", endpoint.host, endpoint.port));
+        }
         let from = from.ok_or("from must name a topic filter, a queue or a destination")?;
         endpoint.protocol.check_from(&from).map_err(|why| format!("from: {why}"))?;
-        let recipe = table.recipe.recipe(
-            &config.namespaces_with(&table.namespaces),
-            crate::Format::Xml,
-            config.settings.lenient,
-        );
+        let defaults = config.recipe_defaults(&table.namespaces, config.settings.lenient);
+        let strings = |key, xpath: &Option<String>| {
+            xpath
+                .as_ref()
+                .map(|xpath| Strings::parse(key, xpath, &defaults).map_err(|error| format!("{key}, {error}")))
+                .transpose()
+        };
+        let recipe = table.recipe.recipe(&defaults)?;
+        let kept_names = KeptNames::new(config.settings.keep_header.iter().chain(&table.keep_headers));
         Ok(SourcePlan {
             name: name(table.name.as_ref(), &endpoint, (&from, None), names)?,
             in_flight: count("in_flight", table.in_flight, MOST_IN_FLIGHT, MOST_IN_FLIGHT)?.get(),
             concurrency: count("concurrency", table.concurrency, 1, MOST_CONCURRENCY)?.get(),
-            recipe: recipe.map_err(|error| format!("split, {error}"))?,
+            recipe,
+            id: strings("id", &table.id)?,
+            follow: strings("follow", &table.follow)?,
+            asking: Asking::new(crate::Format::Auto, &table.headers, None)?,
+            kept_names: kept_names.map_err(|why| format!("keep_headers: {why}"))?,
+            largest_message: config.settings.max_body_size,
+            limits: config.limits.clone(),
             client_id: table.server.client_id.clone(),
             mqtt_version: table.server.mqtt_version.unwrap_or_default(),
             endpoint,
@@ -169,6 +195,9 @@ impl OutletPlan {
     fn new(table: &OutletSettings, sources: &[SourcePlan], names: &mut HashSet<String>) -> Result<OutletPlan, Fatal> {
         let special = [("exchange", table.exchange.is_some()), ("mandatory", table.mandatory.is_some())];
         let endpoint = endpoint(&table.server, &special)?;
+        if !endpoint.protocol.has_destinations() {
+            return Err(format!("{}:// is only for sources", endpoint.scheme).into());
+        }
         one_line("exchange", table.exchange.as_deref(), 255)?;
         one_line("to", table.to.as_deref(), 1000)?;
         let exchange = table.exchange.clone().filter(|exchange| !exchange.is_empty());

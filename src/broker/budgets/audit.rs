@@ -155,8 +155,8 @@ impl Auditor {
         let mut builder = FilterBuilder::with_limits(filter.limits().clone());
         entries.iter().for_each(|entry| builder.add(entry.subscription()).expect("it was compiled before"));
         let mut matcher = builder.build().matcher();
-        let options = case.document.options(self.router.is_lenient);
-        let mut run = || time(|| drop(matcher.match_within(case.budget, &case.document.bytes, options)));
+        let document = case.document.document(self.router.is_lenient);
+        let mut run = || time(|| drop(matcher.match_within(case.budget, document)));
         let best = run().min(run());
         // Noise only adds time, and a short run is cheap to repeat.
         if best > case.allowed && best < TURN / 5 { best.min(run()).min(run()) } else { best }

@@ -37,7 +37,8 @@ pub(super) fn picoseconds_for_a_step() -> u64 {
     let lines: String =
         (0..40).map(|n| format!("<line sku='S{n}'><name>Item</name><amount>{n}.5</amount></line>")).collect();
     let tree =
-        Tree::of(format!("<order>{lines}</order>").as_bytes(), Default::default(), &limits).expect("it is well-formed");
+        Tree::of(crate::Document::new(format!("<order>{lines}</order>").as_bytes(), Default::default()), &limits)
+            .expect("it is well-formed");
     let expr = xpath::parse(XPATH, &Namespaces::new(), &limits).expect("it is an XPath");
     let run = |_| {
         let mut evaluator = Evaluator::new(&tree, &limits);

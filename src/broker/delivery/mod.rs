@@ -6,6 +6,7 @@ pub(super) use notice::{History, Notice};
 
 use crate::input::{Format, Headers, Message};
 use crate::{Match, Matches};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -126,12 +127,17 @@ impl Entry {
     /// What event streams and webhooks send for the entry's first delivery.
     pub fn event(&self) -> Event<'_> {
         let delivery = self.deliveries.first();
-        let needs_document = delivery.is_some_and(|it| it.selected.len() < it.matches.len() + it.omitted);
+        let needs_document = delivery.is_some_and(|it| it.selected.len() < (it.matches.len() + it.omitted).max(1));
+        let is_multipart = self.document.is_multipart();
+        let is_binary = needs_document && is_multipart && simdutf8::basic::from_utf8(&self.document.bytes).is_err();
         Event {
             id: self.id,
             matches: delivery.map(|it| &*it.matches),
             document: needs_document.then(|| self.document.text()),
             format: Some(self.document.format()).filter(|&format| format == Format::Json),
+            content_type: is_multipart.then(|| self.document.content_type()),
+            document_base64: is_binary.then(|| BASE64_STANDARD.encode(&self.document.bytes)),
+            headers: self.document.headers.shown(),
             selected: delivery.map(|it| &it.selected).filter(|all| !all.is_empty()),
             source: self.document.source.as_deref(),
             omitted: delivery.map(|it| it.omitted).filter(|&count| count > 0),
@@ -149,6 +155,12 @@ pub(super) struct Event<'a> {
     document: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     format: Option<Format>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    content_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    document_base64: Option<String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    headers: BTreeMap<String, &'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     selected: Option<&'a Selections>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -59,7 +59,7 @@ fn push_element(out: &mut String, name: &str, text: &str) {
 fn push_entry(out: &mut String, entry: &Entry, log: &dyn Log) {
     let limits = Limits::default();
     let text = entry.document.text();
-    let tree = Tree::of(&entry.document.bytes, entry.document.accepted_options(), &limits).ok();
+    let tree = Tree::of(entry.document.accepted_document(), &limits).ok();
     let field = |path: &str| {
         let expr =
             xpath::parse(&format!("normalize-space({path})"), &Namespaces::new().with_default("*"), &limits).ok()?;

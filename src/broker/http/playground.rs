@@ -9,7 +9,7 @@ use crate::filter::explain::{PlanSummary, Trial};
 use crate::input::{Format, ReadOptions};
 use crate::tree::{EvaluationError, Evaluator, Select, Tree, Value as XPathValue};
 use crate::xpath::{self, Expr};
-use crate::{Limits, Recipe, lock};
+use crate::{Document, Limits, lock};
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
@@ -28,7 +28,12 @@ pub(super) async fn dry_run(api: ApiState, caller: Caller, headers: HeaderMap, b
     api.subscriptions.sync().await?;
     let answer = on_the_side(move || {
         let (_turn, router) = (turn, &api.router);
-        let document = documents::of(&api.config, message, &Recipe::default(), &mut room)?.remove(0);
+        let (mut documents, is_bundle) =
+            documents::of(&api.config, message, &documents::recipe_in(&Vec::new(), &api.config)?, &mut room)?;
+        let document = documents
+            .pop()
+            .filter(|_| !is_bundle)
+            .ok_or_else(|| Problem::bad_request("a dry run takes one document, not a zip or a tar"))?;
         let mut matcher = lock(&api.idle_matchers).pop().unwrap_or_else(|| router.live.matcher());
         let answer = router.match_document(&mut matcher, &document).map(|(matches, document)| {
             let mut judge = router.restrictions.judge(&document);
@@ -61,6 +66,9 @@ struct Request {
     document: Option<String>,
     #[serde(default)]
     format: Format,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    source: Option<String>,
 }
 
 pub(super) async fn explain(
@@ -85,7 +93,9 @@ pub(super) async fn explain(
         if let Some(document) = request.document {
             // The document came as a JSON string, so it is UTF-8 whatever its declaration says.
             let options = ReadOptions::new(request.format, Some(encoding_rs::UTF_8), config.settings.lenient);
-            let tree = Tree::of(document.as_bytes(), options, limits)?;
+            let headers: Vec<_> = request.headers.into_iter().collect();
+            let about = crate::xml::About { source: request.source.as_deref(), headers: &headers };
+            let tree = Tree::of(Document { bytes: document.as_bytes(), options, about }, limits)?;
             let run = Trial::of(&request.xpath, &parsed, &tree, limits).map_err(over_limit)?;
             answer["run"] = highlighted(json!(run), &parsed.expr, &tree, limits)?;
         }

@@ -59,6 +59,7 @@ fn status_of(error: &Error) -> StatusCode {
         Error::Unreadable(Unreadable::Document(error)) if error.kind() == DocumentErrorKind::Limit => {
             StatusCode::UNPROCESSABLE_ENTITY
         }
+        Error::Unreadable(why @ Unreadable::InMember(..)) if why.cause() == "limit" => StatusCode::PAYLOAD_TOO_LARGE,
         Error::Unreadable(Unreadable::Charset(_)) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         Error::Unreadable(Unreadable::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
         Error::Invalid(_)

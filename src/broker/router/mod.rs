@@ -13,8 +13,9 @@ pub(super) use restrictions::{RestrictionTable, Restrictions};
 use super::delivery::{Delivery, Notice, Routed};
 use super::metrics::Metrics;
 use super::settings::Config;
-use super::support::Panicked;
-use crate::input::Message;
+use super::support::{Fatal, Panicked};
+use crate::input::{KeptNames, Message};
+use crate::subscription::check_name;
 use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher, Matches, lock};
 use budgets::Budgets;
 use hashbrown::HashMap;
@@ -39,6 +40,10 @@ pub(super) struct Router {
     pub queue: Queue,
     pub threads: usize,
     pub is_lenient: bool,
+    /// The headers that are kept, whichever way a document comes.
+    pub kept_names: KeptNames,
+    /// Who gets the documents that nobody else does.
+    unmatched: Option<String>,
     /// Documents matched since the start, for the subscriptions that have matched any.
     match_counts: Mutex<HashMap<String, u64>>,
     /// The channel has no bound of its own: a job is submitted only by a holder of [`Room`].
@@ -46,8 +51,9 @@ pub(super) struct Router {
 }
 
 impl Router {
-    pub fn start(config: &Config) -> std::io::Result<Arc<Router>> {
+    pub fn start(config: &Config) -> Result<Arc<Router>, Fatal> {
         let settings = &config.settings;
+        settings.unmatched.iter().try_for_each(|name| check_name("subscriber of --unmatched", name))?;
         let threads = settings.threads.map_or_else(crate::filter::every_core, usize::from);
         let (jobs, waiting) = mpsc::channel::<Job>();
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
@@ -64,6 +70,8 @@ impl Router {
             jobs,
             queue: Queue::new(settings.max_queue_size),
             is_lenient: settings.lenient,
+            kept_names: KeptNames::new(&settings.keep_header).map_err(|why| format!("--keep-header: {why}"))?,
+            unmatched: settings.unmatched.clone(),
             threads,
         });
         let waiting = Arc::new(Mutex::new(waiting));
@@ -111,7 +119,7 @@ impl Router {
         document: &'a Message,
     ) -> Result<(Matches<'a>, Message), DocumentError> {
         let budget = self.budgets.for_document(document.bytes.len());
-        let matches = matcher.match_within(budget, &document.bytes, document.options(self.is_lenient))?;
+        let matches = matcher.match_within(budget, document.document(self.is_lenient))?;
         Ok((matches, Message { charset: matches.settled_charset(), ..document.clone() }))
     }
 
@@ -135,6 +143,9 @@ impl Router {
         let mut deliveries = Delivery::all(matches);
         let mut judge = self.restrictions.judge(&document);
         deliveries.retain(|delivery| judge.admits(&delivery.subscriber));
+        if let Some(name) = self.unmatched.as_ref().filter(|name| deliveries.is_empty() && judge.admits(name)) {
+            deliveries.push(Delivery { subscriber: name.clone(), ..Delivery::default() });
+        }
         let mut overruns = Vec::new();
         // An overrun would tell a subscriber something of a document that it may not see. Those are left to the audit.
         for overrun in matches.overruns().filter(|it| it.costly().take(1).all(|it| judge.admits(it.subscriber()))) {

@@ -80,7 +80,7 @@ impl Judge<'_> {
         let tree = self.tree.get_or_insert_with(|| {
             let limits = Limits { max_tree_memory: limits.max_tree_memory, ..Limits::for_accepted() };
             forget_the_time();
-            let tree = Tree::of(&self.document.bytes, self.document.accepted_options(), &limits);
+            let tree = Tree::of(self.document.accepted_document(), &limits);
             tree.map_err(|error| EvaluationError::Limit(error.to_string()))
         });
         match tree.as_ref().map_err(Clone::clone).and_then(|tree| Evaluator::new(tree, limits).is_match(expr)) {

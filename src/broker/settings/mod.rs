@@ -15,7 +15,7 @@ use crate::input::Message;
 use crate::intake::Allowance;
 use crate::limits::size::parse as size;
 use crate::subscription::Defaults;
-use crate::{Limits, Namespaces};
+use crate::{Limits, Namespaces, RecipeDefaults};
 use clap::builder::RangedI64ValueParser;
 use humantime::parse_duration;
 use serde::{Deserialize, Deserializer};
@@ -40,6 +40,17 @@ impl Config {
     /// namespace, whichever that is.
     pub(super) fn namespaces_with(&self, own: &BTreeMap<String, String>) -> Namespaces {
         self.defaults.namespaces.overlaid(self.tables.namespaces.clone()).with_default("*").overlaid(own.clone())
+    }
+
+    /// For the recipe of a `[[feed]]` or a `[[source]]`.
+    pub(super) fn recipe_defaults(&self, own: &BTreeMap<String, String>, lenient: bool) -> RecipeDefaults {
+        let (namespaces, format) = (self.namespaces_with(own), crate::Format::Xml);
+        RecipeDefaults { namespaces, format, lenient, ..self.defaults.for_recipes() }
+    }
+
+    /// How the filter reads what a recipe has made.
+    pub(super) fn reading(&self) -> (&Limits, bool) {
+        (&self.limits, self.settings.lenient)
     }
 
     /// What a message may grow into, whichever way it came.
@@ -77,6 +88,12 @@ pub(crate) struct Settings {
     /// Repair HTML entities, bare &, control characters and stray windows-1252 bytes
     #[arg(long)]
     pub lenient: bool,
+    /// Let XPaths see this header, and pass it on with documents; a name may end in *
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub keep_header: Vec<String>,
+    /// Give this subscriber each document that matches no subscription
+    #[arg(long, value_name = "SUBSCRIBER")]
+    pub unmatched: Option<String>,
     /// How many threads filter [default: every core]
     #[arg(long, value_name = "N", value_parser = threads())]
     #[serde(deserialize_with = "threads_in_config")]

@@ -27,7 +27,8 @@ impl Tables {
     /// Says which key of a bridge stands in the wrong kind of table, if any does.
     pub fn misplaced_key(config: &toml::Table) -> Option<String> {
         let of_outlets = ["to", "exchange", "mandatory", "subscribers", "max_attempts"];
-        let of_sources = ["from", "split", "namespaces", "lenient", "concurrency"];
+        let of_sources =
+            ["from", "split", "unwrap", "follow", "id", "keep_headers", "namespaces", "lenient", "concurrency"];
         let misplaced = |(kind, foreign, home): (&str, &[&str], &str)| {
             config.get(kind)?.as_array()?.iter().zip(1..).find_map(|(table, number)| {
                 let key = foreign.iter().find(|&key| table.get(key).is_some())?;
@@ -58,6 +59,9 @@ pub(in crate::broker) struct FeedSettings {
     #[serde(flatten)]
     pub recipe: RecipeOptions,
     pub id: Option<String>,
+    pub follow: Option<String>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
     #[serde(default)]
     pub namespaces: BTreeMap<String, String>,
     pub backfill: Option<bool>,
@@ -95,6 +99,12 @@ pub(in crate::broker) struct SourceSettings {
     pub server: ServerSettings,
     pub name: Option<String>,
     pub from: Option<String>,
+    #[serde(default)]
+    pub keep_headers: Vec<String>,
+    pub id: Option<String>,
+    pub follow: Option<String>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
     #[serde(flatten)]
     pub recipe: RecipeOptions,
     #[serde(default)]

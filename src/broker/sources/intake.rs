@@ -1,7 +1,9 @@
 //! What a source may ask of the core.
 
+use super::fetch::Hosts;
 use crate::broker::backend::{Log, Publication, PublishError, Receipt, StorageError};
 use crate::broker::error::Result;
+use crate::broker::outbound::Outbound;
 use crate::broker::router::{QueueFull, Room, Router};
 use crate::broker::support::Panicked;
 use std::sync::Arc;
@@ -11,6 +13,8 @@ use std::sync::Arc;
 pub(in crate::broker) struct Intake {
     router: Arc<Router>,
     log: Arc<dyn Log>,
+    pub(super) outbound: Arc<Outbound>,
+    pub(super) hosts: Arc<Hosts>,
 }
 
 /// What became of one document.
@@ -21,8 +25,8 @@ pub(super) enum Verdict {
 }
 
 impl Intake {
-    pub fn new(router: Arc<Router>, log: Arc<dyn Log>) -> Intake {
-        Intake { router, log }
+    pub fn new(router: Arc<Router>, log: Arc<dyn Log>, outbound: Arc<Outbound>) -> Intake {
+        Intake { router, log, outbound, hosts: Arc::default() }
     }
 
     /// Room in the queue, which the source grows by each byte that it reads.

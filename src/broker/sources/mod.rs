@@ -7,7 +7,9 @@
 
 pub(super) mod bridge;
 pub(super) mod feeds;
+mod fetch;
 mod intake;
+mod links;
 mod nats;
 
 pub(super) use intake::Intake;

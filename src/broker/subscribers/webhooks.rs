@@ -87,7 +87,7 @@ impl Webhook {
         if let Some(key) = &self.key {
             request = request.header("webhook-signature", signature(key, &id, timestamp, &body));
         }
-        for (name, value) in entry.document.headers.trace() {
+        for (name, value) in entry.document.headers.to_send(crate::broker::support::web::FRAMING) {
             request = request.header(name, value);
         }
         let request = request

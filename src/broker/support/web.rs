@@ -62,3 +62,25 @@ impl fmt::Display for RequestError {
 }
 
 impl std::error::Error for RequestError {}
+
+/// The headers that mean something to HTTP itself, or to the broker's API.
+pub(in crate::broker) const FRAMING: &[&str] = &[
+    "host",
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "transfer-encoding",
+    "te",
+    "trailer",
+    "upgrade",
+    "expect",
+    "accept-encoding",
+    "idempotency-key",
+    "webhook-*",
+];
+
+/// A header's value as UTF-8, or failing that as Latin-1.
+pub(in crate::broker) fn header_text(value: &reqwest::header::HeaderValue) -> std::borrow::Cow<'_, str> {
+    let bytes = value.as_bytes();
+    str::from_utf8(bytes).map_or_else(|_| encoding_rs::mem::decode_latin1(bytes), Into::into)
+}

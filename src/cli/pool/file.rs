@@ -41,7 +41,11 @@ impl<'a> SharedFile<'a> {
 
     /// Parts that probably hold whole documents, with their offsets. One starts at `offset`.
     /// An error ends them, and is left for the ordinary reading to meet.
-    pub(super) fn parts_from(&self, mut offset: u64, cutter: Cutter) -> impl Iterator<Item = (u64, Vec<u8>)> + Send {
+    pub(super) fn parts_from(
+        &self,
+        mut offset: u64,
+        cutter: Cutter<'_>,
+    ) -> impl Iterator<Item = (u64, Vec<u8>)> + Send {
         let mut slack = FIRST_SLACK;
         std::iter::from_fn(move || {
             let mut bytes = Vec::new();

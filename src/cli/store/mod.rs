@@ -169,12 +169,14 @@ impl Receiver for Adder<'_> {
 fn add(args: &AddArgs) -> Outcome {
     let limits = args.limits.limits();
     let recipe = options::recipe(&args.recipe, &args.language)?;
-    let sources = sources(&args.inputs, recipe.format);
+    let mut choice = recipe.choice.clone();
+    let sources = sources(&args.inputs, &mut choice);
     let progress = Progress::new(&sources);
     let writer = with_bar(|progress| Writer::open_or_create(&args.db, &limits, progress))?;
     let mut adder = Adder { writer, lines: String::new(), progress: &progress };
-    let read = DocumentReader { recipe: &recipe, reader: Reader::new(&limits), progress: &progress }
-        .read_all(&sources, &mut adder);
+    let read =
+        DocumentReader { recipe: &recipe, reader: Reader::new(&limits), progress: &progress, choice, headers: &[] }
+            .read_all(&sources, &mut adder);
     let refused = read.and_then(|refused| adder.commit().map(|()| refused));
     progress.finish();
     Ok(Status::of(true, refused? > 0))

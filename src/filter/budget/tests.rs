@@ -31,7 +31,7 @@ type Overrun = (u64, Excess, Vec<String>);
 /// The ids that match an order, and the overruns.
 fn answer(matcher: &mut Matcher, budget: Budget) -> (Vec<String>, Vec<Overrun>) {
     let order = order();
-    let matches = matcher.match_within(budget, order.as_bytes(), Default::default()).unwrap();
+    let matches = matcher.match_within(budget, crate::Document::from_bytes(order.as_bytes())).unwrap();
     assert_eq!(matches.len(), matches.iter().count());
     let overruns = matches.overruns().map(|it| (it.payer, it.excess, it.costly().map(|it| it.id().into()).collect()));
     (matches.ids().map(String::from).collect(), overruns.collect())
@@ -100,7 +100,7 @@ fn selections_share_a_budget_across_layers_and_stay_with_their_matches() {
     let mut matcher = live.matcher();
     assert_eq!(answer(&mut matcher, BUDGET).1, [(1, Excess::Selection, ids(&large))]);
     let order = order();
-    let matches = matcher.match_within(BUDGET, order.as_bytes(), Default::default()).unwrap();
+    let matches = matcher.match_within(BUDGET, crate::Document::from_bytes(order.as_bytes())).unwrap();
     let selected: Vec<_> = matches.iter().map(|found| (found.id(), found.selected().unwrap().concat())).collect();
     let (within, small) = selected.split_at(selected.len() - 2);
     assert_eq!(small, [("small", "<amount>0</amount>".into()), ("admin", "<amount>1</amount>".into())]);
@@ -124,7 +124,7 @@ fn a_budget_changes_no_answer_that_it_leaves() {
     let (mut matcher, order) = (filter.matcher(), order());
     for steps in (0..24).map(|power| (1 << power) - 1) {
         let budget = Budget { steps, ..Budget::default() };
-        let matches = matcher.match_within(budget, order.as_bytes(), Default::default()).unwrap();
+        let matches = matcher.match_within(budget, crate::Document::from_bytes(order.as_bytes())).unwrap();
         let answered = expected.iter().filter(|id| matches.failures().all(|failure| failure.id() != *id));
         assert_eq!(matches.ids().collect::<Vec<_>>(), answered.collect::<Vec<_>>(), "{steps} steps");
     }

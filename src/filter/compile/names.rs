@@ -3,6 +3,7 @@
 use super::ids::DerivedId;
 use crate::collections::{Id, Interner};
 use crate::plan::{Hop, HopKind};
+use crate::xml::MESSAGE_NAMESPACE;
 
 /// A node's kind and name, as far as any subscription can tell. As the label of an NFA
 /// transition, its "other" parts admit anything.
@@ -15,12 +16,14 @@ pub(crate) struct Symbol {
 
 const OTHER: u32 = 0;
 const NO_NAMESPACE: u32 = 1;
+/// That of headers and the source, which only a label with this namespace admits.
+const MESSAGE: u32 = 2;
 const KIND_BITS: u32 = 2;
 /// The kind after those of hops. Its "local name" is the jump.
 const JUMP: u32 = 3;
 /// The numbers of the names that subscriptions use start here.
 const FIRST_LOCAL: u32 = OTHER + 1;
-const FIRST_NAMESPACE: u32 = NO_NAMESPACE + 1;
+const FIRST_NAMESPACE: u32 = MESSAGE + 1;
 
 impl Symbol {
     pub const TEXT: Symbol = Symbol::new(HopKind::Text, OTHER, OTHER);
@@ -60,7 +63,8 @@ impl Symbol {
     /// The distinct labels that admit this symbol.
     pub fn labels(self) -> impl Iterator<Item = Symbol> {
         let locals = [Some(self.kind_index()), (self.local != self.kind_index()).then_some(self.local)];
-        let namespaces = [Some(OTHER), (self.namespace != OTHER).then_some(self.namespace)];
+        let namespaces =
+            [(self.namespace != MESSAGE).then_some(OTHER), (self.namespace != OTHER).then_some(self.namespace)];
         (locals.into_iter().flatten())
             .flat_map(move |local| namespaces.into_iter().flatten().map(move |namespace| Symbol { local, namespace }))
     }
@@ -68,7 +72,7 @@ impl Symbol {
     #[inline]
     pub fn admits(self, node: Symbol) -> bool {
         (self.local == node.local || self.local == node.kind_index())
-            && (self.namespace == node.namespace || self.namespace == OTHER)
+            && (self.namespace == node.namespace || self.namespace == OTHER && node.namespace != MESSAGE)
     }
 
     /// One of 64 bits, for a quick "no" when a state's labels are searched.
@@ -81,6 +85,8 @@ impl Symbol {
 pub(crate) struct Names {
     locals: Interner,
     namespaces: Interner,
+    /// Whether any subscription asks for a header or for the source.
+    pub has_message_labels: bool,
 }
 
 impl Names {
@@ -88,8 +94,10 @@ impl Names {
         let namespace = match namespace {
             None => OTHER,
             Some("") => NO_NAMESPACE,
+            Some(MESSAGE_NAMESPACE) => MESSAGE,
             Some(uri) => self.namespaces.intern(uri.as_bytes()) + FIRST_NAMESPACE,
         };
+        self.has_message_labels |= namespace == MESSAGE;
         Symbol::new(kind, local.map_or(OTHER, |local| self.locals.intern(local.as_bytes()) + FIRST_LOCAL), namespace)
     }
 
@@ -103,6 +111,7 @@ impl Names {
             kind: [HopKind::Element, HopKind::Attribute, HopKind::Text][label.kind_index() as usize],
             namespace: match label.namespace {
                 NO_NAMESPACE => Some(""),
+                MESSAGE => Some(MESSAGE_NAMESPACE),
                 number => text(&self.namespaces, number.checked_sub(FIRST_NAMESPACE)),
             },
             local: text(&self.locals, (label.local >> KIND_BITS).checked_sub(FIRST_LOCAL)),
@@ -113,7 +122,11 @@ impl Names {
     pub fn symbol(&self, kind: HopKind, namespace: &str, local: &str) -> Symbol {
         let namespace = match namespace {
             "" => NO_NAMESPACE,
-            uri => self.namespaces.find(uri.as_bytes()).map_or(OTHER, |index| index + FIRST_NAMESPACE),
+            uri => match self.namespaces.find(uri.as_bytes()) {
+                Some(index) => index + FIRST_NAMESPACE,
+                None if uri == MESSAGE_NAMESPACE => MESSAGE,
+                None => OTHER,
+            },
         };
         Symbol::new(kind, self.locals.find(local.as_bytes()).map_or(OTHER, |index| index + FIRST_LOCAL), namespace)
     }

@@ -18,7 +18,7 @@ use crate::filter::compile::{Anchor, DerivedId, ProbeId, Probed, Program, Subscr
 use crate::filter::version::Layer;
 use crate::plan::{HopKind, Property};
 use crate::tree::EvaluationError;
-use crate::xml::{Attribute, Name, Refusal, StartTag};
+use crate::xml::{About, Attribute, Name, Refusal, StartTag};
 
 const NO_NAME: Name<'static> = Name { qualified: "", local: "", namespace: "" };
 
@@ -110,6 +110,17 @@ impl Engine {
     pub fn begin_document(&mut self, program: &Program) {
         self.open_document(program);
         self.capture_if_tested(program);
+    }
+
+    #[inline]
+    pub fn about(&mut self, program: &Program, about: About<'_>) {
+        if program.nfa.names.has_message_labels {
+            about.each(|name, value| {
+                let symbol = program.nfa.names.symbol(HopKind::Attribute, name.namespace, name.local);
+                self.framed_attribute(program, symbol, Attribute { name, value, is_id: false });
+            });
+            self.ledger.arm(program);
+        }
     }
 
     pub(super) fn open_document(&mut self, program: &Program) {

@@ -243,7 +243,7 @@ impl Engine {
             *next = tree.next_beside(node);
             let kind = match tree.kind(node) {
                 Kind::Element => Some(HopKind::Element),
-                Kind::Attribute => Some(HopKind::Attribute),
+                Kind::Attribute | Kind::Header => Some(HopKind::Attribute),
                 Kind::Text => Some(HopKind::Text),
                 _ => None,
             };

@@ -21,8 +21,13 @@ const GROWTH: usize = 64 << 10;
 
 type Rule = fn(&mut Expr, &Limits);
 
-const RULES: [Rule; 4] =
-    [settle_pattern, folding::fold, spellings::token_as_keyword, spellings::shapes_one_path_at_a_time];
+const RULES: [Rule; 5] = [
+    settle_pattern,
+    folding::fold,
+    spellings::data_as_its_nodes,
+    spellings::token_as_keyword,
+    spellings::shapes_one_path_at_a_time,
+];
 
 /// These turn long choices among constants into one lookup.
 const LIST_RULES: [Rule; 2] = [lists::sequence_as_list, |expr, _| join_choices(expr)];

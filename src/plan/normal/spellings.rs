@@ -2,7 +2,7 @@
 
 use crate::Limits;
 use crate::xpath::form::Form;
-use crate::xpath::library::Builtin;
+use crate::xpath::library::{Builtin, Takes};
 use crate::xpath::strings::words;
 use crate::xpath::{Expr, Function, Type};
 
@@ -33,5 +33,24 @@ pub(super) fn shapes_one_path_at_a_time(expr: &mut Expr, _: &Limits) {
     {
         let covers = |path: &Expr| Expr::Call(Function::GeoCovers, vec![path.clone(), lat.clone(), lon.clone()]);
         *expr = Expr::Or(paths.iter().map(covers).collect());
+    }
+}
+
+/// `data(nodes)` is its nodes wherever they are atomised anyway, or only counted.
+pub(super) fn data_as_its_nodes(expr: &mut Expr, _: &Limits) {
+    let Expr::Form(form, parts) = expr else { return };
+    for (at, part) in parts.iter_mut().enumerate() {
+        let is_atomised = match form {
+            Form::General(_) | Form::Value(_) | Form::Arithmetic(_) | Form::Cast(_) | Form::Castable(_) => true,
+            Form::Call(Builtin::Count | Builtin::Empty | Builtin::Exists | Builtin::String, _) => true,
+            Form::Call(builtin, _) => matches!(builtin.parameter(at).0, Takes::Atomic(_)),
+            _ => false,
+        };
+        if let Expr::Form(Form::Call(Builtin::Data, _), inner) = part
+            && is_atomised
+            && inner[0].is_nodes()
+        {
+            *part = inner.swap_remove(0);
+        }
     }
 }

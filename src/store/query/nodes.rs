@@ -110,7 +110,7 @@ impl<'s> Nodes<'s> {
         self.subtrees_parsed += (record.labels.end - record.labels.start) as u64;
         self.documents_parsed += 1;
         self.in_tree = None;
-        self.reader.read(&bytes, record.options(), &mut self.tree).map_err(unreadable)?;
+        self.reader.read_document(record.document(&bytes), &mut self.tree).map_err(unreadable)?;
         Ok(&self.tree)
     }
 

@@ -106,7 +106,7 @@ impl Results<'_, '_> {
             }
         };
         let doubted = sorted(std::mem::take(&mut join.doubted));
-        let select = self.query.select;
+        let (select, needs_message) = (self.query.select, expr.looks_at_the_message());
         if candidates.is_none() && doubted.is_empty() && self.visitor.is_none() && !self.query.scope.needs_records() {
             self.report.nodes += found.len();
             return Ok(ControlFlow::Continue(()));
@@ -114,7 +114,8 @@ impl Results<'_, '_> {
         let documents = join.documents_of(&sorted([begins(&found), doubted.clone()].concat()));
         self.each(documents, |document| {
             let own = within(&found, document);
-            let is_whole = has_between(&doubted, document.begin, document.end)
+            let is_whole = needs_message
+                || has_between(&doubted, document.begin, document.end)
                 || (matches!(goal, Goal::Nodes(_)) && select.is_some() && own[0].path == Schema::DOCUMENT);
             match (goal, &candidates, select) {
                 _ if is_whole => {

@@ -22,7 +22,11 @@ fn one_store_answers_on_both_formats_as_the_evaluator_does() {
             if rng.bool() {
                 writer.commit().unwrap();
             }
-            trees.push((id, Tree::of(text.as_bytes(), options, &Limits::default()).unwrap(), text));
+            trees.push((
+                id,
+                Tree::of(crate::Document::new(text.as_bytes(), options), &Limits::default()).unwrap(),
+                text,
+            ));
         }
         writer.commit().unwrap();
         trees.iter().for_each(|(id, _, text)| assert_eq!(bytes(&writer.store, *id).unwrap(), text.as_bytes()));

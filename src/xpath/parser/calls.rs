@@ -2,13 +2,15 @@
 
 use super::{Parser, Parsing};
 use crate::Limits;
+use crate::xml::{MESSAGE_NAMESPACE, NameTest, SOURCE_NAME};
 use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Form, Target};
 use crate::xpath::function::Function;
 use crate::xpath::lexer::Token;
 use crate::xpath::library::{Builtin, CODE_POINTS, FUNCTIONS, PREFIXES, Takes, counterpart, left_out};
 use crate::xpath::pattern::{Dialect, Pattern, PatternError};
-use crate::xpath::syntax::Expr;
+use crate::xpath::syntax::{Axis, Expr, NodeTest, Operator, Path, Start, Step};
+use crate::xpath::value::Comparison;
 
 /// An argument, and where it starts.
 type Argument = (usize, Expr);
@@ -75,6 +77,9 @@ impl Parser<'_> {
             Some((prefix, _)) => format!("{prefix}:{local}"),
             None => written.to_owned(),
         };
+        if matches!(&*name, "header" | "source") {
+            return self.call_on_the_message(&name, first);
+        }
         if let Some((function @ (Function::GeoCovers | Function::GeoDistance), count, _)) = Function::named(&name) {
             return self.call_on_places(function, count, first);
         }
@@ -118,6 +123,34 @@ impl Parser<'_> {
             builtin.flags_index().and_then(|flags| literal_pattern(&arguments, flags, Dialect::Strict, self.limits));
         let pattern = pattern.transpose().map_err(|why| self.error(places[1], format!("{}: {why}", why.code())))?;
         Ok(Expr::Form(Form::Call(builtin, pattern), arguments))
+    }
+
+    /// `header()` and `source()` are the values of attributes of the document node.
+    fn call_on_the_message(&mut self, name: &str, first: Option<Argument>) -> Parsing<Expr> {
+        let (at, count) = (self.start, usize::from(name == "header"));
+        self.advance()?;
+        let mut arguments: Vec<_> = first.into_iter().chain(self.arguments()?).collect();
+        self.check_arity(name, at, (count, count), arguments.len())?;
+        let named = |local: Option<&str>| {
+            let test = NameTest { namespace: Some(MESSAGE_NAMESPACE.into()), local: local.map(Into::into) };
+            Step::new(Axis::Attribute, NodeTest::Name(test))
+        };
+        let step = match arguments.pop() {
+            None => named(Some(SOURCE_NAME)),
+            Some((_, Expr::Literal(name))) => named(Some(&name.to_ascii_lowercase())),
+            Some((_, name)) if name.is_context_free() => {
+                let own = Expr::Call(Function::LocalName, vec![Expr::context_node()]);
+                let wanted = vec![(Operator::Compare(Comparison::Equal), Expr::Call(Function::LowerCase, vec![name]))];
+                named(None).with_predicates(&[Expr::Chain(Box::new(own), wanted)])
+            }
+            Some((place, _)) => return Err(self.error(place, "a header's name cannot depend on the context node")),
+        };
+        let attribute = vec![Expr::Path(Path { start: Start::Root, steps: vec![step] })];
+        Ok(match (self.is_3_1, count) {
+            (false, _) => Expr::Call(Function::String, attribute),
+            (true, 0) => Expr::Form(Form::Call(Builtin::String, None), attribute),
+            (true, _) => Expr::Form(Form::Call(Builtin::Data, None), attribute),
+        })
     }
 
     /// Both versions read a coordinate as `number` does.
@@ -165,6 +198,9 @@ impl Parser<'_> {
     }
 
     fn call_in_1_0(&mut self, name: &str, at: usize) -> Parsing<Expr> {
+        if matches!(name, "header" | "source") {
+            return self.call_on_the_message(name, None);
+        }
         let Some((function, least, most)) = Function::named(name.strip_prefix("fn:").unwrap_or(name)) else {
             return Err(self.no_such_function(name, at, Function::names()));
         };

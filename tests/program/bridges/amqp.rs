@@ -178,3 +178,8 @@ fn one_full_queue_holds_up_no_other_on_both_back_ends() {
         assert_eq!(wait_for_state(&broker, "outlets", "ok")["dead"], 0);
     }
 }
+
+#[test]
+fn a_request_can_be_answered() {
+    a_request_crosses_with_its_properties(&rabbit().server);
+}

@@ -279,3 +279,21 @@ fn workers_share_a_source_and_take_turns_at_an_outlet(server: &Server, states: [
     [&mut taken, &mut expected].into_iter().for_each(|bodies| bodies.sort());
     assert_eq!(taken, expected);
 }
+
+/// A request keeps its properties and the headers that are named, and an envelope that is empty holds nothing up.
+fn a_request_crosses_with_its_properties(server: &Server) {
+    let keys = "keep_headers = ['correlation-id', 'reply-to', 'x-*']\nunwrap = '/envelope'";
+    let scene = Scene::new(server, "request", keys, "");
+    let (broker, mut sender, taker) = scene.start(&[]);
+    broker.subscribe("eu", "header('X-REGION') = 'eu' and header('reply-to') = '/queue/answers'");
+    sender.send(&scene.from, "<envelope/>");
+    let headers = json!({"correlation-id": "c 7", "reply-to": "/queue/answers", "X-Region": "eu", "note": "private"});
+    sender.send_with(&scene.from, "<envelope>&lt;request/></envelope>", headers.clone());
+    taker.wait_for(1);
+    let taken = taker.taken().remove(0);
+    assert_eq!((&*taken.body, &taken.headers["note"]), ("<request/>", &Value::Null));
+    for name in ["correlation-id", "reply-to", "X-Region"] {
+        assert_eq!(taken.headers[name], headers[name]);
+    }
+    assert_error(&dead(&broker, "sources", 1)[0], "unwrap selects nothing");
+}

@@ -212,3 +212,8 @@ fn a_reload_adds_changes_and_removes_bridges() {
     broker.reload("reloaded the files");
     assert_eq!(broker.get("/v1/health").ok(), json!({"feeds": [], "webhooks": []}));
 }
+
+#[test]
+fn a_request_can_be_answered() {
+    a_request_crosses_with_its_properties(&Server::mosquitto(""));
+}

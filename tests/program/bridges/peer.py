@@ -45,6 +45,10 @@ class Mqtt:
         for name, value in headers.items():
             if name == "content-type":
                 own.ContentType = value
+            elif name == "correlation-id":
+                own.CorrelationData = value.encode()
+            elif name == "reply-to":
+                own.ResponseTopic = value
             else:
                 own.UserProperty = (name, value)
         sent = self.client.publish(to, body, qos=1, properties=own)
@@ -55,6 +59,8 @@ class Mqtt:
         def got(_client, _data, message):
             headers = dict(getattr(message.properties, "UserProperty", []))
             headers["content-type"] = getattr(message.properties, "ContentType", None)
+            headers["correlation-id"] = getattr(message.properties, "CorrelationData", b"").decode()
+            headers["reply-to"] = getattr(message.properties, "ResponseTopic", None)
             show(message.topic, message.payload, headers)
 
         self.client.on_message = got
@@ -81,6 +87,8 @@ class Amqp:
     def send(self, to, body, headers):
         own = self.properties(headers.get("content-type"), None, headers, 2, message_id=headers.get("message-id"))
         own.correlation_id = bytes.fromhex(headers.get("hex-correlation-id", "")) or None
+        own.correlation_id = headers.pop("correlation-id", own.correlation_id)
+        own.reply_to = headers.pop("reply-to", None)
         self.channel.basic_publish("", to, body, own, mandatory=True)
 
     def take(self, source):
@@ -88,6 +96,7 @@ class Amqp:
         say("ready")
         for method, own, body in self.channel.consume(source):
             more = {"content-type": own.content_type, "persistent": own.delivery_mode == 2}
+            more |= {"correlation-id": own.correlation_id, "reply-to": own.reply_to}
             show(method.routing_key, body, {**(own.headers or {}), **more})
             self.channel.basic_ack(method.delivery_tag)
 

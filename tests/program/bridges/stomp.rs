@@ -73,3 +73,8 @@ fn a_text_is_utf_8_whatever_its_content_type_names() {
         assert_eq!(events.document(), "<d>Köln</d>");
     }
 }
+
+#[test]
+fn a_request_can_be_answered() {
+    a_request_crosses_with_its_properties(&activemq());
+}

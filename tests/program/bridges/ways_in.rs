@@ -120,7 +120,7 @@ fn a_source_reads_json_only_if_its_format_says_so() {
     for body in [r#"{"d": 1}"#, "{'d': 2,}", r#"{"d": ?}"#, END] {
         sender.send(&scene.from, body);
     }
-    assert_eq!(taker.until(END), [r#"{"d": 1}"#, r#"{"d": 2}"#]);
+    assert_eq!(taker.bodies_until(END), [r#"{"d": 1}"#, r#"{"d": 2}"#]);
     assert_error(&dead(&broker, "sources", 1)[0], "expected a JSON value");
 
     let plain = Scene::new(&server, "xml", "", "");

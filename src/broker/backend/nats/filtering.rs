@@ -42,9 +42,23 @@ impl Nats {
     }
 
     fn route(&self, matcher: &mut Matcher, envelope: &mut Envelope) -> Result<Routed, Unreadable> {
-        let message = letters::message(Some(&envelope.headers), envelope.payload.clone());
+        let (names, settings) = (&self.router.kept_names, &self.config.settings);
+        let mut message = letters::message(Some(&envelope.headers), envelope.payload.clone(), names);
+        // The subject stands in for a missing source. Deliveries need it only for those who read them by XPaths again.
+        let is_noted = !names.is_empty() || settings.store || !settings.restrict.is_empty();
+        if message.source.is_none() {
+            message.headers = message.headers.keeping([(crate::xml::SOURCE_NAME, envelope.subject.as_str())]);
+        }
+        if is_noted {
+            envelope.note_kept(&message, names);
+        }
         let mut allowance = self.config.allowance(&message);
         let document = unpack(message, Trailing::Refused, &mut allowance)?;
+        if crate::input::Bundle::in_memory(&document.bytes).is_some() {
+            return Err(Unreadable::Unfit(
+                "a message on the input is one document; send a zip or a tar over HTTP or a bridge".into(),
+            ));
+        }
         let was_packed = is_compressed(&envelope.payload);
         if was_packed {
             check_size(&document, self.client.max_payload()).map_err(Unreadable::TooLarge)?;

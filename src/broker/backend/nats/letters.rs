@@ -2,7 +2,8 @@
 
 use super::stream::StoredMessage;
 use crate::broker::delivery::{Delivery, Entry};
-use crate::input::{Headers, Message, charset_in};
+use crate::input::{Headers, KeptNames, Message, charset_in};
+use crate::xml::is_credential;
 use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
 use bytes::Bytes;
 
@@ -16,6 +17,8 @@ const OMITTED: &str = "Twigcast-Subscriptions-Omitted";
 const DOCUMENT: &str = "Twigcast-Document";
 const ORIGIN: &str = "Twigcast-Origin";
 const SELECTED: &str = "Twigcast-Selected";
+/// The kept headers as JSON, so that every worker knows which they are. Workers drop an input's `Twigcast-` headers.
+const KEPT: &str = "Kept-Twigcast";
 pub(super) const ERROR: &str = "Twigcast-Error";
 pub(super) const SUBSCRIBER: &str = "Twigcast-Subscriber";
 pub(super) const SOURCE: &str = "Content-Location";
@@ -112,6 +115,14 @@ impl Envelope {
         }
     }
 
+    /// Has its deliveries say which headers are kept. Once any are, credentials no longer go on with them.
+    pub fn note_kept(&mut self, document: &Message, names: &KeptNames) {
+        if !names.is_empty() {
+            self.headers = without(Some(&self.headers), is_credential);
+        }
+        note_kept(&mut self.headers, document);
+    }
+
     /// Makes it hold a document that was unpacked from it, or was read in another encoding than it names.
     pub fn replace_content(&mut self, document: &Message) {
         let is_outdated = |name: &str| ["content-type", "content-encoding", "content-length"].contains(&name);
@@ -124,15 +135,28 @@ impl Envelope {
 /// The headers from which [`message`] knows all that is known of a document.
 pub(super) fn describing(document: &Message) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    document.headers.iter().for_each(|(name, value)| set(&mut headers, name, value));
+    document.headers.to_send(&[]).for_each(|(name, value)| headers.insert(name, value));
+    document.headers.usual().for_each(|(name, value)| set(&mut headers, name, value));
+    note_kept(&mut headers, document);
     document.charset.iter().for_each(|_| set(&mut headers, Headers::CONTENT_TYPE, &document.content_type()));
     document.source.iter().for_each(|source| set(&mut headers, SOURCE, source));
     headers
 }
 
-pub(super) fn message(headers: Option<&HeaderMap>, bytes: Bytes) -> Message {
+fn note_kept(headers: &mut HeaderMap, document: &Message) {
+    if !document.headers.kept().is_empty() {
+        set_own(headers, KEPT, serde_json::json!(document.headers.kept()).to_string());
+    }
+}
+
+/// `names` say which of its plain headers are kept too.
+pub(super) fn message(headers: Option<&HeaderMap>, bytes: Bytes, names: &KeptNames) -> Message {
+    let noted: Option<Vec<(String, String)>> = header(headers, KEPT).and_then(|json| serde_json::from_str(json).ok());
     let all = headers.into_iter().flat_map(HeaderMap::iter);
-    let kept = Headers::among(all.filter_map(|(name, values)| Some((name.as_ref(), values.first()?.as_str()))));
+    let all = all.filter_map(|(name, values)| Some((name.as_ref(), values.first()?.as_str())));
+    let none = KeptNames::default();
+    let own = Headers::among(all, if noted.is_some() { &none } else { names }, &[]);
+    let kept = own.keeping(noted.iter().flatten().map(|(name, value)| (&**name, &**value)));
     Message { bytes, charset: None, source: header(headers, SOURCE).map(str::to_owned), headers: kept }
 }
 
@@ -226,19 +250,20 @@ pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
     let get = |name| header(message.headers.as_ref(), name);
     let delivery = Delivery {
         subscriber: message.subject.strip_prefix(prefix)?.into(),
-        matches: get(SUBSCRIPTIONS)?.split(',').map(str::to_owned).collect(),
+        matches: get(SUBSCRIPTIONS)?.split_terminator(',').map(str::to_owned).collect(),
         selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
         omitted: get(OMITTED).and_then(|count| count.parse().ok()).unwrap_or_default(),
     };
     let id = get(DOCUMENT)?.parse().ok()?;
     let origin = get(ORIGIN).map(str::to_owned);
-    let charset = get(Headers::CONTENT_TYPE).map_or(Ok(None), charset_in).ok()?;
+    let document = self::message(message.headers.as_ref(), message.payload, &KeptNames::default());
+    let charset = document.root().ok()?.headers.get(Headers::CONTENT_TYPE).map_or(Ok(None), charset_in).ok()?;
     Some(Entry {
         position: message.place.position,
         id,
         origin,
         time: message.place.time,
-        document: Message { charset, ..self::message(message.headers.as_ref(), message.payload) }.for_delivery(),
+        document: Message { charset, ..document }.for_delivery(),
         deliveries: vec![delivery],
     })
 }

@@ -66,7 +66,7 @@ impl Nats {
         let check = move |_: &mut crate::Matcher| {
             let mut reader = Reader::new(&config.limits);
             let letter = |(document, key): (Message, Option<String>)| {
-                reader.read(&document.bytes, document.options(config.settings.lenient), &mut Unheeded)?;
+                reader.read_document(document.document(config.settings.lenient), &mut Unheeded)?;
                 check_size(&document, largest).map_err(StorageError::TooLarge)?;
                 let mut headers = letters::describing(&document);
                 key.into_iter().for_each(|key| letters::set(&mut headers, "Nats-Msg-Id", &key));

@@ -3,7 +3,7 @@
 use super::Database;
 use super::group::{Group, Outcome, Retention};
 use super::reserve::{PAGE_BYTES, Reserve};
-use crate::broker::backend::{Change, PublishError, Receipt, Result, StorageError};
+use crate::broker::backend::{Change, KEY_OF_AN_ID, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Delivery, Entry, Routed, StoredDelivery};
 use crate::broker::router::{Room, Router};
 use crate::broker::settings::Settings;
@@ -36,7 +36,10 @@ impl Pending {
     pub fn new(routed: Routed, key: Option<String>) -> Pending {
         Pending {
             rows: rows_of(&routed.deliveries, &routed.document),
-            key: key.map(|key| (key, digest(&SHA256, &routed.document.bytes))),
+            key: key.map(|key| {
+                let compared = if key.starts_with(KEY_OF_AN_ID) { &[][..] } else { &routed.document.bytes };
+                (key, digest(&SHA256, compared))
+            }),
             routed,
         }
     }

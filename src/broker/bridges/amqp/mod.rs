@@ -2,10 +2,11 @@
 
 mod connection;
 mod legible;
+mod properties;
 
 use super::link::{Answer, Arrival, Broken, Consumer, Outgoing, Producer, Protocol, Rejection, Result};
 use super::{OutletPlan, SourcePlan};
-use crate::input::Headers;
+use crate::input::KeptNames;
 use connection::broken;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, FuturesOrdered};
@@ -14,7 +15,7 @@ use hashbrown::HashMap;
 use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
-use lapin::{BasicProperties, Channel, Confirmation, Connection, ExchangeKind};
+use lapin::{Channel, Confirmation, Connection, ExchangeKind};
 use std::collections::VecDeque;
 use std::time::Duration;
 use tokio::time::{Interval, interval, sleep};
@@ -31,8 +32,8 @@ fn short(text: &str) -> Result<ShortString, Rejection> {
 }
 
 impl Protocol for Amqp {
-    fn ports(&self) -> [u16; 2] {
-        [5672, 5671]
+    fn ports(&self) -> Option<[u16; 2]> {
+        Some([5672, 5671])
     }
 
     fn own_keys(&self) -> &'static [&'static str] {
@@ -74,6 +75,7 @@ impl Protocol for Amqp {
                 connection,
                 channel,
                 queue: plan.from.clone(),
+                kept_names: plan.kept_names.clone(),
                 deliveries,
                 lengths,
                 length: None,
@@ -139,6 +141,7 @@ struct QueueReader {
     connection: Connection,
     channel: Channel,
     queue: String,
+    kept_names: KeptNames,
     deliveries: lapin::Consumer,
     lengths: BoxStream<'static, Option<u64>>,
     length: Option<u64>,
@@ -147,14 +150,15 @@ struct QueueReader {
 }
 
 impl QueueReader {
-    fn arrival(&mut self, Delivery { delivery_tag, properties, data, .. }: Delivery) -> Arrival {
+    fn arrival(&mut self, Delivery { delivery_tag, routing_key, properties, data, .. }: Delivery) -> Arrival {
         self.unacknowledged.push_back(delivery_tag);
-        let own = properties.headers().iter().flat_map(|table| table.inner()).filter_map(|(name, value)| {
-            Some((name.as_str(), str::from_utf8(value.as_long_string()?.as_bytes()).ok()?))
-        });
-        let content_type = properties.content_type().iter().map(|it| ("content-type", it.as_str()));
         let id = properties.message_id().as_ref().map(ToString::to_string);
-        Arrival::new(data.into(), self.queue.clone(), id, Headers::among(content_type.chain(own)))
+        Arrival::new(
+            data.into(),
+            self.queue.clone(),
+            id,
+            properties::headers(&properties, routing_key.as_str(), &self.kept_names),
+        )
     }
 }
 
@@ -244,11 +248,10 @@ impl Producer for Publisher {
         for (name, value) in message.headers {
             headers.insert(short(name)?, AMQPValue::LongString(value.into()));
         }
-        let properties = BasicProperties::default()
+        let properties = properties::passing_on(&message.passed_on, headers)
             .with_delivery_mode(PERSISTENT)
             .with_message_id(id.clone())
-            .with_content_type(short(&message.content_type)?)
-            .with_headers(headers);
+            .with_content_type(short(&message.content_type)?);
         let (channel, exchange, options) = (self.channel.clone(), self.exchange.clone(), self.options);
         let publishing =
             async move { channel.basic_publish(exchange, key, options, &message.body, properties).await?.await };

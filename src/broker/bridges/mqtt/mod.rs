@@ -24,8 +24,8 @@ fn shared_filter(from: &str) -> Option<&str> {
 }
 
 impl Protocol for Mqtt {
-    fn ports(&self) -> [u16; 2] {
-        [1883, 8883]
+    fn ports(&self) -> Option<[u16; 2]> {
+        Some([1883, 8883])
     }
 
     fn own_keys(&self) -> &'static [&'static str] {
@@ -55,6 +55,7 @@ impl Protocol for Mqtt {
         Box::pin(async move {
             let window = Some(plan.in_flight as u16);
             let (mut session, welcome) = Session::open(&plan.endpoint, plan.mqtt_version, client_id, window).await?;
+            session.kept_names = plan.kept_names.clone();
             let had_session = welcome.has_session;
             // A session that is there may have been cut off before it subscribed.
             packets::subscribe(plan.mqtt_version, &plan.from, &mut session.wire.outbound)?;
@@ -84,6 +85,7 @@ impl Protocol for Mqtt {
 struct Session {
     wire: Wire,
     version: MqttVersion,
+    kept_names: crate::input::KeptNames,
 }
 
 impl Session {
@@ -94,7 +96,7 @@ impl Session {
         receive_maximum: Option<u16>,
     ) -> Result<(Session, Welcome)> {
         let (socket, login) = endpoint.open().await?;
-        let mut session = Session { wire: Wire::new(socket), version };
+        let mut session = Session { wire: Wire::new(socket), version, kept_names: Default::default() };
         packets::connect(version, client_id, login, receive_maximum, &mut session.wire.outbound)?;
         let Packet::Welcome(welcome) = session.next().await? else {
             return Err(Broken::new("it did not answer as an MQTT server does"));
@@ -107,7 +109,7 @@ impl Session {
 
     async fn next(&mut self) -> Result<Packet> {
         loop {
-            match packets::read(self.version, &mut self.wire.inbound)? {
+            match packets::read(self.version, &self.kept_names, &mut self.wire.inbound)? {
                 Some(packet) => return Ok(packet),
                 None => self.wire.exchange(true).await?,
             }
@@ -118,7 +120,7 @@ impl Session {
     async fn next_several(&mut self) -> Result<Vec<Packet>> {
         let mut all = vec![self.next().await?];
         while self.wire.inbound.first().is_some_and(|&first| first != packets::DISCONNECT[0]) {
-            let Some(packet) = packets::read(self.version, &mut self.wire.inbound)? else { break };
+            let Some(packet) = packets::read(self.version, &self.kept_names, &mut self.wire.inbound)? else { break };
             all.push(packet);
         }
         Ok(all)
@@ -189,7 +191,7 @@ impl Producer for Publisher {
         while self.last_id == 0 || self.unanswered.contains_key(&self.last_id) {
             self.last_id = self.last_id.wrapping_add(1);
         }
-        let Session { wire, version } = &mut self.session;
+        let Session { wire, version, .. } = &mut self.session;
         packets::publish(*version, self.last_id, message, self.welcome.largest_packet, &mut wire.outbound)?;
         self.unanswered.insert(self.last_id, number);
         Ok(())

@@ -5,8 +5,9 @@
 
 use crate::broker::bridges::endpoint::Login;
 use crate::broker::bridges::link::{Answer, Arrival, Broken, MESSAGE_ID, Outgoing, Rejection, Result};
+use crate::broker::bridges::link::{CORRELATION_ID, EXPIRES, REPLY_TO, expiry_after, time_to_live};
 use crate::broker::settings::MqttVersion::{self, V3, V5};
-use crate::input::Headers;
+use crate::input::{Headers, KeptNames};
 use bytes::{Buf, BytesMut};
 use rumqttc::mqttbytes::{self as bytes3, v4 as v3};
 use rumqttc::v5::mqttbytes::{self as bytes5, v5};
@@ -17,6 +18,8 @@ pub(super) const KEEP_ALIVE_SECONDS: u16 = 30;
 /// The protocol's own limit. No lower one is announced, since a server drops what is over that without a word.
 pub(super) const LARGEST_PACKET: usize = 268_435_455;
 const SESSION_SECONDS: u32 = 30 * 24 * 3600;
+/// A source takes it for a message's id, by which it drops repeats.
+const FRAMING: &[&str] = &["message-id"];
 const PACKET_TOO_LARGE: u8 = 0x95;
 
 /// What a server allows.
@@ -84,14 +87,31 @@ pub(super) fn publish(
         true => Err(Rejection::TooLarge { size, largest }),
         false => Ok(()),
     };
-    let Outgoing { to, content_type, headers, body, .. } = message;
+    let Outgoing { to, content_type, headers, passed_on, body, .. } = message;
     if version == V3 {
         let publish = v3::Publish { pkid, ..v3::Publish::from_bytes(to, bytes3::QoS::AtLeastOnce, body) };
         check(publish.size())?;
         return publish.write(out).map(drop).map_err(|error| Rejection::Refused(error.to_string()));
     }
     let user_properties = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
-    let properties = v5::PublishProperties { content_type: Some(content_type), user_properties, ..Default::default() };
+    let mut properties =
+        v5::PublishProperties { content_type: Some(content_type), user_properties, ..Default::default() };
+    // A server closes the connection over a character that Unicode sets apart as none.
+    let is_none = |c: char| matches!(c, '\u{FDD0}'..='\u{FDEF}') || u32::from(c) & 0xFFFE == 0xFFFE;
+    for (name, value) in passed_on.to_send(FRAMING) {
+        let value = value.replace(is_none, "\u{FFFD}");
+        match (&*name.to_ascii_lowercase(), time_to_live(&value)) {
+            (CORRELATION_ID, _) => properties.correlation_data = Some(Headers::bytes_of(&value).into()),
+            (REPLY_TO, _) if !value.is_empty() && !value.contains(['+', '#']) => {
+                properties.response_topic = Some(value)
+            }
+            (EXPIRES, Some(life)) => {
+                properties.message_expiry_interval =
+                    Some(life.as_millis().div_ceil(1000).clamp(1, u32::MAX.into()) as u32);
+            }
+            _ => properties.user_properties.push((name.into(), value)),
+        }
+    }
     let publish = v5::Publish { pkid, ..v5::Publish::new(to, bytes5::QoS::AtLeastOnce, body, Some(properties)) };
     check(publish.size())?;
     publish.write(out).map(drop).map_err(|error| Rejection::Refused(error.to_string()))
@@ -106,7 +126,7 @@ fn unreadable(error: impl std::fmt::Display) -> Broken {
 }
 
 /// Takes the first packet out of the buffer, if all of it is there.
-pub(super) fn read(version: MqttVersion, buffer: &mut BytesMut) -> Result<Option<Packet>> {
+pub(super) fn read(version: MqttVersion, names: &KeptNames, buffer: &mut BytesMut) -> Result<Option<Packet>> {
     if buffer.first().is_some_and(|first| ![2, 3, 4, 9, 13, 14].contains(&(first >> 4))) {
         return Err(unreadable("check the port, and whether it needs mqtts"));
     }
@@ -136,7 +156,7 @@ pub(super) fn read(version: MqttVersion, buffer: &mut BytesMut) -> Result<Option
             Err(Broken { why: format!("it closed the connection: {}", reason(code)), may_be_refusal })
         }
         _ if version == V3 => read_v3(buffer).map(Some),
-        _ => read_v5(buffer).map(Some),
+        _ => read_v5(names, buffer).map(Some),
     }
 }
 
@@ -172,7 +192,7 @@ fn read_v3(buffer: &mut BytesMut) -> Result<Packet> {
     })
 }
 
-fn read_v5(buffer: &mut BytesMut) -> Result<Packet> {
+fn read_v5(names: &KeptNames, buffer: &mut BytesMut) -> Result<Packet> {
     Ok(match v5::Packet::read(buffer, None).map_err(unreadable)? {
         v5::Packet::ConnAck(v5::ConnAck { code: v5::ConnectReturnCode::Success, session_present, properties }) => {
             let properties = properties.as_ref();
@@ -192,11 +212,23 @@ fn read_v5(buffer: &mut BytesMut) -> Result<Packet> {
             _ => return Err(refused("a subscription at QoS 1", answer.return_codes)),
         },
         v5::Packet::Publish(v5::Publish { pkid, topic, payload, retain, properties, .. }) => {
-            let v5::PublishProperties { content_type, user_properties, .. } = properties.unwrap_or_default();
-            let own = user_properties.iter().map(|(name, value)| (&**name, &**value));
+            let properties = properties.unwrap_or_default();
+            let own = properties.user_properties.iter().map(|(name, value)| (&**name, &**value));
             let is_id = |name: &str| name.eq_ignore_ascii_case(MESSAGE_ID) || name.eq_ignore_ascii_case("message-id");
             let id = own.clone().find(|(name, _)| is_id(name)).map(|(_, id)| id.to_owned()).or(retained_id(retain));
-            let headers = Headers::among(content_type.as_deref().map(|it| ("content-type", it)).into_iter().chain(own));
+            let correlation = properties.correlation_data.as_deref().map(Headers::value_of);
+            let expires = properties.message_expiry_interval.map(|seconds| expiry_after(1000 * u64::from(seconds)));
+            let known = [
+                (Headers::CONTENT_TYPE, properties.content_type.as_deref()),
+                (CORRELATION_ID, correlation.as_deref()),
+                (REPLY_TO, properties.response_topic.as_deref()),
+                (EXPIRES, expires.as_deref()),
+            ];
+            let headers = Headers::among(
+                known.into_iter().filter_map(|(name, value)| Some((name, value?))).chain(own),
+                names,
+                FRAMING,
+            );
             Packet::Publish(pkid, Arrival::new(payload, String::from_utf8_lossy(&topic).into(), id, headers))
         }
         _ => Packet::Other,

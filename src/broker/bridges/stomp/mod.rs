@@ -7,10 +7,12 @@ mod frame;
 mod tests;
 
 use super::endpoint::Endpoint;
-use super::link::{Answer, Arrival, Broken, Consumer, MESSAGE_ID, Outgoing, Producer, Protocol, Rejection, Result};
+use super::link::{
+    Answer, Arrival, Broken, Consumer, EXPIRES, MESSAGE_ID, Outgoing, PRIORITY, Producer, Protocol, Rejection, Result,
+};
 use super::wire::Wire;
 use super::{OutletPlan, SourcePlan, loops};
-use crate::input::{Headers, Message, charset_in};
+use crate::input::{Headers, KeptNames, Message, charset_in};
 use crate::xml::to_utf8;
 use bytes::{Buf, Bytes};
 use frame::{Decoder, Head, Step};
@@ -22,6 +24,28 @@ use std::time::Duration;
 const PROMISED_BEAT: u64 = 30_000;
 const WANTED_BEAT: u64 = 10_000;
 
+/// The headers that mean something to STOMP, or to ActiveMQ or RabbitMQ.
+const FRAMING: &[&str] = &[
+    "destination",
+    "message-id",
+    "subscription",
+    "ack",
+    "receipt",
+    "transaction",
+    "persistent",
+    "redelivered",
+    "timestamp",
+    "login",
+    "passcode",
+    "original-destination",
+    "transformation*",
+    "amq-*",
+    "amq_*",
+    "activemq.*",
+    "amqp-*",
+    "scheduledJobId",
+];
+
 pub(super) struct Stomp;
 
 fn is_topic(destination: &str) -> bool {
@@ -29,8 +53,8 @@ fn is_topic(destination: &str) -> bool {
 }
 
 impl Protocol for Stomp {
-    fn ports(&self) -> [u16; 2] {
-        [61613, 61614]
+    fn ports(&self) -> Option<[u16; 2]> {
+        Some([61613, 61614])
     }
 
     fn own_keys(&self) -> &'static [&'static str] {
@@ -87,8 +111,13 @@ impl Protocol for Stomp {
             }
             session.write("SUBSCRIBE", headers, &[]);
             let is_fleeting = ["/exchange/", "/temp-"].iter().any(|start| plan.from.starts_with(start));
-            let mut subscriber =
-                Subscriber { session, is_fleeting, early: Vec::new(), unacknowledged: VecDeque::new() };
+            let mut subscriber = Subscriber {
+                session,
+                is_fleeting,
+                kept_names: plan.kept_names.clone(),
+                early: Vec::new(),
+                unacknowledged: VecDeque::new(),
+            };
             // The receipt may come after the first message, whose beginning shows as much.
             while !subscriber.session.wire.inbound.starts_with(b"MESSAGE") {
                 if let Some((head, body)) = subscriber.session.buffered()? {
@@ -210,6 +239,7 @@ struct Subscriber {
     session: Session,
     /// Whether the destination keeps nothing once the connection has ended.
     is_fleeting: bool,
+    kept_names: KeptNames,
     /// Read, but not yet handed on.
     early: Vec<Arrival>,
     unacknowledged: VecDeque<String>,
@@ -224,7 +254,9 @@ impl Subscriber {
         }
         let tag = head.get("ack").ok_or_else(|| Broken::new("it sent a message that cannot be acknowledged"))?;
         let id = head.get(MESSAGE_ID).or(head.get("message-id")).map(str::to_owned);
-        let headers = Headers::among(head.headers.iter().map(|(name, value)| (&**name, &**value)));
+        let headers = head.headers.iter().map(|(name, value)| (&**name, &**value));
+        // ActiveMQ writes 0 for never.
+        let headers = Headers::among(headers.filter(|&header| header != (EXPIRES, "0")), &self.kept_names, FRAMING);
         let mut arrival = Arrival::new(body, head.get("destination").unwrap_or_default().into(), id, headers);
         if head.get("content-length").is_none() {
             read_as_text(&mut arrival.message);
@@ -302,7 +334,20 @@ impl Producer for Sender {
         let length = (!goes_as_text(&message)).then_some(("content-length", &*length));
         let headers =
             own.into_iter().chain(length).chain(message.headers.iter().map(|(name, value)| (*name, &**value)));
-        self.session.write("SEND", headers, &message.body);
+        // A server closes the connection over a property that is no number.
+        let spelled = |(name, value): (&'_ str, &str)| match &*name.to_ascii_lowercase() {
+            PRIORITY => value.parse::<u8>().is_ok().then(|| PRIORITY.to_owned()),
+            EXPIRES => value.parse::<i64>().is_ok().then(|| EXPIRES.to_owned()),
+            known @ ("correlation-id" | "reply-to" | "type") => Some(known.to_owned()),
+            _ => Some(name.to_owned()),
+        };
+        let passed_on: Vec<_> =
+            message.passed_on.to_send(FRAMING).filter_map(|header| Some((spelled(header)?, header.1))).collect();
+        self.session.write(
+            "SEND",
+            headers.chain(passed_on.iter().map(|(name, value)| (&**name, *value))),
+            &message.body,
+        );
         Ok(())
     }
 

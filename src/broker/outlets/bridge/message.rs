@@ -58,14 +58,15 @@ pub(super) fn message(
     let printable =
         |source: &String| source.chars().take(LONGEST_SOURCE).map(|c| if c.is_control() { ' ' } else { c }).collect();
     headers.extend(entry.document.source.as_ref().map(|source| ("Content-Location", printable(source))));
-    headers.extend(entry.document.headers.trace().map(|(name, value)| (name, value.to_owned())));
+    let passed_on = entry.document.headers.clone();
     if plan.sends_json {
         let (origin, document) = (None, entry.document.clone());
         let event = in_one_line(&Entry { origin, document, deliveries: vec![delivery.clone()], ..*entry }.event());
         let content_type = "application/json".into();
-        return Ok(Outgoing { to, id, content_type, headers, body: event.into(), may_be_utf8: true });
+        return Ok(Outgoing { to, id, content_type, headers, passed_on, body: event.into(), may_be_utf8: true });
     }
-    let may_be_utf8 = entry.document.charset.is_none_or(|charset| charset == encoding_rs::UTF_8);
+    let may_be_utf8 =
+        !entry.document.is_multipart() && entry.document.charset.is_none_or(|charset| charset == encoding_rs::UTF_8);
     let body = entry.document.bytes.clone();
-    Ok(Outgoing { to, id, content_type: entry.document.content_type(), headers, body, may_be_utf8 })
+    Ok(Outgoing { to, id, content_type: entry.document.content_type(), headers, passed_on, body, may_be_utf8 })
 }

@@ -1,16 +1,17 @@
 //! Making a message into the documents that are published for it.
 
+use crate::broker::backend::KEY_OF_AN_ID;
 use crate::broker::bridges::SourcePlan;
 use crate::broker::bridges::link::Arrival;
 use crate::broker::error::Error;
 use crate::broker::settings::Config;
+use crate::broker::sources::links;
 use crate::broker::support::short_hash;
-use crate::input::{Format, Message, ReadOptions, Reader};
-use crate::intake::{Trailing, Unreadable, collect_records, unpack};
+use crate::input::{Format, Message};
+use crate::intake::{Trailing, Unreadable, unpack};
 use crate::json::without_blanks;
 use crate::limits::exceeded;
-use crate::xml::{TagKind, Tags, Unheeded};
-use crate::{Namespaces, SplitPath};
+use crate::xml::{TagKind, Tags};
 
 /// Why a message is set aside. Sending it again would change nothing.
 #[derive(Debug, thiserror::Error)]
@@ -44,31 +45,35 @@ pub(super) fn prepare(plan: &SourcePlan, config: &Config, message: &Message, key
         return Err(Unreadable::TooLarge(why).into());
     }
     let mut allowance = config.allowance(message);
-    let mut recipe = plan.recipe.clone();
-    let unpacked = unpack(message.clone(), Trailing::Refused, &mut allowance)?;
-    let mut whole = unpacked.labelled(recipe.format, recipe.is_lenient, limits);
-    let format = if recipe.format == Format::Json { Format::Json } else { whole.format() };
-    // The filter reads as the broker's `--lenient` and the content type say. Where the source says otherwise, it looks
-    // for faults itself.
-    if recipe.split.is_none() && recipe.is_lenient != settings.lenient || format != whole.format() {
-        let mut reader = Reader::new(limits);
-        match reader.read(&whole.bytes, ReadOptions { format, ..whole.options(false) }, &mut Unheeded) {
-            Ok(_) => {}
-            Err(_) if recipe.is_lenient && format == Format::Json => {
-                let repaired = reader.repaired_json(&whole.bytes, whole.charset).map_err(Unreadable::from)?;
-                whole = collect_records(&whole, [repaired].into_iter(), &mut allowance)?.remove(0);
-            }
-            // As a record, the root is written anew with its repairs.
-            Err(_) if recipe.is_lenient => recipe.split = SplitPath::parse("/*", &Namespaces::new()).ok(),
-            Err(error) => return Err(Unreadable::from(error).into()),
-        }
-    }
-    let documents = recipe.documents(&whole, limits, &mut allowance)?;
-    if documents.is_empty() && !is_empty_batch(&whole) {
+    let recipe = &plan.recipe;
+    let whole =
+        unpack(message.clone(), Trailing::Refused, &mut allowance)?.labelled(recipe.format, recipe.is_lenient, limits);
+    let documents = recipe.documents(whole.clone(), config.reading(), &mut allowance)?;
+    if documents.is_empty() && (recipe.unwrap.is_some() || !is_empty_batch(&whole)) {
         return Err(Unfit::NoRecord);
     }
-    let key_of = |number| key.map(|key| if recipe.gives_many() { format!("{key} {number}") } else { key.into() });
-    Ok(documents.into_iter().zip((0..).map(key_of)).collect())
+    let is_one = !recipe.gives_many() && documents.len() == 1;
+    let mut prepared = Vec::new();
+    for (number, document) in documents.into_iter().enumerate() {
+        let ids = plan.id.as_ref().map(|id| id.of(document.document(settings.lenient), limits)).transpose()?;
+        let own = ids
+            .filter(|ids| !ids.is_empty())
+            .map(|ids| format!("{KEY_OF_AN_ID}{}", long_hash(ids.join("\0").as_bytes())));
+        let key = own.or(key.map(|key| if is_one { key.into() } else { format!("{key} {number}") }));
+        let Some(follow) = &plan.follow else {
+            prepared.push((document, key));
+            continue;
+        };
+        let key = key.unwrap_or_else(|| format!("{:x}", fastrand::u128(..)));
+        let keys = (0..).map(|number| Some(format!("{key} {number}")));
+        prepared.extend(links::found_in(&document, follow, None, config.reading())?.into_iter().zip(keys));
+    }
+    Ok(prepared)
+}
+
+/// Publishers choose ids, so two must not be made to share a hash.
+fn long_hash(bytes: &[u8]) -> String {
+    ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Whether it is a root with nothing in it, or JSON with an empty array. Anything else that gives no record suggests

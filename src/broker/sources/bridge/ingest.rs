@@ -2,7 +2,7 @@
 
 use super::documents::{self, Prepared, Unfit};
 use super::{BATCH_BYTES, BridgeSource};
-use crate::broker::backend::Publication;
+use crate::broker::backend::{KEY_OF_AN_ID, Publication};
 use crate::broker::bridges::link::Arrival;
 use crate::broker::bridges::{FIRST_WAIT, LONGEST_WAIT};
 use crate::broker::delivery::{Delivery, Entry};
@@ -86,7 +86,11 @@ impl BridgeSource {
                 if key.as_ref().is_some_and(|key| !keys.insert(key.clone())) {
                     return Some(Ok(Vec::new()));
                 }
-                let prepared = documents::prepare(&this.plan, &this.config, &arrival.message, key.as_deref());
+                let mut prepared = documents::prepare(&this.plan, &this.config, &arrival.message, key.as_deref());
+                let mut is_new = |own: &String| !own.starts_with(KEY_OF_AN_ID) || keys.insert(own.clone());
+                prepared
+                    .iter_mut()
+                    .for_each(|documents| documents.retain(|document| document.1.iter().all(&mut is_new)));
                 bytes += prepared.iter().flatten().map(|it| it.0.bytes.len() + size_of_val(it)).sum::<usize>();
                 Some(prepared)
             };
@@ -106,6 +110,7 @@ impl BridgeSource {
         }
         let published = match documents.iter().map(|(document, _)| document.bytes.len()).sum() {
             _ if documents.is_empty() => Ok(Vec::new()),
+            _ if let Some(links) = &self.links => links.add(documents).await.map(|()| Vec::new()),
             bytes => {
                 let mut waiting = std::pin::pin!(self.intake.wait_for_room(bytes));
                 let room = match tokio::time::timeout(NOTABLE_WAIT, &mut waiting).await {

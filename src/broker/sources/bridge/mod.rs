@@ -6,8 +6,9 @@ mod documents;
 mod ingest;
 mod session;
 
+use super::links::Links;
 use super::{Intake, Source};
-use crate::broker::backend::{Log, Records};
+use crate::broker::backend::{Log, Records, StorageError};
 use crate::broker::bridges::link::{Arrival, Broken};
 use crate::broker::bridges::{FIRST_WAIT, LONGEST_WAIT, SourcePlan};
 use crate::broker::error::Result;
@@ -64,6 +65,7 @@ struct Health {
 pub(in crate::broker) struct BridgeSource {
     pub plan: SourcePlan,
     pub aside: SetAside,
+    links: Option<Arc<Links>>,
     client_id: String,
     config: Arc<Config>,
     intake: Intake,
@@ -89,7 +91,21 @@ impl BridgeSource {
         let owner = if records.worker().is_some() { config.settings.nats.nats_prefix.clone() } else { log.identity() };
         // Every MQTT server takes an id of 23 letters and digits.
         let derived = format!("twigcast{:.15}", short_hash(format!("{owner} {} {}", plan.name, plan.from).as_bytes()));
+        let links = plan.follow.as_ref().map(|_| {
+            Arc::new(Links {
+                kind: KIND,
+                name: plan.name.clone(),
+                key: format!("{KIND}-links.{}", plan.name),
+                asking: plan.asking.clone(),
+                is_lenient: plan.recipe.is_lenient,
+                config: config.clone(),
+                records: records.clone(),
+                metrics: metrics.clone(),
+                added: Default::default(),
+            })
+        });
         Arc::new(BridgeSource {
+            links,
             aside: SetAside::shared(records.clone(), KIND, &plan.name),
             client_id: plan.client_id.clone().unwrap_or(derived),
             config: config.clone(),
@@ -104,7 +120,28 @@ impl BridgeSource {
         })
     }
 
-    pub fn describe(&self) -> Value {
+    /// Itself, and what follows its links.
+    pub fn into_sources(self: Arc<Self>) -> impl Iterator<Item = Arc<dyn Source>> {
+        let links = self.links.clone().map(|links| Arc::new(links) as Arc<dyn Source>);
+        links.into_iter().chain([Arc::new(self) as _])
+    }
+
+    /// As `/v1/health` shows it.
+    pub async fn description(&self) -> Result<Value, StorageError> {
+        let mut description = self.describe_connection();
+        let status = &mut description["status"];
+        status["dead"] = self.aside.counts().await?.0.into();
+        if let Some(links) = &self.links {
+            let waiting = links.waiting().await?;
+            status["links"] = waiting.status();
+            if let Some(error) = waiting.error().filter(|_| status["state"] == "ok") {
+                (status["state"], status["error"]) = ("retrying".into(), error.into());
+            }
+        }
+        Ok(description)
+    }
+
+    fn describe_connection(&self) -> Value {
         let health = lock(&self.health);
         let (state, error) = match (&health.connection, &health.hindrance) {
             (Connection::Standby, _) => ("standby", None),

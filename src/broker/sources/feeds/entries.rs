@@ -4,7 +4,7 @@ use super::identity::{Fingerprint, Fingerprinter};
 use super::layout::{self, Root};
 use super::{Failure, Feed, json, seen};
 use crate::Limits;
-use crate::input::{Format, Leniency, Losses, Message, ReadOptions, Salvage};
+use crate::input::{Bundle, Format, Leniency, Losses, Message, ReadOptions, Salvage};
 use crate::intake::{Allowance, Trailing, collect_records, split, unpack};
 use crate::xml::{Decoded, decode_leniently};
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,7 @@ pub(super) struct Damage {
     pub why: String,
 }
 
+#[derive(Default)]
 pub(super) struct Harvest {
     /// Oldest first, as far as that can be told.
     pub entries: Vec<FeedEntry>,
@@ -39,6 +40,104 @@ pub(super) fn read(
 ) -> Result<Harvest, Failure> {
     let document = Message { source: Some(feed.source.clone()), ..unpack(fetched, Trailing::Ignored, allowance)? };
     let document = document.labelled(feed.recipe.format, feed.recipe.is_lenient, limits);
+    let whole = harvest_contents(feed, document.clone(), limits, allowance);
+    if whole.is_ok() || feed.recipe.unwrap.is_none() || feed.recipe.split.is_some() {
+        return whole;
+    }
+    // The envelopes may be the feed's entries.
+    let Ok(Harvest { entries, damage, fault }) = harvest(feed, document, limits, allowance) else { return whole };
+    let mut inside = Harvest { entries: Vec::new(), damage, fault };
+    for entry in entries {
+        let opened = harvest_contents(feed, entry.document, limits, allowance);
+        inside.add(opened.or_else(Harvest::of_skipped_entry)?);
+    }
+    Ok(inside)
+}
+
+impl Harvest {
+    fn add(&mut self, Harvest { entries, damage, fault }: Harvest) {
+        self.entries.extend(entries);
+        self.fault = self.fault.take().or(fault);
+        self.damage = Damage::of_both(self.damage.take(), damage);
+    }
+
+    /// A lack of room fails the whole poll, since the entry may be read in the next.
+    fn of_skipped_entry(failure: Failure) -> Result<Harvest, Failure> {
+        if failure.cause == "overload" {
+            return Err(failure);
+        }
+        Ok(Harvest { damage: Some(Damage::of_one(&failure.why)), ..Harvest::default() })
+    }
+}
+
+impl Damage {
+    pub fn of_one(why: &str) -> Damage {
+        Damage { skipped: 1, why: format!("an entry was skipped: {why}") }
+    }
+
+    pub fn of_both(first: Option<Damage>, second: Option<Damage>) -> Option<Damage> {
+        first
+            .into_iter()
+            .chain(second)
+            .reduce(|first, second| Damage { skipped: first.skipped + second.skipped, ..first })
+    }
+}
+
+/// What is inside a bundle or an envelope is an entry, unless it is a feed itself, or there is a split path.
+fn harvest_contents(
+    feed: &Feed,
+    document: Message,
+    limits: &Limits,
+    allowance: &mut Allowance<'_>,
+) -> Result<Harvest, Failure> {
+    if feed.recipe.unwrap.is_none() && Bundle::in_memory(&document.bytes).is_none() {
+        return harvest(feed, document, limits, allowance);
+    }
+    let (mut contents, mut all, mut inner) = (Vec::new(), Harvest::default(), feed.clone());
+    feed.recipe.each_content(document, limits, allowance, &mut |content, _| {
+        contents.push(content);
+        Ok(())
+    })?;
+    inner.recipe.format = Format::Auto;
+    let mut fingerprinter = Fingerprinter::new(feed, limits);
+    for content in contents {
+        let is_feed = |content: &Message| {
+            Root::of(&content.bytes, content.document(true).options, limits).is_ok_and(|root| root.entries().is_ok())
+        };
+        if feed.recipe.split.is_some() || content.format() == Format::Xml && is_feed(&content) {
+            all.add(harvest(&inner, content, limits, allowance)?);
+            continue;
+        }
+        let entry =
+            feed.recipe.checked(content, false, limits, allowance).map_err(Failure::from).and_then(|document| {
+                Ok(Harvest {
+                    entries: vec![FeedEntry { fingerprint: fingerprinter.of(&document)?, document, former: None }],
+                    ..Harvest::default()
+                })
+            });
+        all.add(entry.or_else(Harvest::of_skipped_entry)?);
+    }
+    Ok(all)
+}
+
+/// An entry that stands inside its ancestors is still known by itself alone.
+fn harvest(feed: &Feed, document: Message, limits: &Limits, allowance: &mut Allowance<'_>) -> Result<Harvest, Failure> {
+    let mut found = split_into_entries(feed, document.clone(), limits, allowance)?;
+    if let Some(recipe) = feed.recipe.without_ancestors() {
+        let bare = split_into_entries(&Feed { recipe, ..feed.clone() }, document, limits, allowance)?.entries;
+        if bare.len() == found.entries.len() {
+            found.entries.iter_mut().zip(bare).for_each(|(entry, bare)| entry.fingerprint = bare.fingerprint);
+        }
+    }
+    Ok(found)
+}
+
+fn split_into_entries(
+    feed: &Feed,
+    document: Message,
+    limits: &Limits,
+    allowance: &mut Allowance<'_>,
+) -> Result<Harvest, Failure> {
     let is_json = feed.recipe.format == Format::Json || document.format() == Format::Json;
     let fingerprinter = Fingerprinter::new(feed, limits);
     let mut collector = Collector { feed, document: &document, limits, fingerprinter, entries: Vec::new() };
@@ -61,7 +160,7 @@ pub(super) fn read(
     }
     let Losses { skipped, first, fault } = losses?;
     let damage = match first {
-        Some(first) if skipped == 1 => Some(Damage { skipped, why: format!("an entry was skipped: {first}") }),
+        Some(first) if skipped == 1 => Some(Damage::of_one(&first.to_string())),
         Some(first) => Some(Damage { skipped, why: format!("{skipped} entries were skipped; the first: {first}") }),
         None if entries.is_empty() && fault.is_none() && !is_json => overlooked_entries(feed, text),
         None => None,
@@ -91,7 +190,7 @@ struct Collector<'a> {
 impl Collector<'_> {
     fn read_strictly(&mut self, allowance: &mut Allowance<'_>) -> Result<Losses, Failure> {
         let Collector { feed, document, limits, .. } = *self;
-        let options = document.options(false);
+        let options = document.document(false).options;
         let path =
             feed.recipe.split.clone().map_or_else(|| Root::of(&document.bytes, options, limits)?.entries(), Ok)?;
         let (records, fault) = split(document, &path, options, limits, allowance)?;

@@ -79,7 +79,7 @@ impl<'a> Fingerprinter<'a> {
     }
 
     pub fn of(&mut self, entry: &Message) -> Result<Fingerprint, Failure> {
-        self.reader.read(&entry.bytes, entry.options(false), &mut self.tree)?;
+        self.reader.read_document(entry.document(false), &mut self.tree)?;
         let usual = if self.tree.is_json() { &NAMES_IN_JSON[..] } else { &NAMES[..] };
         let mut names = Vec::new();
         for expr in self.own_id.map_or(usual, std::slice::from_ref) {

@@ -5,7 +5,6 @@
 //! keys before they are recorded as seen, so a crash in between loses and doubles nothing.
 
 mod entries;
-mod fetch;
 mod identity;
 mod json;
 mod layout;
@@ -15,18 +14,20 @@ mod seen;
 
 pub(in crate::broker) use poller::{KIND, pollers};
 
-use crate::broker::error::Error;
-use crate::broker::outbound::{UrlError, parse_url};
+use super::fetch::Failure;
+use crate::broker::outbound::{Asking, UrlError, parse_url};
 use crate::broker::settings::{Config, Edits, FeedSettings};
 use crate::broker::support::web::without_credentials;
 use crate::broker::support::{Fatal, FileError, short_hash};
-use crate::{Namespaces, Recipe, XPathError, xpath};
+use crate::intake::Strings;
+use crate::{Namespaces, Recipe, RecipeError, XPathError, xpath};
 use reqwest::Url;
 use std::sync::Arc;
 use std::time::Duration;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
+#[derive(Clone)]
 pub(in crate::broker) struct Feed {
     url: Url,
     /// What its deliveries name as their source.
@@ -35,7 +36,8 @@ pub(in crate::broker) struct Feed {
     key: String,
     interval: Duration,
     recipe: Recipe,
-    headers: reqwest::header::HeaderMap,
+    asking: Asking,
+    follow: Option<Strings>,
     id: Option<xpath::Expr>,
     backfill: bool,
     edits: Edits,
@@ -48,8 +50,12 @@ enum TableError {
     Url(#[from] UrlError),
     #[error("interval: {0}")]
     Interval(humantime::DurationError),
-    #[error("split, {0}")]
-    Split(XPathError),
+    #[error(transparent)]
+    Recipe(#[from] RecipeError),
+    #[error("follow, {0}")]
+    Follow(XPathError),
+    #[error("{0}")]
+    Headers(String),
     #[error("id, {0}")]
     Id(XPathError),
 }
@@ -76,7 +82,9 @@ impl Feed {
         let interval =
             table.interval.map(|text| humantime::parse_duration(&text).map_err(TableError::Interval)).transpose()?;
         let namespaces = config.namespaces_with(&table.namespaces);
-        let recipe = table.recipe.recipe(&namespaces, crate::Format::Xml, true).map_err(TableError::Split)?;
+        let defaults = config.recipe_defaults(&table.namespaces, true);
+        let recipe = table.recipe.recipe(&defaults)?;
+        let follow = table.follow.map(|xpath| Strings::parse("follow", &xpath, &defaults).map_err(TableError::Follow));
         let id = table
             .id
             .map(|path| {
@@ -92,7 +100,8 @@ impl Feed {
             interval: interval.unwrap_or(config.settings.feed_interval).max(SHORTEST_INTERVAL),
             backfill: table.backfill.unwrap_or(true),
             edits: table.edits,
-            headers: fetch::asking_for(recipe.format),
+            asking: Asking::new(recipe.format, &table.headers, Some(url.clone())).map_err(TableError::Headers)?,
+            follow: follow.transpose()?,
             url,
             recipe,
             id,
@@ -102,25 +111,4 @@ impl Feed {
 
 fn any_namespace() -> Namespaces {
     Namespaces::new().with_default("*")
-}
-
-/// Why a poll failed.
-struct Failure {
-    /// One of a fixed few words, for the metrics.
-    cause: &'static str,
-    why: String,
-    wait: Option<Duration>,
-}
-
-impl Failure {
-    fn new(cause: &'static str, why: impl ToString) -> Failure {
-        Failure { cause, why: why.to_string(), wait: None }
-    }
-}
-
-impl<E: Into<Error>> From<E> for Failure {
-    fn from(error: E) -> Failure {
-        let error: Error = error.into();
-        Failure::new(error.cause(), error)
-    }
 }

@@ -1,17 +1,18 @@
 //! One feed as a source: its schedule, and a poll.
 
 use super::entries::{self, Damage, Harvest};
-use super::fetch::{self, Fetched, Hosts, Validators};
 use super::seen::{self, Seen};
 use super::{Failure, Feed};
 use crate::broker::backend::{Publication, Records, Stored, encode};
 use crate::broker::error::Result;
 use crate::broker::metrics::Metrics;
-use crate::broker::outbound::Outbound;
 use crate::broker::settings::Config;
+use crate::broker::sources::fetch::{self, Fetched, Request, Validators};
 use crate::broker::sources::intake::Verdict;
+use crate::broker::sources::links::{self, Links, Waiting};
 use crate::broker::sources::{Intake, Source};
 use crate::broker::support::{backoff, blocking, time};
+use crate::input::Message;
 use crate::lock;
 use futures_util::future::BoxFuture;
 use hashbrown::HashMap;
@@ -46,30 +47,48 @@ pub(in crate::broker) fn pollers(
     feeds: Vec<Arc<Feed>>,
     config: &Arc<Config>,
     records: &Arc<dyn Records>,
-    outbound: &Arc<Outbound>,
     metrics: &Arc<Metrics>,
 ) -> Vec<Arc<dyn Source>> {
-    let hosts = Arc::new(Hosts::default());
-    let poller = |feed| Poller {
-        feed,
-        config: config.clone(),
-        records: records.clone(),
-        outbound: outbound.clone(),
-        metrics: metrics.clone(),
-        hosts: hosts.clone(),
-        failing_of: Mutex::default(),
-        is_first: AtomicBool::new(true),
-    };
-    feeds.into_iter().map(|feed| Arc::new(poller(feed)) as Arc<dyn Source>).collect()
+    let mut sources = Vec::<Arc<dyn Source>>::new();
+    for feed in feeds {
+        let links = feed.follow.as_ref().map(|_| {
+            Arc::new(Links {
+                kind: KIND,
+                name: feed.source.clone(),
+                key: format!("{KIND}.{}", links_name(&feed)),
+                asking: feed.asking.clone(),
+                is_lenient: feed.recipe.is_lenient,
+                config: config.clone(),
+                records: records.clone(),
+                metrics: metrics.clone(),
+                added: Default::default(),
+            })
+        });
+        sources.extend(links.clone().map(|links| Arc::new(links) as _));
+        sources.push(Arc::new(Poller {
+            feed,
+            links,
+            config: config.clone(),
+            records: records.clone(),
+            metrics: metrics.clone(),
+            failing_of: Mutex::default(),
+            is_first: AtomicBool::new(true),
+        }));
+    }
+    sources
+}
+
+/// That of the record of a feed's links, among the schedules.
+fn links_name(feed: &Feed) -> String {
+    format!("{}-links", feed.key)
 }
 
 struct Poller {
     feed: Arc<Feed>,
     config: Arc<Config>,
     records: Arc<dyn Records>,
-    outbound: Arc<Outbound>,
     metrics: Arc<Metrics>,
-    hosts: Arc<Hosts>,
+    links: Option<Arc<Links>>,
     /// The cause under which the metrics count this feed as failing.
     failing_of: Mutex<Option<&'static str>>,
     /// Whether this process has yet to look at the schedule.
@@ -97,24 +116,31 @@ impl Source for Poller {
 
     fn status(&self, records: &HashMap<String, Stored>) -> Result<Option<Value>> {
         let schedule: Schedule = records.get(&self.feed.key).map_or(Ok(None), Stored::decoded)?.unwrap_or_default();
+        let links = Waiting::of(records.get(&links_name(&self.feed)))?;
+        let link_error = links.error().filter(|_| self.links.is_some());
         let state = match schedule {
             Schedule { failures: 1.., .. } => "failing",
+            _ if link_error.is_some() => "retrying",
             Schedule { damage: Some(_), .. } => "damaged",
             Schedule { last_success: Some(_), .. } => "ok",
             _ => "waiting",
         };
         let damage = schedule.damage.as_ref();
-        Ok(Some(json!({
+        let mut status = json!({
             "source": self.feed.source,
             "state": state,
             "published": schedule.published,
             "failures": schedule.failures,
             "skipped": damage.map_or(0, |damage| damage.skipped),
-            "cause": schedule.cause.as_deref().or(damage.map(|_| "skipped")),
-            "error": schedule.error.as_ref().or(damage.map(|damage| &damage.why)),
+            "cause": schedule.cause.as_deref().or(link_error.as_ref().map(|_| "link")).or(damage.map(|_| "skipped")),
+            "error": schedule.error.as_ref().or(link_error.as_ref()).or(damage.map(|damage| &damage.why)),
             "last_success": schedule.last_success.map(time::format),
             "next_poll": (schedule.next_poll > 0).then(|| time::format(schedule.next_poll)),
-        })))
+        });
+        if self.links.is_some() {
+            status["links"] = links.status();
+        }
+        Ok(Some(status))
     }
 }
 
@@ -201,19 +227,47 @@ impl Poller {
         Ok(count)
     }
 
+    /// Stores the entries' links, and returns how many there are. An entry without a sound one is skipped.
+    async fn follow(
+        &self,
+        intake: &Intake,
+        links: &Links,
+        entries: Vec<(Message, Option<String>)>,
+        damage: &mut Option<Damage>,
+    ) -> Result<u64> {
+        let (feed, config) = (self.feed.clone(), self.config.clone());
+        let find = move || {
+            let found_in =
+                |entry| Some(links::found_in(entry, feed.follow.as_ref()?, Some(&feed.url), config.reading()));
+            entries.iter().filter_map(|entry| found_in(&entry.0)).collect::<Vec<_>>()
+        };
+        let mut found = Vec::new();
+        for own in intake.parse(find).await? {
+            match own {
+                Ok(own) => found.extend(own.into_iter().map(|link| (link, None))),
+                Err(why) => {
+                    tracing::warn!(feed = self.feed.source, "an entry was skipped: {why}");
+                    self.metrics.count_error("feed-entry");
+                    *damage = Damage::of_both(damage.take(), Some(Damage::of_one(&why.to_string())));
+                }
+            }
+        }
+        let count = found.len() as u64;
+        self.metrics.feed_entries.inc_by(count);
+        links.add(found).await.map(|()| count)
+    }
+
     async fn poll(&self, intake: &Intake, schedule: &mut Schedule) -> Result<(), Failure> {
         let fetched = {
-            let _turn = self.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await?;
-            let limit = self.config.settings.max_body_size;
-            fetch::fetch(
-                &self.outbound,
-                &self.hosts,
-                (&self.feed.url, &self.feed.headers),
-                &schedule.validators,
-                limit,
-                intake.room()?,
-            )
-            .await?
+            let _turn = intake.hosts.turn(&self.feed.url, schedule.cause.as_deref() == Some("timeout")).await?;
+            let request = Request {
+                url: &self.feed.url,
+                is_trusted: true,
+                asking: &self.feed.asking,
+                known: &schedule.validators,
+            };
+            fetch::fetch(&intake.outbound, &intake.hosts, request, self.config.settings.max_body_size, intake.room()?)
+                .await?
         };
         let Some(Fetched { document, validators, mut room }) = fetched else { return Ok(()) };
         let feed = self.feed.clone();
@@ -241,7 +295,10 @@ impl Poller {
         let feed = self.feed.clone();
         let (documents, seen) = blocking(move || (seen.take_new(&feed, read), seen.encode())).await?;
         if !documents.is_empty() && !only_records {
-            schedule.published += self.publish(intake, Publication { documents, room }).await?;
+            schedule.published += match &self.links {
+                Some(links) => self.follow(intake, links, documents, &mut schedule.damage).await?,
+                None => self.publish(intake, Publication { documents, room }).await?,
+            };
         }
         if stored.value.as_ref() != Some(&seen) {
             self.records.write(key, Some(seen), None).await?;

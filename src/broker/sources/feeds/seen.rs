@@ -98,8 +98,11 @@ mod tests {
             source: String::new(),
             key: String::new(),
             interval: std::time::Duration::ZERO,
-            headers: Default::default(),
-            recipe: crate::RecipeOptions::default().recipe(&Default::default(), crate::Format::Xml, true).unwrap(),
+            asking: Default::default(),
+            follow: None,
+            recipe: crate::RecipeOptions::default()
+                .recipe(&crate::RecipeDefaults { format: crate::Format::Xml, lenient: true, ..Default::default() })
+                .unwrap(),
             id: None,
             backfill: true,
             edits: Edits::Ignore,

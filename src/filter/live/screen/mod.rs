@@ -17,8 +17,8 @@ mod tests;
 pub(crate) use index::{Screen, ScreenBuilder, Standing};
 
 use crate::filter::engines::Engines;
-use crate::input::{Input, Reader};
-use crate::xml::{DocumentError, Handler, Refusal, StartTag};
+use crate::input::{Document, Input, Reader};
+use crate::xml::{About, DocumentError, Handler, Refusal, StartTag};
 use sightings::Sightings;
 
 /// Kinds of document are told apart by their root's name, as far as this many slots allow.
@@ -62,7 +62,7 @@ impl Screening {
         engines: &mut Engines,
         reader: &mut Reader,
         input: &mut Input<'_>,
-        document: &[u8],
+        document: Document<'_>,
     ) -> Result<(), DocumentError> {
         if self.version.replace(engines.filter.0.number) != Some(engines.filter.0.number) {
             self.sightings.look_out_for_nothing();
@@ -77,12 +77,13 @@ impl Screening {
         }
         // Both readings must see one version.
         let follows = engines.follows.take();
-        let mut first = FirstReading { engines, screening: self, root_slot: None };
+        let mut first = FirstReading { engines, screening: self, about: document.about, root_slot: None };
         let mut result = reader.only(input, usize::MAX, &mut first);
         if let (Ok(()), Some(root_slot)) = (&result, first.root_slot)
             && self.wake_the_admitted(engines, root_slot)
         {
-            result = reader.read(document, input.document_options(), engines).map(drop);
+            result =
+                reader.read_document(Document { options: input.document_options(), ..document }, engines).map(drop);
         }
         engines.all.iter_mut().for_each(|layer| layer.is_awake = true);
         engines.follows = follows;
@@ -116,6 +117,7 @@ impl Screening {
 struct FirstReading<'a> {
     engines: &'a mut Engines,
     screening: &'a mut Screening,
+    about: About<'a>,
     root_slot: Option<usize>,
 }
 
@@ -123,6 +125,7 @@ impl FirstReading<'_> {
     fn at_root(&mut self, name: &str) {
         let root_slot = self.screening.sightings.begin(name) as usize % ROOT_SLOTS;
         self.root_slot = Some(root_slot);
+        self.screening.sightings.about(self.about);
         for at in 0..self.engines.all.len() {
             let may_sleep = self.screening.is_screened[at] && self.screening.odds[at][root_slot] < TOO_OFTEN;
             self.engines.all[at].is_awake = !may_sleep;
@@ -133,6 +136,10 @@ impl FirstReading<'_> {
 impl Handler for FirstReading<'_> {
     fn begin(&mut self) {
         self.engines.begin();
+    }
+
+    fn about(&mut self, about: About<'_>) {
+        self.engines.about(about);
     }
 
     #[inline]

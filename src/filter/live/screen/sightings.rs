@@ -229,6 +229,16 @@ impl Sightings {
         }
     }
 
+    pub fn about(&mut self, about: crate::xml::About<'_>) {
+        if self.wants_attributes {
+            about.each(|name, value| {
+                if let Some((name, wants)) = self.note_name(name.local) {
+                    self.note_value(name, wants, value, 0);
+                }
+            });
+        }
+    }
+
     /// Returns the name's key and wants, if its value is wanted.
     #[inline(always)]
     fn note_name(&mut self, name: &str) -> Option<(Key, Wants)> {

@@ -45,12 +45,12 @@ struct Reached<'e> {
 pub(super) fn fit<'e>(expr: &'e Expr, schema: &Schema, rewritten: &'e Arena<Expr>) -> (Goal<'e>, Report) {
     let parts_left = MOST_PARTS.min(MOST_PARTS_TIMES_PATHS / schema.paths.len());
     let mut fitter = Fitter { schema, rewritten, source: Stage::Written, parts_left, report: Report::default() };
-    let mut goal = fitter.goal(expr);
-    if fitter.parts_left == 0 {
-        fitter.report = Report { residuals: vec!["all of it, for its size".into()], ..Report::default() };
-        let residual = Residual { recipe: expr.clone(), inputs: Vec::new(), climb: None };
-        goal = Goal::Value { residual, needs_first: false };
-    }
+    let fitted = (!expr.looks_at_the_message()).then(|| fitter.goal(expr));
+    let why = if fitted.is_some() { "its size" } else { "its test of a header or the source" };
+    let goal = fitted.filter(|_| fitter.parts_left > 0).unwrap_or_else(|| {
+        fitter.report = Report { residuals: vec![format!("all of it, for {why}")], ..Report::default() };
+        Goal::Value { residual: Residual { recipe: expr.clone(), inputs: Vec::new(), climb: None }, needs_first: false }
+    });
     (goal, Report { is_exact: fitter.report.residuals.is_empty(), ..fitter.report })
 }
 

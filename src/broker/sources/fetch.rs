@@ -1,17 +1,15 @@
-//! Fetching a feed as a good client does.
+//! Fetching a feed or a link as a good client does.
 
-use super::Failure;
-use crate::broker::outbound::{Outbound, UrlError, parse_url};
+use crate::broker::error::Error;
+use crate::broker::outbound::{Asking, Outbound, UrlError, parse_url};
 use crate::broker::router::Room;
 use crate::broker::support::web::retry_after;
 use crate::broker::support::{time, web};
-use crate::input::{Format, Message};
+use crate::input::Message;
 use crate::limits::exceeded;
 use crate::lock;
 use hashbrown::HashMap;
-use reqwest::header::{
-    ACCEPT, ACCEPT_ENCODING, ETAG, HeaderMap, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION,
-};
+use reqwest::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use std::sync::{Arc, Mutex};
@@ -67,17 +65,34 @@ pub(super) struct Fetched {
     pub room: Room,
 }
 
-/// The headers that ask for a document in this format.
-pub(super) fn asking_for(format: Format) -> HeaderMap {
-    let accepted = match format {
-        Format::Json => "application/feed+json, application/json, */*;q=0.1",
-        Format::Xml => "application/atom+xml, application/rss+xml, application/xml;q=0.9, text/xml;q=0.9, */*;q=0.1",
-        _ => "application/atom+xml, application/rss+xml, application/xml;q=0.9, application/json;q=0.8, */*;q=0.1",
-    };
-    HeaderMap::from_iter([
-        (ACCEPT, HeaderValue::from_static(accepted)),
-        (ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
-    ])
+/// Why a poll or a link failed.
+pub(super) struct Failure {
+    /// One of a fixed few words, for the metrics.
+    pub cause: &'static str,
+    pub why: String,
+    pub wait: Option<Duration>,
+}
+
+impl Failure {
+    pub fn new(cause: &'static str, why: impl ToString) -> Failure {
+        Failure { cause, why: why.to_string(), wait: None }
+    }
+}
+
+impl<E: Into<Error>> From<E> for Failure {
+    fn from(error: E) -> Failure {
+        let error: Error = error.into();
+        Failure::new(error.cause(), error)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    pub url: &'a Url,
+    /// Whether an operator wrote the URL, so that it may lead to a private address.
+    pub is_trusted: bool,
+    pub asking: &'a Asking,
+    pub known: &'a Validators,
 }
 
 fn network_failure(error: reqwest::Error) -> Failure {
@@ -88,12 +103,11 @@ fn network_failure(error: reqwest::Error) -> Failure {
 pub(super) async fn fetch(
     outbound: &Outbound,
     hosts: &Hosts,
-    (url, headers): (&Url, &HeaderMap),
-    known: &Validators,
+    request: Request<'_>,
     limit: usize,
     mut room: Room,
 ) -> Result<Option<Fetched>, Failure> {
-    let mut response = follow(outbound, url.clone(), headers, known).await?;
+    let mut response = follow(outbound, request).await?;
     match (response.status(), retry_after(response.headers())) {
         (StatusCode::NOT_MODIFIED, _) => return Ok(None),
         (status, _) if status.is_success() => {}
@@ -127,13 +141,13 @@ pub(super) async fn fetch(
         body.extend_from_slice(&chunk);
     }
     if body.len() > limit {
-        return Err(Failure::new("limit", exceeded("the feed's size", limit, "max-body-size")));
+        return Err(Failure::new("limit", exceeded("its size", limit, "max-body-size")));
     }
     Ok(Some(Fetched { document: Message { bytes: body.into(), charset, ..Message::default() }, validators, room }))
 }
 
 /// A user and password follow a redirect only within their origin.
-fn with_credentials_of(url: &Url, mut next: Url) -> Url {
+pub(super) fn with_credentials_of(url: &Url, mut next: Url) -> Url {
     if next.origin() == url.origin() && next.username().is_empty() && next.password().is_none() {
         // These fail only for a URL without a host.
         let _ = (next.set_username(url.username()), next.set_password(url.password()));
@@ -145,18 +159,16 @@ fn with_credentials_of(url: &Url, mut next: Url) -> Url {
 /// has answered, no private one is called.
 async fn follow(
     outbound: &Outbound,
-    mut url: Url,
-    headers: &HeaderMap,
-    known: &Validators,
+    Request { url, mut is_trusted, asking, known }: Request<'_>,
 ) -> Result<Response, Failure> {
-    let mut is_trusted = true;
+    let mut url = url.clone();
     for _ in 0..=MOST_REDIRECTS {
         let mut request =
             outbound.request(Method::GET, url.clone(), is_trusted).map_err(|why| Failure::new("redirect", why))?;
         for (name, value) in [(IF_NONE_MATCH, &known.etag), (IF_MODIFIED_SINCE, &known.last_modified)] {
             request = value.iter().fold(request, |request, value| request.header(&name, value));
         }
-        let response = request.headers(headers.clone()).send().await.map_err(network_failure)?;
+        let response = request.headers(asking.headers_for(&url)).send().await.map_err(network_failure)?;
         let has_moved = response.status().is_redirection() && response.status() != StatusCode::NOT_MODIFIED;
         let location = response.headers().get(LOCATION).filter(|_| has_moved);
         let Some(location) = location.map(|value| String::from_utf8_lossy(value.as_bytes())) else {
@@ -172,7 +184,7 @@ async fn follow(
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
-    use super::{Outbound, Validators, follow};
+    use super::{Outbound, Request, follow};
     use axum::response::Redirect;
     use axum::routing::get;
     use std::net::IpAddr;
@@ -199,9 +211,12 @@ mod tests {
             Outbound::new(Duration::from_secs(30), |address| address != IpAddr::from([127, 0, 0, 2])).unwrap();
         let get = async |url: String| match follow(
             &outbound,
-            url.parse().unwrap(),
-            &Default::default(),
-            &Validators::default(),
+            Request {
+                url: &url.parse().unwrap(),
+                is_trusted: true,
+                asking: &Default::default(),
+                known: &Default::default(),
+            },
         )
         .await
         {
