@@ -39,6 +39,7 @@ mod plan;
 mod subscription;
 mod tree;
 #[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some methods serve damaged feeds and shared files"))]
+mod words;
 mod xml;
 mod xpath;
 
@@ -71,7 +72,7 @@ pub use input::Decompressor;
 pub use input::{Document, Format, Input, SplitPath, UnknownFormat};
 pub use intake::Unwrap;
 pub use limits::Limits;
-pub use subscription::{Subscription, SubscriptionError};
+pub use subscription::{Policy, Subscription, SubscriptionError};
 pub use tree::Select;
 pub use xml::{DocumentError, DocumentErrorKind, Repairs};
 pub use xpath::{Namespaces, UnknownVersion, Variables, Warning, XPathError, XPathVersion};

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-const LAYERS: &str = "collections limits xml json input xpath tree intake plan subscription filter store broker cli";
+const LAYERS: &str =
+    "collections limits xml json input words xpath tree intake plan subscription filter store broker cli";
 const BROKER_LAYERS: &str = "support settings owners outbound delivery metrics bridges access turns router backend \
     error guarded archive catch_up subscriptions budgets outlets sources subscribers bridging http nats_api reload \
     lifecycle backup";

@@ -11,6 +11,7 @@ mod plot;
 mod rules;
 mod sweep;
 mod typed;
+mod words;
 
 use common::workloads::{self, orders, xpaths};
 use common::{best_of, median};
@@ -32,6 +33,8 @@ fn main() {
             ("typed", true, typed::typed),
             ("rules", true, rules::rules),
             ("json", true, json::run),
+            ("words", true, words::run),
+            ("groups", true, words::groups),
             ("blow-up", true, blow_up),
             ("changes", true, changes),
         ]),

@@ -13,6 +13,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 /// can be, since it shares the machine. Each document ends with the time it was sent. A broker without
 /// tokens disregards the one that is sent.
 pub fn load(address: &str, documents: &[String], epoch: Instant, span: Duration) -> f64 {
+    load_with(address, "", documents, epoch, span)
+}
+
+/// The same with further headers, each with its line end.
+pub fn load_with(address: &str, headers: &str, documents: &[String], epoch: Instant, span: Duration) -> f64 {
     let start = Instant::now();
     let publisher = async |first: usize| {
         let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
@@ -21,7 +26,7 @@ pub fn load(address: &str, documents: &[String], epoch: Instant, span: Duration)
         for document in documents.iter().cycle().skip(first * 150).take_while(|_| start.elapsed() < span) {
             let stamp = format!("<!--{}-->", epoch.elapsed().as_micros());
             let request = format!(
-                "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer publish\r\nContent-Length: {}\r\n\r\n{document}{stamp}",
+                "POST /v1/documents HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer publish\r\n{headers}Content-Length: {}\r\n\r\n{document}{stamp}",
                 document.len() + stamp.len()
             );
             stream.write_all(request.as_bytes()).await.unwrap();

@@ -10,6 +10,7 @@ mod chaos;
 mod common;
 mod feeds;
 mod nats;
+mod rules;
 mod soak;
 mod store;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -33,6 +34,8 @@ fn main() {
         ("broker", true, broker::throughput),
         ("changes", true, broker::changes),
         ("streams", true, broker::streams),
+        ("policies", true, rules::policies),
+        ("diff", true, rules::diff),
         ("tenants", true, tenants::run),
         ("feeds", true, feeds::run),
         ("nats", true, nats::run),
@@ -41,6 +44,7 @@ fn main() {
         ("stomp", true, bridges::stomp),
         ("selectors", true, bridges::selectors::run),
         ("store", true, store::run),
+        ("adapting", true, store::adapting),
         ("soak", false, soak::run),
         ("chaos", false, chaos::run),
     ]);

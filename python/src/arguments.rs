@@ -60,7 +60,8 @@ pub fn select(text: &str) -> PyResult<Select> {
         "text" => Ok(Select::Text),
         "xml" => Ok(Select::Xml),
         "json" => Ok(Select::Json),
-        _ => Err(PyValueError::new_err(format!("select is \"text\", \"xml\" or \"json\", not {text:?}"))),
+        "snippets" => Ok(Select::Snippets),
+        _ => Err(PyValueError::new_err(format!("select is \"text\", \"xml\", \"json\" or \"snippets\", not {text:?}"))),
     }
 }
 

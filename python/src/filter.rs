@@ -13,8 +13,8 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use twigcast::{
-    FilterBuilder, Format, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, RecipeDefaults, RecipeOptions,
-    Subscription, SubscriptionError, Variables, XPathVersion,
+    FilterBuilder, Format, Limits, LiveFilter, Matcher, Namespaces, OwnedMatches, Policy, RecipeDefaults,
+    RecipeOptions, Subscription, SubscriptionError, Variables, XPathVersion,
 };
 
 /// A matcher has caches of its own, so no more than this many are kept between calls.
@@ -48,8 +48,9 @@ struct Settings {
     given_limits: Vec<(String, usize)>,
 }
 
-/// A subscription as it is pickled: its id, XPath, subscriber, `select`, version, namespaces, and variables in JSON.
-type Pickled = (String, String, String, Option<String>, String, Vec<(String, String)>, String);
+/// A subscription as it is pickled: its id, XPath, subscriber, `select`, version, namespaces, and its variables and
+/// policy in JSON.
+type Pickled = (String, String, String, Option<String>, String, Vec<(String, String)>, String, String);
 
 fn pairs(namespaces: &Namespaces) -> Vec<(String, String)> {
     namespaces.iter().map(|(prefix, uri)| (prefix.into(), uri.into())).collect()
@@ -172,9 +173,14 @@ impl Filter {
 
     /// Adds a subscription, or replaces the one with this id. An id is 1 to 128 of A-Z a-z 0-9 _ -.
     ///
-    /// With `select`, a match also gives what the XPath selects: as "text", "xml" or "json".
+    /// With `select`, a match also gives what the XPath selects: as "text", "xml" or "json". With "snippets" it
+    /// gives the places at which words() found something.
     /// `namespaces` and `variables` add to the filter's, and `version` overrides the filter's.
-    #[pyo3(signature = (id, xpath, *, select=None, namespaces=None, version=None, variables=None))]
+    ///
+    /// Of a `group`'s subscriptions that match, only the one with the highest `priority` counts. A match is dropped if one
+    /// with the same string for the XPath `key` counted less than `once_per` ago, such as "10m", or if the XPath
+    /// `when_changed` has the same string as it had then. From the time `expires` on, nothing matches.
+    #[pyo3(signature = (id, xpath, *, select=None, namespaces=None, version=None, variables=None, group=None, priority=0, key=None, once_per=None, when_changed=None, expires=None, enabled=true, description=None))]
     #[allow(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn add(
         &self,
@@ -185,8 +191,21 @@ impl Filter {
         namespaces: Mapping<'_, '_>,
         version: Option<&str>,
         variables: Mapping<'_, '_>,
+        group: Option<String>,
+        priority: i64,
+        key: Option<String>,
+        once_per: Option<String>,
+        when_changed: Option<String>,
+        expires: Option<String>,
+        enabled: bool,
+        description: Option<String>,
     ) -> PyResult<()> {
+        let mut policy = Policy::default();
+        (policy.group, policy.priority, policy.key, policy.once_per) = (group, priority, key, once_per);
+        (policy.when_changed, policy.expires, policy.enabled, policy.description) =
+            (when_changed, expires, enabled, description);
         let mut subscription = Subscription::new(&id, xpath)
+            .with_policy(policy)
             .with_namespaces(arguments::namespaces(self.settings.namespaces.clone(), namespaces)?)
             .with_variables(arguments::variables(self.settings.variables.clone(), variables)?)
             .with_version(version.map_or(Ok(self.settings.version), arguments::version)?);
@@ -314,17 +333,19 @@ impl Filter {
                 version,
                 pairs(it.namespaces()),
                 variables,
+                serde_json::json!(it.policy()).to_string(),
             )
         };
         self.live.snapshot().subscriptions().map(pickled).collect()
     }
 
     fn __setstate__(&self, py: Python<'_>, state: Vec<Pickled>) -> PyResult<()> {
-        for (id, xpath, subscriber, select, version, namespaces, variables) in state {
+        for (id, xpath, subscriber, select, version, namespaces, variables, policy) in state {
             let namespaces =
                 namespaces.into_iter().fold(Namespaces::new(), |all, (prefix, uri)| all.with_prefix(prefix, uri));
             let mut subscription = Subscription::new(id, xpath)
                 .with_subscriber(subscriber)
+                .with_policy(serde_json::from_str(&policy).map_err(|why| PyValueError::new_err(why.to_string()))?)
                 .with_version(arguments::version(&version)?)
                 .with_namespaces(namespaces)
                 .with_variables(

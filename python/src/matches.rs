@@ -20,16 +20,22 @@ impl Matches {
         &self.found.ids
     }
 
+    /// By id, each subscription that matched but does not count, with the one that won in its group.
+    #[getter]
+    fn overruled(&self) -> std::collections::BTreeMap<&str, &str> {
+        self.found.overruled.iter().map(|(loser, winner)| (&**loser, &**winner)).collect()
+    }
+
     /// By id, what each matching subscription with `select` has selected: strings, or with "json" any JSON values.
     #[getter]
     fn selected<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let all = PyDict::new(py);
         for (id, select, items) in &self.found.selected {
-            match select {
-                Select::Json => {
+            match select.is_json() {
+                true => {
                     all.set_item(id, py.import("json")?.call_method1("loads", (format!("[{}]", items.join(",")),))?)?
                 }
-                _ => all.set_item(id, items)?,
+                false => all.set_item(id, items)?,
             }
         }
         Ok(all)

@@ -161,3 +161,20 @@ def test_a_filter_can_be_pickled():
     assert (matches.ids, matches.selected) == (["a", "b", "c"], {"b": [3]})
     with pytest.raises(twigcast.DocumentError):
         copy.match("<a><b><c/></b></a>")
+
+
+def test_a_group_has_one_winner_and_a_key_counts_once():
+    rules = twigcast.Filter()
+    rules.add("any", "/d", group="route")
+    rules.add("large", "/d[. > 5]", group="route", priority=1, key="/d/@k", once_per="1h")
+    rules.add("off", "/d", enabled=False)
+    for each in (pickle.loads(pickle.dumps(rules)), rules):
+        first = each.match("<d k='a'>9</d>")
+        assert (first.ids, first.overruled) == (["large"], {"any": "large"})
+        assert [each.match(f"<d k='a'>{n}</d>").ids for n in (8, 1)] == [[], ["any"]]
+
+
+def test_snippets_show_where_words_were_found():
+    alerts = twigcast.Filter()
+    alerts.add("a", "words(/d, $q)", select="snippets", variables={"q": "rugen"})
+    assert alerts.match("<d>off Rügen.</d>").selected == {"a": [{"before": "off ", "match": "Rügen", "after": "."}]}

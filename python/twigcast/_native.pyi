@@ -62,10 +62,18 @@ class Filter:
         id: str,
         xpath: str,
         *,
-        select: Literal["text", "xml", "json"] | None = None,
+        select: Literal["text", "xml", "json", "snippets"] | None = None,
         namespaces: Mapping[str, str] | None = None,
         version: _Version | None = None,
         variables: _Variables | None = None,
+        group: str | None = None,
+        priority: int = 0,
+        key: str | None = None,
+        once_per: str | None = None,
+        when_changed: str | None = None,
+        expires: str | None = None,
+        enabled: bool = True,
+        description: str | None = None,
     ) -> None: ...
     def remove(self, id: str) -> bool: ...
     def match(
@@ -110,6 +118,8 @@ class Filter:
 class Matches:
     @property
     def ids(self) -> list[str]: ...
+    @property
+    def overruled(self) -> dict[str, str]: ...
     @property
     def selected(self) -> dict[str, list[Any]]: ...
     @property

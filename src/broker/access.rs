@@ -48,7 +48,7 @@ pub(super) enum Denied {
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SetupError {
     #[error(
-        "token {0} has none of the forms publish=SECRET, admin=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET"
+        "token {0} has none of the forms publish=SECRET, admin[:NAME]=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET"
     )]
     MalformedToken(usize),
     #[error("token {0} has the same secret as one before it")]
@@ -142,16 +142,19 @@ impl Access {
     }
 }
 
+/// The digest of its secret, whom it acts for, and its name: all that stands before the `=`.
+type Token = (Digest, Caller, String);
+
 pub(super) struct Rules {
     /// Secrets are compared by their digests, so that the time taken reveals neither their length nor their start.
-    tokens: Vec<(Digest, Caller)>,
+    tokens: Vec<Token>,
     allowed_hosts: Vec<String>,
     /// As browsers write them, or `*`.
     allowed_origins: Vec<String>,
     is_loopback: bool,
 }
 
-fn parse_token(token: &str) -> Option<(Digest, Caller)> {
+fn parse_token(token: &str) -> Option<Token> {
     let (scope, secret) = token
         .split_once('=')
         .filter(|(_, secret)| !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic()))?;
@@ -160,13 +163,14 @@ fn parse_token(token: &str) -> Option<(Digest, Caller)> {
     };
     let caller = match scope.split(':').collect::<Vec<_>>()[..] {
         ["admin"] => Caller::Admin,
+        ["admin", name] => check_name("token", name).ok().map(|()| Caller::Admin)?,
         ["publish"] => Caller::Publisher,
         ["metrics"] => Caller::Monitor,
         ["subscribe", name] => subscriber(name, DEFAULT_QUOTA)?,
         ["subscribe", name, quota] => subscriber(name, quota.parse().ok()?)?,
         _ => return None,
     };
-    Some((digest(&SHA256, secret.as_bytes()), caller))
+    Some((digest(&SHA256, secret.as_bytes()), caller, scope.into()))
 }
 
 fn parse_origin(text: &str) -> Result<String, SetupError> {
@@ -183,7 +187,7 @@ fn parse_origin(text: &str) -> Result<String, SetupError> {
 
 impl Rules {
     pub fn new(settings: &Settings, address: IpAddr) -> Result<Rules, SetupError> {
-        let mut tokens: Vec<(Digest, Caller)> = Vec::new();
+        let mut tokens: Vec<Token> = Vec::new();
         for (token, number) in settings.token.iter().zip(1..) {
             let token = parse_token(token).ok_or(SetupError::MalformedToken(number))?;
             if tokens.iter().any(|known| known.0.as_ref() == token.0.as_ref()) {
@@ -215,11 +219,18 @@ impl Rules {
         if self.tokens.is_empty() {
             return Ok(Caller::Admin);
         }
-        let given = digest(&SHA256, secret.ok_or(Denied::NoToken)?.as_bytes());
-        let found = self.tokens.iter().fold(None, |found, (known, caller)| {
-            if known.as_ref().ct_eq(given.as_ref()).into() { Some(caller) } else { found }
-        });
-        found.cloned().ok_or(Denied::UnknownToken)
+        self.find(secret.ok_or(Denied::NoToken)?).map(|token| token.1.clone()).ok_or(Denied::UnknownToken)
+    }
+
+    /// `None` if the secret lets nobody in.
+    pub fn name_of(&self, secret: Option<&str>) -> Option<&str> {
+        if self.tokens.is_empty() { Some("anonymous") } else { Some(&self.find(secret?)?.2) }
+    }
+
+    fn find(&self, secret: &str) -> Option<&Token> {
+        let given = digest(&SHA256, secret.as_bytes());
+        let is_given = |token: &Token| bool::from(token.0.as_ref().ct_eq(given.as_ref()));
+        self.tokens.iter().fold(None, |found, token| if is_given(token) { Some(token) } else { found })
     }
 
     /// Without tokens, a request that a foreign page made or redirected here is refused.

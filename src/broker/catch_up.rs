@@ -8,9 +8,11 @@ use super::delivery::{Delivery, Entry};
 use super::error::Result;
 use super::router::Restrictions;
 use super::support::Panicked;
+use crate::filter::Repeats;
+use crate::input::Message;
 use crate::store::{Found, Query, Question, Scope, Store};
-use crate::{Limits, Subscription};
-use std::sync::Arc;
+use crate::{Filter, FilterBuilder, Limits, Matcher, Subscription, lock};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::OwnedMutexGuard;
 
@@ -30,8 +32,37 @@ pub(super) struct CatchUp {
     pub restrictions: Arc<Restrictions>,
     pub limits: Limits,
     pub subscription: Subscription,
+    pub sieve: Option<Arc<Mutex<Sieve>>>,
     /// One runs at a time, so that a client's retry does not replay beside its first try.
     pub _turn: OwnedMutexGuard<()>,
+}
+
+/// Holds the archived matches of a subscription against its policy: the present rules of its group, and the repeats
+/// among them by the times at which they came.
+pub(super) struct Sieve {
+    matcher: Matcher,
+    repeats: Repeats,
+}
+
+impl Sieve {
+    /// `None` if it has no policy.
+    pub fn of(subscription: &Subscription, current: &Filter) -> Result<Option<Sieve>> {
+        let Some(policy) = &subscription.policy else { return Ok(None) };
+        let mut builder = FilterBuilder::with_limits(current.limits().clone());
+        let rivals = current.entries().filter(|it| policy.group.is_some() && it.policy().group == policy.group);
+        for rival in rivals.filter(|rival| rival.id() != subscription.id() && rival.budgeted().is_none()) {
+            builder.add(Subscription { select: None, ..rival.subscription() })?;
+        }
+        builder.add(Subscription { select: None, ..subscription.clone() })?;
+        Ok(Some(Sieve { matcher: builder.build().matcher(), repeats: Repeats::default() }))
+    }
+
+    fn admits(&mut self, id: &str, document: &Message, time: i64) -> bool {
+        self.matcher.match_within(Default::default(), document.accepted_document()).is_ok_and(|matches| {
+            let mut own = matches.occasions().filter(|(member, _)| member.id() == id);
+            matches.ids().any(|other| other == id) && own.all(|(_, occasion)| self.repeats.admits(id, occasion, time))
+        })
+    }
 }
 
 /// The record that exists from just before a subscription is made until its replay is complete.
@@ -89,7 +120,9 @@ impl CatchUp {
             let subscription = self.subscription.clone();
             let from = scope.clone();
             let limits = self.limits.clone();
-            let read = move |store: &Store| replay_page(store, &subscription, &from, live_until, &limits);
+            let sieve = self.sieve.clone();
+            let read =
+                move |store: &Store| replay_page(store, (&subscription, sieve.as_deref()), &from, live_until, &limits);
             let Page { entries, next, is_last } = self.archive.read(read).await?;
             scope.from_position = next;
             let entries = self.restrictions.sift(entries).await?;
@@ -112,7 +145,7 @@ struct Page {
 
 fn replay_page(
     store: &Store,
-    subscription: &Subscription,
+    (subscription, sieve): (&Subscription, Option<&Mutex<Sieve>>),
     scope: &Scope,
     live_until: Option<i64>,
     limits: &Limits,
@@ -133,13 +166,17 @@ fn replay_page(
             return Ok(true);
         }
         let document = store.message(&record)?;
+        if sieve.is_some_and(|sieve| !lock(sieve).admits(&id, &document, record.time)) {
+            return Ok(true);
+        }
         bytes += document.bytes.len() + selected.iter().map(String::len).sum::<usize>() + size_of::<Entry>();
         let selected = subscription
             .select()
             .and_then(|select| selection(&id, select.as_json_text(&selected)))
             .into_iter()
             .collect();
-        let deliveries = vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, omitted: 0 }];
+        let deliveries =
+            vec![Delivery { subscriber: subscriber.into(), matches: vec![id], selected, ..Delivery::default() }];
         entries.push(Entry {
             position: 0,
             id: record.id as u64,

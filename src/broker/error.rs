@@ -21,6 +21,8 @@ pub(super) enum Error {
     /// The request was to make a subscription, and not to replace one.
     #[error("there is already a subscription {0}")]
     Exists(String),
+    #[error("the subscription {0} has been changed or deleted since it was read")]
+    Stale(String),
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error(transparent)]
@@ -49,7 +51,7 @@ impl Error {
         match self {
             Error::Invalid(_) | Error::Denied(Denied::MalformedName(_)) => "request",
             Error::NotFound(_) => "not-found",
-            Error::Conflict(_) | Error::Exists(_) | Error::KeyReused => "conflict",
+            Error::Conflict(_) | Error::Exists(_) | Error::Stale(_) | Error::KeyReused => "conflict",
             Error::Denied(Denied::NoToken | Denied::UnknownToken) => "unauthorized",
             Error::Denied(Denied::Quota(_) | Denied::Memory(_)) => "quota",
             Error::Denied(_) => "forbidden",

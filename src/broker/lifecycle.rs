@@ -17,14 +17,14 @@ use super::sources::feeds::{self, Feed};
 use super::sources::{Intake, Sources};
 use super::subscribers::{Subscribers, webhooks};
 use super::subscriptions::Subscriptions;
-use super::support::Fatal;
+use super::support::{Fatal, supervisor};
 use super::turns::Turns;
 use super::{nats_api, outlets};
 use crate::Filter;
 use std::io::IsTerminal;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -35,14 +35,17 @@ const DRAIN_STAGE: Duration = Duration::from_secs(8);
 /// Runs the broker until it is told to stop.
 pub(crate) fn serve(reread: Reread) -> Result<(), Fatal> {
     let config = reread()?;
-    let level: tracing::Level = config.settings.log.parse().map_err(|_| "--log takes error, warn, info or debug")?;
+    let level: tracing::Level = config.settings.log.parse()?;
     // Libraries are held to errors: at their finer levels they may print credentials. The bridges
     // report lapin's errors themselves, and not again at each try.
     let log = tracing_subscriber::fmt()
         .with_env_filter(format!("error,lapin=off,twigcast={level}"))
         .with_target(false)
         .log_internal_errors(false);
-    log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).try_init()?;
+    match &*config.settings.log_format {
+        "json" => log.json().flatten_event(true).with_writer(std::io::stderr).try_init()?,
+        _ => log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).try_init()?,
+    }
     crate::broker::support::web::prepare_tls();
     allow_many_files();
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -70,9 +73,6 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     let settings = &config.settings;
     let (stopping, reloads) = watch_signals()?;
     // These checks come first, so that a broker which fails one never answers a probe.
-    if !settings.store && (settings.store_retention_age.is_some() || settings.store_retention_size.is_some()) {
-        return Err("--store-retention-age and --store-retention-size prune the archive, so they need --store".into());
-    }
     let address = Listener::resolve(settings).await?;
     let Loaded { files, feeds, feeds_mark, plans, rules, restrictions, certificate } =
         Loaded::read(&config, address.ip())?;
@@ -94,15 +94,19 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
     tasks.spawn(listener.serve(apps, stopping.clone()));
 
     let access = Access::new(rules);
-    let prepared = Prepared { config: config.clone(), files, feeds, plans, access, router, outbound, embedded };
+    let (asking, requests) = mpsc::channel(1);
+    let prepared =
+        Prepared { config: config.clone(), reloads: asking, files, feeds, plans, access, router, outbound, embedded };
     let Some(api) = stopping.run_until_cancelled(prepared.start(&tasks, &stopping)).await.transpose()? else {
         return Ok(());
     };
     app.send_replace(Some(http::app(api.clone())));
     tracing::info!(subscriptions = api.router.live.snapshot().len(), feeds = feed_count, "listening on {url}");
 
+    supervisor::tell_ready();
+    tokio::spawn(supervisor::keep_reassuring());
     let reloader = Reloader { api: api.clone(), reread, tls, address: address.ip(), feeds_mark };
-    stopping.run_until_cancelled(reloader.keep_reloading(reloads)).await;
+    stopping.run_until_cancelled(reloader.keep_reloading(reloads, requests)).await;
     drain(&api, &tasks).await;
     Ok(())
 }
@@ -110,6 +114,7 @@ async fn run(config: Arc<Config>, reread: Reread) -> Result<(), Fatal> {
 /// What is made from the settings alone, without waiting for another server.
 struct Prepared {
     config: Arc<Config>,
+    reloads: mpsc::Sender<oneshot::Sender<Result<(), String>>>,
     files: Option<Filter>,
     feeds: Vec<Arc<Feed>>,
     plans: Plans,
@@ -123,7 +128,7 @@ struct Prepared {
 impl Prepared {
     /// Gives each part of the broker what it needs, and sets it going. The drain waits for `tasks`.
     async fn start(self, tasks: &TaskTracker, stopping: &CancellationToken) -> Result<Arc<Api>, Fatal> {
-        let Prepared { config, files, feeds, plans, access, router, outbound, embedded } = self;
+        let Prepared { config, reloads, files, feeds, plans, access, router, outbound, embedded } = self;
         let settings = &config.settings;
         let metrics = router.metrics.clone();
         let (backend, nats) = match embedded {
@@ -160,11 +165,13 @@ impl Prepared {
         if let Some(files) = files {
             subscriptions.install_files(files).await?;
         }
-        subscribers.install(subscribers.check_tables(&config.tables.subscriber).await?).await?;
+        subscribers.install(Subscribers::check_tables(&config.tables.subscriber)?).await?;
         if let Some((archive, writer)) = archive.clone().zip(writer) {
-            tokio::spawn(archive.keep_archiving(writer));
+            tokio::spawn(archive.keep_archiving(writer, router.clone()));
         }
         tokio::spawn(budgets::keep_order(router.clone(), store, log.clone(), notices.clone()));
+        subscriptions.read_times().await?;
+        tokio::spawn(subscriptions.clone().keep_up());
         tokio::spawn(budgets::keep_auditing(router.clone()));
         if let Some(nats) = nats {
             let requests = nats.clone().start().await?;
@@ -191,6 +198,8 @@ impl Prepared {
             uploads: Turns::new(4),
             searches: Turns::new(1),
             idle_matchers: Default::default(),
+            reloads,
+            failed_reload: Default::default(),
             stopping,
         }))
     }
@@ -198,12 +207,14 @@ impl Prepared {
 
 async fn drain(api: &Api, tasks: &TaskTracker) {
     tracing::info!("draining");
+    supervisor::tell_stopping();
     tasks.close();
     let _ = timeout(DRAIN_STAGE, async { tokio::join!(tasks.wait(), api.service.drain()) }).await;
     if let (Some(archive), Ok(Ok(head))) = (&api.archive, timeout(DRAIN_STAGE, api.log.head()).await) {
         // Entries that are not archived in time are archived after the next start.
         let _ = archive.reach(head.position, DRAIN_STAGE).await;
     }
+    let _ = timeout(DRAIN_STAGE / 4, api.subscriptions.save_times()).await;
     let _ = timeout(DRAIN_STAGE, api.service.close()).await;
     tracing::info!("stopped");
 }

@@ -33,4 +33,6 @@ mod turns;
 
 pub(crate) use backup::back_up;
 pub(crate) use lifecycle::serve;
+pub(crate) use reload::check;
 pub(crate) use settings::{Config, Settings, Tables, values};
+pub(crate) use subscriptions::add_files;

@@ -4,7 +4,7 @@ use super::access::Caller;
 use super::backend::nats::Requests;
 use super::http::problem::{Problem, from_json};
 use super::metrics::Metrics;
-use super::subscriptions::Subscriptions;
+use super::subscriptions::{Expected, Subscriptions};
 use crate::subscription::Fields;
 use async_nats::{HeaderMap, Message};
 use futures_util::StreamExt;
@@ -26,12 +26,14 @@ async fn answer(subscriptions: &Arc<Subscriptions>, message: &Message) -> Result
         Some("subscribe") => {
             let Named { id } = from_json(body)?;
             let fields: Fields = from_json(body)?;
-            let (subscription, _) = subscriptions.subscribe(&Caller::Admin, &id, fields, true).await?;
+            let (subscription, _) = subscriptions.subscribe(&Caller::Admin, &id, fields, Expected::Anything).await?;
+            tracing::info!(token = "nats", change = "subscribe", id, "a change was made through the API");
             Ok(subscriptions.confirm(&Caller::Admin, subscription).await?)
         }
         Some("unsubscribe") => {
             let Named { id } = from_json(body)?;
-            subscriptions.unsubscribe(&Caller::Admin, &id).await?;
+            subscriptions.unsubscribe(&Caller::Admin, &id, Expected::Anything).await?;
+            tracing::info!(token = "nats", change = "unsubscribe", id, "a change was made through the API");
             Ok(json!({"id": id}))
         }
         Some("list") => Ok(subscriptions.list(&Caller::Admin, from_json(body)?).await?),

@@ -1,5 +1,6 @@
 //! Requests to other servers, and the guard that keeps untrusted URLs off private addresses.
 
+use super::settings::Secret;
 use super::support::web::{self, RequestError};
 use crate::Format;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
@@ -143,7 +144,7 @@ pub(super) struct Asking {
 }
 
 impl Asking {
-    pub fn new(format: Format, given: &BTreeMap<String, String>, home: Option<Url>) -> Result<Asking, String> {
+    pub fn new(format: Format, given: &BTreeMap<String, Secret>, home: Option<Url>) -> Result<Asking, String> {
         let accepted = match format {
             Format::Json => "application/feed+json, application/json, */*;q=0.1",
             Format::Xml => {
@@ -153,7 +154,7 @@ impl Asking {
         };
         let usual = [(ACCEPT, accepted), (ACCEPT_ENCODING, "gzip")]
             .map(|(name, value)| (name, HeaderValue::from_static(value)));
-        let (mut public, mut private) = (HeaderMap::from_iter(usual), given_headers(given)?);
+        let (mut public, mut private) = (HeaderMap::from_iter(usual), given_headers(&Secret::read_headers(given)?)?);
         for name in [USER_AGENT, ACCEPT] {
             private.remove(&name).and_then(|value| public.insert(name, value));
         }

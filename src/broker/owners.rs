@@ -8,6 +8,9 @@ use super::support::{short_hash, stable_hash};
 /// The start of such an id.
 pub(super) const CONNECTION_PREFIX: &str = "_connection-";
 
+/// The subscriber of the documents that only the archive is to have. Nobody can take a name with this start.
+pub(super) const ARCHIVE: &str = "_connection-archive";
+
 /// What the ids of one owner's connections begin with. An admin's have no owner.
 pub(super) fn connection_prefix(owner: Option<&str>) -> String {
     format!("{CONNECTION_PREFIX}{}-", short_hash(owner.unwrap_or_default().as_bytes()))

@@ -1,18 +1,18 @@
-//! SIGHUP: reading the config and the files that it names again, and putting them in force.
+//! A reload: reading the config and the files that it names again, and putting them in force.
 
 use super::access::Rules;
 use super::bridges::Plans;
 use super::http::{Api, Certificate, Tls};
 use super::router::RestrictionTable;
-use super::settings::{Config, Settings};
+use super::settings::{Config, Secret, Settings};
 use super::sources::feeds::{self, Feed};
 use super::subscriptions;
-use super::support::{Fatal, blocking, stable_hash};
-use crate::Filter;
+use super::support::{Fatal, blocking, stable_hash, supervisor, time};
 use crate::subscription::Defaults;
+use crate::{Filter, lock};
 use std::net::IpAddr;
 use std::sync::Arc;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
 
 /// Gives the options as they now are, from the command line, the environment and the config.
 pub(crate) type Reread = Arc<dyn Fn() -> Result<Config, Fatal> + Send + Sync>;
@@ -31,11 +31,16 @@ pub(super) struct Loaded {
 
 impl Loaded {
     pub fn read(config: &Config, address: IpAddr) -> Result<Loaded, Fatal> {
+        Loaded::with_files(config, address, subscriptions::from_files(config)?)
+    }
+
+    fn with_files(config: &Config, address: IpAddr, files: Option<Filter>) -> Result<Loaded, Fatal> {
         let Config { settings, tables, .. } = config;
         let lists = settings.opml.iter().map(|path| std::fs::read(path).map(|list| stable_hash(&list)).ok());
-        let feeds = (&tables.feed_text, &tables.namespaces, settings.feed_interval, lists.collect::<Vec<_>>());
+        let headers: Vec<_> = tables.feed.iter().map(|feed| Secret::read_headers(&feed.headers)).collect();
+        let feeds = (&tables.feed_text, headers, &tables.namespaces, settings.feed_interval, lists.collect::<Vec<_>>());
         Ok(Loaded {
-            files: subscriptions::from_files(config)?,
+            files,
             feeds: Feed::all(config)?,
             feeds_mark: stable_hash(format!("{feeds:?}").as_bytes()),
             plans: Plans::of(config)?,
@@ -44,6 +49,15 @@ impl Loaded {
             certificate: Certificate::read(settings)?,
         })
     }
+}
+
+/// Checks all of a config but its subscriptions, as far as that takes no other server.
+pub(crate) fn check(config: &Config) -> Result<(), Fatal> {
+    let address = config.settings.listen.parse::<std::net::SocketAddr>().map_or([127, 0, 0, 1].into(), |it| it.ip());
+    super::support::web::prepare_tls();
+    super::router::Router::check(&config.settings)?;
+    Loaded::with_files(config, address, None)?;
+    Ok(super::subscribers::Subscribers::check_tables(&config.tables.subscriber).map(drop)?)
 }
 
 pub(super) struct Reloader {
@@ -60,6 +74,7 @@ fn merged(running: &Config, new: Config) -> Config {
     let settings = Settings {
         subscriptions: given.subscriptions,
         token: given.token,
+        token_file: given.token_file,
         restrict: given.restrict,
         allow_origin: given.allow_origin,
         allowed_host: given.allowed_host,
@@ -82,12 +97,26 @@ fn merged(running: &Config, new: Config) -> Config {
 }
 
 impl Reloader {
-    pub async fn keep_reloading(mut self, mut reloads: watch::Receiver<()>) {
-        while reloads.changed().await.is_ok() {
-            if let Err(error) = self.reload().await {
+    /// Reloads for each SIGHUP and for each request, one at a time.
+    pub async fn keep_reloading(
+        mut self,
+        mut signals: watch::Receiver<()>,
+        mut requests: mpsc::Receiver<oneshot::Sender<Result<(), String>>>,
+    ) {
+        loop {
+            let reply = tokio::select! {
+                Ok(()) = signals.changed() => None,
+                reply = requests.recv() => reply,
+            };
+            supervisor::tell_reloading();
+            let outcome = self.reload().await;
+            supervisor::tell_ready();
+            *lock(&self.api.failed_reload) = outcome.clone().err().map(|error| (time::now(), error));
+            if let Err(error) = &outcome {
                 tracing::error!("{error}");
                 self.api.router.metrics.count_error("reload");
             }
+            drop(reply.map(|reply| reply.send(outcome)));
         }
     }
 
@@ -105,7 +134,7 @@ impl Reloader {
             if let Some(files) = &loaded.files {
                 api.subscriptions.check_files(files.clone()).await?;
             }
-            let webhooks = api.subscribers.check_tables(&config.tables.subscriber).await?;
+            let webhooks = super::subscribers::Subscribers::check_tables(&config.tables.subscriber)?;
             Ok::<_, Fatal>((config, loaded, webhooks))
         };
         let (config, loaded, webhooks) =
@@ -136,7 +165,8 @@ impl Reloader {
             format!("tokens, certificates and feeds were reloaded, but the old subscriptions and bridges stay in force: {error}")
         })?;
         api.bridges.run(lineup, &api.sources).await;
-        tracing::info!(subscriptions, feeds, tokens = config.settings.token.len(), "reloaded the files");
+        let revision = api.router.revisions.of(&api.router.live.snapshot());
+        tracing::info!(subscriptions, feeds, tokens = config.settings.token.len(), revision, "reloaded the files");
         Ok(())
     }
 }

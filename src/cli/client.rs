@@ -191,6 +191,9 @@ pub(super) struct SubArgs {
     /// With --subscriber, start after this event; 0 replays all that is retained
     #[arg(long, value_name = "N", conflicts_with = "xpath")]
     after: Option<u64>,
+    /// With --subscriber, print what is retained, and exit
+    #[arg(long, conflicts_with = "xpath")]
+    no_follow: bool,
     /// Receive what the XPath selects instead of whole documents
     #[arg(long, value_name = "FORM", conflicts_with = "subscriber", value_parser = super::options::select_form())]
     select: Option<Select>,
@@ -205,6 +208,9 @@ pub(super) struct SubArgs {
 
 pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     let client = args.connection.client()?;
+    if let Some(name) = args.subscriber.as_deref().filter(|_| args.no_follow) {
+        return print_retained(args, &client, name);
+    }
     let mut after = args.after.map(|after| after.to_string());
     let mut was_connected = false;
     let mut query: Vec<_> =
@@ -248,6 +254,44 @@ pub(super) fn subscribe(args: &SubArgs) -> Outcome {
     }
 }
 
+#[derive(serde::Deserialize)]
+struct Page {
+    deliveries: Vec<Box<RawValue>>,
+    next: u64,
+    gap: Option<u64>,
+}
+
+/// Ends by saying where to go on from. It stops at the first page that is not full, so it ends on a busy broker too.
+fn print_retained(args: &SubArgs, client: &Client, name: &str) -> Outcome {
+    const PAGE: usize = 1000;
+    const LARGE_PAGE_BYTES: usize = 4 << 20;
+    let mut after = args.after.unwrap_or(0);
+    loop {
+        let query = [("after", after.to_string()), ("limit", PAGE.to_string())];
+        let request = args.connection.request(client, Method::GET, &["subscribers", name, "deliveries"], &query);
+        let response = accepted(request.send().map_err(|error| args.connection.unreachable(error))?)?;
+        let body = response.bytes().map_err(|error| Refusal::BrokenOff(error.into()))?;
+        let page: Page = serde_json::from_slice(&body).map_err(|_| Refusal::NoBroker)?;
+        page.gap.iter().for_each(|through| say(format!("gap: events up to {through} are no longer retained")));
+        page.deliveries.iter().try_for_each(|event| print_event(event.get(), args.json))?;
+        after = page.next;
+        if page.deliveries.len() < PAGE && body.len() <= LARGE_PAGE_BYTES {
+            say(format!("to go on from here, add --after {after}"));
+            return Ok(Status::Found);
+        }
+    }
+}
+
+fn print_event(data: &str, as_json: bool) -> io::Result<()> {
+    if as_json {
+        return writeln!(io::stdout(), "{data}");
+    }
+    let Printed { selected, document } = serde_json::from_str(data)?;
+    (selected.into_values().flatten().chain(document))
+        .map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| item.get().to_owned()))
+        .try_for_each(|text| writeln!(io::stdout(), "{}", text.trim_end_matches('\n')))
+}
+
 /// What is printed of an event. Its numbers keep their digits.
 #[derive(serde::Deserialize)]
 struct Printed {
@@ -276,13 +320,8 @@ fn print_events(events: impl BufRead, as_json: bool, is_inline: bool, after: &mu
                 return Err(io::Error::other(message));
             }
             say(message);
-        } else if as_json {
-            writeln!(io::stdout(), "{data}")?;
         } else {
-            let Printed { selected, document } = serde_json::from_str(data)?;
-            (selected.into_values().flatten().chain(document))
-                .map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| item.get().to_owned()))
-                .try_for_each(|text| writeln!(io::stdout(), "{}", text.trim_end_matches('\n')))?;
+            print_event(data, as_json)?;
         }
         *after = id.take().or(after.take());
     }

@@ -13,6 +13,7 @@ use std::io::{self, Read};
 pub(super) struct Document<'a> {
     /// The input's name, and the document's number if the input has many.
     pub name: &'a str,
+    pub source: &'a str,
     pub bytes: &'a [u8],
     pub format: Format,
     /// The encoding that the input's transport names or lenient reading found, if the bytes are still in it.
@@ -93,6 +94,7 @@ impl DocumentReader<'_> {
             let is_taken = match read {
                 Ok(()) => shared.borrow_mut().receiver.receive(&Document {
                     name: &name,
+                    source: &source.name,
                     bytes: input.document().unwrap_or_default(),
                     format: input.settled_format(),
                     charset: input.settled_charset(),

@@ -14,6 +14,7 @@ use crate::{Filter, FilterBuilder, Input, Limits, Matcher, Recipe, RecipeOptions
 use std::cell::{Cell, RefCell};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 /// A file of many documents is shared among the threads above this size, and is one task below it.
@@ -52,6 +53,9 @@ pub(super) struct Args {
     /// Take the readable documents that match nothing, instead of the matching ones
     #[arg(long, conflicts_with_all = ["count", "select", "raw"])]
     invert: bool,
+    /// Print only the ids that matched no document, one on a line
+    #[arg(long, conflicts_with_all = ["count", "json", "print", "select", "raw", "column", "invert"])]
+    unused: bool,
     /// Also archive the matching documents in this store
     #[arg(long, value_name = "DB")]
     store: Option<PathBuf>,
@@ -81,9 +85,10 @@ impl Args {
 
     fn output(&self, filter: &Filter) -> Result<Output, super::Error> {
         let format = match self {
+            Args { unused: true, .. } => Format::Unused((0..filter.len()).map(|_| false.into()).collect()),
             Args { count: true, .. } => Format::Count,
             Args { print: true, .. } => Format::Documents,
-            Args { raw: true, .. } => Format::Raw(Raw::new(filter)),
+            Args { raw: true, .. } => Format::Raw(Raw::new(filter, self.select)),
             Args { column, .. } if !column.is_empty() => {
                 Format::Columns(Columns::new(column, &self.subscriptions.language.defaults()?, filter.limits())?)
             }
@@ -105,7 +110,8 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
         .as_ref()
         .map(|path| super::store::with_bar(|progress| Writer::open_or_create(path, filter.limits(), progress)))
         .transpose()?;
-    let threads = args.threads.map_or_else(every_core, usize::from);
+    // Whether a match is a repeat depends on the documents before it.
+    let threads = if filter.remembers() { 1 } else { args.threads.map_or_else(every_core, usize::from) };
     let new_matcher = |_| {
         let mut matcher = filter.matcher();
         matcher.set_select(args.select.or(args.raw.then_some(Select::Text)));
@@ -130,7 +136,13 @@ pub(super) fn run(args: &Args, matches: &clap::ArgMatches) -> Outcome {
     finished.and(done)?;
 
     let filter_time = filtering.elapsed();
-    let Printer { totals, has_found, .. } = printer.into_inner();
+    let Printer { totals, mut has_found, .. } = printer.into_inner();
+    if let Format::Unused(used) = &job.output.format {
+        let unused = filter.entries().filter(|entry| !used[entry.number()].load(Ordering::Relaxed));
+        let lines: String = unused.flat_map(|entry| [entry.id(), "\n"]).collect();
+        has_found = !lines.is_empty();
+        io::stdout().write_all(lines.as_bytes())?;
+    }
     choice.skipped().into_iter().for_each(say);
     if let Some(hint) = pool.matchers.iter().find_map(Matcher::namespace_hint).filter(|_| totals.matches == 0) {
         say(format!("nothing matched. Hint: {hint}"));

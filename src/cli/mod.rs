@@ -3,7 +3,9 @@
 mod backup;
 mod check;
 mod client;
+mod diff;
 mod documents;
+mod examples;
 mod explain;
 mod filter;
 mod inputs;
@@ -34,8 +36,10 @@ struct Cli {
 enum Command {
     /// Print which subscriptions each document matches
     Filter(filter::Args),
-    /// Validate subscriptions
+    /// Validate subscriptions or a broker's config, and try the rules on their examples
     Check(check::Args),
+    /// Print the documents whose matches differ between two versions of the subscriptions
+    Diff(Box<diff::Args>),
     /// Show how an XPath runs and, on a document, where it stops matching
     Explain(explain::Args),
     /// Run the broker
@@ -98,6 +102,7 @@ fn run() -> Outcome {
     match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
         Command::Filter(args) => filter::run(&args, own),
         Command::Check(args) => check::run(&args, own),
+        Command::Diff(args) => diff::run(&args),
         Command::Explain(args) => explain::run(&args),
         Command::Serve(_) => serve::run(own),
         Command::Backup(args) => backup::run(&args),

@@ -102,10 +102,21 @@ impl SubscriptionArgs {
         limits: Limits,
         report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
     ) -> Result<Filter, SubscriptionError> {
+        let mut builder = FilterBuilder::with_limits(limits);
+        self.add_to(&mut builder, matches, report)?;
+        builder.warnings().for_each(|warning| say(format!("warning: {warning}")));
+        Ok(builder.build())
+    }
+
+    pub fn add_to(
+        &self,
+        builder: &mut FilterBuilder,
+        matches: &clap::ArgMatches,
+        report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
+    ) -> Result<(), SubscriptionError> {
         if self.is_empty() {
             return Err(SubscriptionError::new("subscriptions", "give some, with -s PATH or -e XPATH"));
         }
-        let mut builder = FilterBuilder::with_limits(limits);
         let defaults = self.language.defaults()?;
         builder.set_files_version(defaults.version);
         builder.set_files_variables(defaults.variables.clone());
@@ -122,8 +133,7 @@ impl SubscriptionArgs {
                 builder.add(defaults.subscription(format!("e-{number}"), xpath)).or_else(&mut *report)?;
             }
         }
-        builder.warnings().for_each(|warning| say(format!("warning: {warning}")));
-        Ok(builder.build())
+        Ok(())
     }
 }
 
@@ -168,10 +178,11 @@ pub(super) fn warning_of_no_record(recipe: &Recipe, name: &str, documents: u64) 
 
 /// Parses `--select`. Deriving clap's `ValueEnum` on `Select` would make clap part of the library's API.
 pub(super) fn select_form() -> impl TypedValueParser<Value = Select> {
-    PossibleValuesParser::new(["text", "xml", "json"]).map(|form| match &*form {
+    PossibleValuesParser::new(["text", "xml", "json", "snippets"]).map(|form| match &*form {
         "text" => Select::Text,
         "xml" => Select::Xml,
-        _ => Select::Json,
+        "json" => Select::Json,
+        _ => Select::Snippets,
     })
 }
 

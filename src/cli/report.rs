@@ -11,6 +11,7 @@ use crate::store::{Arrival, Details, StoreError, Writer};
 use crate::{DocumentError, Failure, Match, Matches};
 use serde_json::json;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 /// Dynamic errors go to stderr for only so many documents.
@@ -23,6 +24,8 @@ pub(super) enum Format {
     Documents,
     Raw(Raw),
     Columns(Columns),
+    /// Nothing is printed, and it is noted of each subscription whether it has matched.
+    Unused(Vec<AtomicBool>),
 }
 
 /// What is made of each answer.
@@ -160,11 +163,14 @@ impl Report for Answers<'_> {
             Err(error) => return self.add_error(Some((error.line(), error.column())), error.message),
         };
         let (output, mut faults) = (self.output, Vec::new());
-        let is_wanted = matches.is_empty() == output.is_inverted;
+        let is_wanted = if output.is_inverted { matches.len() + matches.repeats() == 0 } else { !matches.is_empty() };
         match &output.format {
             Format::Json if is_wanted || !output.is_inverted => self.push_json_members(matches),
             Format::Count => drop(writeln!(self.text, "\t{}", matches.len())),
             Format::Raw(raw) => raw.push_lines(&mut self.text, matches),
+            Format::Unused(used) => {
+                matches.iter().for_each(|it| used[it.entry.number()].store(true, Ordering::Relaxed))
+            }
             _ if !is_wanted => {}
             Format::Ids | Format::Json if output.is_inverted => self.text.push(b'\n'),
             Format::Ids | Format::Json => self.push_ids(matches, b"\t", b" ", b"\n"),

@@ -44,10 +44,14 @@ fn config(matches: &ArgMatches) -> Result<Config, Error> {
         Some(path) => with_config(path, matches)?,
         None => (args, Tables::default()),
     };
-    if args.settings.nats.nats_core && args.settings.nats.nats.is_none() {
-        return Err("--nats-core needs --nats URL".into());
-    }
-    Ok(Config { settings: args.settings, tables, limits: args.limits.limits(), defaults: args.language.defaults()? })
+    let settings = args.settings.completed()?;
+    Ok(Config { settings, tables, limits: args.limits.limits(), defaults: args.language.defaults()? })
+}
+
+/// The config that `serve --config FILE` would run with.
+pub(super) fn config_in(file: &Path) -> Result<Config, Error> {
+    let arguments = ["serve".as_ref(), "--config".as_ref(), file.as_os_str()];
+    config(&Args::augment_args(clap::Command::new("serve")).try_get_matches_from(arguments)?)
 }
 
 /// Why a key of the config is refused. It displays as the rest of a sentence that begins with the key.

@@ -74,9 +74,13 @@ pub(super) struct Raw {
 }
 
 impl Raw {
-    pub fn new(filter: &Filter) -> Raw {
+    pub fn new(filter: &Filter, select: Option<Select>) -> Raw {
         let limits = filter.limits().clone();
         let scalar = |(place, subscription): (_, crate::Subscription)| {
+            // Snippets show a match, and so does a value that a policy may withhold.
+            if subscription.policy.is_some() || [select, subscription.select].contains(&Some(Select::Snippets)) {
+                return None;
+            }
             let expr = subscription.parse(&limits).ok()?.expr;
             (!matches!(expr.result(), Type::Nodes | Type::String)).then_some((place, subscription.id, expr))
         };

@@ -27,6 +27,8 @@ pub struct FilterBuilder {
     skipped_folders: Vec<PathBuf>,
     read_paths: Vec<PathBuf>,
     memory_budget: Option<usize>,
+    /// The subscriptions that have examples, each with its file.
+    pub(crate) with_examples: Vec<(String, Subscription)>,
 }
 
 impl FilterBuilder {
@@ -117,7 +119,11 @@ impl FilterBuilder {
         self.files.push((self.lines.len(), file.name.clone()));
         let (variables, version) = (self.files_variables.clone(), self.files_version);
         let mut add = |(subscription, origin): (Subscription, Origin)| {
-            let added = adjust(subscription).and_then(|subscription| self.add_at(&subscription, origin.line as u32));
+            let added = adjust(subscription).and_then(|subscription| {
+                self.add_at(&subscription, origin.line as u32)?;
+                self.with_examples.extend(subscription.examples.is_some().then(|| (file.name.clone(), subscription)));
+                Ok(())
+            });
             added.map_err(|error| file.place(error, origin))
         };
         file.entries(Defaults { namespaces: namespaces.clone(), variables, version })

@@ -8,13 +8,18 @@ use super::budget::{Attempt, Budget, share_out, template_of};
 use super::compile::{Program, SubscriptionIndex};
 use super::engines::LayerEngine;
 use super::matches::{Cause, MatchKey, Outcome};
+use super::policies::Terms;
+use super::repeats::Occasion;
 use super::run::Engine;
 use super::segment::Segment;
 use super::tree_on_demand::JustRead;
 use super::version::Version;
 use crate::subscription::Excess;
-use crate::tree::{Evaluated, EvaluationError, Evaluator, Select, selected_size};
+use crate::tree::{Evaluated, EvaluationError, Evaluator, Searches, Select, selected_size};
+use crate::xpath::{Expr, XPathVersion};
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+use std::sync::Arc;
 
 /// Up to this many general subscriptions are quicker to evaluate alone than by a pass over the tree.
 const FEW: usize = 2;
@@ -46,8 +51,30 @@ pub(super) struct Conclusion<'a, 'i> {
     pub outcome: &'a mut Outcome,
     pub selected_bytes: usize,
     pub budget: Budget,
+    /// The texts that have been cut into words, which all evaluations share.
+    pub searches: Option<Box<Searches>>,
     /// The subscriptions that are yet to be evaluated at a payer's cost. They count as accepted until then.
-    pub deferred: Vec<(u64, MatchKey, Option<Select>)>,
+    pub deferred: Vec<(u64, MatchKey, Wanted)>,
+    /// The strings of the keys and states that have been evaluated, by their addresses.
+    pub readings: HashMap<usize, Arc<str>>,
+    pub now: Option<i64>,
+}
+
+/// What the tree has to tell of one subscription, apart from its key and its state.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    /// Whether it matches.
+    is_open: bool,
+    select: Option<Select>,
+}
+
+/// In 1.0 it is the value's `string()`, and in 3.1 its items with spaces between.
+fn string_of<'t>(evaluator: &mut Evaluator<'t>, (expr, version): &'t (Expr, XPathVersion)) -> Evaluated<Arc<str>> {
+    let value = evaluator.evaluate(expr)?;
+    Ok(match version {
+        XPathVersion::V1_0 => evaluator.string_of(value)?.into(),
+        _ => evaluator.selected(value, Select::Text)?.join(" ").into(),
+    })
 }
 
 impl Conclusion<'_, '_> {
@@ -66,6 +93,7 @@ impl Conclusion<'_, '_> {
             || self.select_all.is_some()
             || segment.has_general()
             || segment.has_selections
+            || segment.policies.has_terms()
             || !engine.failures().is_empty()
         {
             self.settle_each(at, layer, candidates, doubts);
@@ -73,10 +101,20 @@ impl Conclusion<'_, '_> {
         self.outcome.count += layer.engine.accepted().len();
     }
 
+    #[inline]
+    fn is_in_force(&mut self, (at, index): MatchKey) -> bool {
+        let layer = &self.version.layers[at];
+        layer.is_live(index, self.version.number)
+            && !layer.segment.policies.has_expired(index, || *self.now.get_or_insert_with(super::policies::now))
+    }
+
     /// Fails those that have surely compared a number with what is none, and leaves the others in `open`.
     fn sort_out_doubted(&mut self, at: usize, segment: &Segment, engine: &Engine, open: &mut Vec<SubscriptionIndex>) {
         open.clear();
-        for index in engine.doubted().filter(|&index| self.version.layers[at].is_live(index, self.version.number)) {
+        for index in engine.doubted() {
+            if !self.is_in_force((at, index)) {
+                continue;
+            }
             match segment.doubting_numbers.contains(index) && !engine.has_seen_exponent() {
                 true => self.outcome.failures.push(((at, index), Cause::NO_NUMBER)),
                 false => open.push(index),
@@ -103,16 +141,21 @@ impl Conclusion<'_, '_> {
             let is_open = doubt.is_some()
                 || (segment.is_general(index) && !(is_replayed && segment.shared_on_tree.contains(index)));
             let verdict = match doubt {
-                _ if !self.version.layers[at].is_live(index, self.version.number) => Ok(false),
-                _ if !is_open && select.is_none() => continue,
+                _ if !self.is_in_force((at, index)) => Ok(false),
+                _ if !is_open
+                    && select.is_none()
+                    && segment.policies.terms(index).is_none_or(|it| it.readings.is_none()) =>
+                {
+                    continue;
+                }
                 Some(Some(cause)) if !self.document.is_kept() => Err(cause.clone()),
                 _ => {
                     self.outcome.evaluated_alone += u64::from(is_open);
                     if let Some(budgeted) = segment.roster.budgeted(index) {
-                        self.deferred.push((budgeted.payer, (at, index), select));
+                        self.deferred.push((budgeted.payer, (at, index), Wanted { is_open, select }));
                         continue;
                     }
-                    self.evaluate((at, index), segment, select, Budget::default()).0
+                    self.evaluate((at, index), segment, Wanted { is_open, select }, Budget::default()).0
                 }
             };
             if verdict != Ok(true) {
@@ -147,9 +190,9 @@ impl Conclusion<'_, '_> {
         let version = self.version;
         let template = |((at, index), _): (MatchKey, _)| template_of(version.layers[at].segment.roster.xpath(index));
         for own in deferred.chunk_by(|a, b| a.0 == b.0) {
-            let open = own.iter().map(|&(_, key, select)| (key, select)).collect();
-            let attempt = |(key, select): (MatchKey, _), share| {
-                let (verdict, attempt) = self.evaluate(key, &layers[key.0].segment, select, share);
+            let open = own.iter().map(|&(_, key, wanted)| (key, wanted)).collect();
+            let attempt = |(key, wanted): (MatchKey, _), share| {
+                let (verdict, attempt) = self.evaluate(key, &layers[key.0].segment, wanted, share);
                 if matches!(attempt, Attempt::Answered(_)) && verdict != Ok(true) {
                     self.take_back(layers, key, verdict.err().map(|error| Cause::of(&error)));
                 }
@@ -163,6 +206,7 @@ impl Conclusion<'_, '_> {
             self.outcome.overruns.push((own[0].0, shortfall.excess, costly));
         }
         self.outcome.selected.sort_by_key(|selection| selection.0);
+        self.outcome.keep_only_accepted(layers);
     }
 
     fn take_back(&mut self, layers: &mut [LayerEngine], key: MatchKey, cause: Option<Cause>) {
@@ -177,7 +221,7 @@ impl Conclusion<'_, '_> {
         &mut self,
         key: MatchKey,
         segment: &Segment,
-        select: Option<Select>,
+        Wanted { is_open, select }: Wanted,
         share: Budget,
     ) -> (Evaluated<bool>, Attempt) {
         let limits = &self.version.limits;
@@ -186,26 +230,45 @@ impl Conclusion<'_, '_> {
             Err(error) => return (Err(error), Attempt::Answered(Budget { steps: 0, bytes: 0 })),
         };
         evaluator.count_from(0, share.steps);
-        let expr = segment.expr(key.1, limits);
-        let mut selection = None;
+        evaluator.searches = self.searches.take().map(Searches::for_another_xpath);
+        let (mut selection, mut occasion) = (None, None);
         let mut decide = || {
-            let Some(select) = select else { return evaluator.is_match(expr) };
-            let Some(value) = evaluator.result(expr)? else { return Ok(false) };
-            selection = Some((select, evaluator.selected_within(value, select, share.bytes)?));
+            if let Some(select) = select {
+                let Some(value) = evaluator.result(segment.expr(key.1, limits))? else { return Ok(false) };
+                selection = Some((select, evaluator.selected_within(value, select, share.bytes)?));
+            } else if is_open && !evaluator.is_match(segment.expr(key.1, limits))? {
+                return Ok(false);
+            }
+            if let Some(Terms { readings: Some(readings), times }) = segment.policies.terms(key.1) {
+                let [own_key, state] = readings.each_ref().map(|reading| {
+                    let Some(reading) = reading else { return Ok(None) };
+                    Evaluated::Ok(Some(match self.readings.entry(Arc::as_ptr(reading).addr()) {
+                        Entry::Occupied(known) => known.get().clone(),
+                        Entry::Vacant(place) => place.insert(string_of(&mut evaluator, reading)?).clone(),
+                    }))
+                });
+                occasion =
+                    Some(Occasion { key: own_key?.unwrap_or_default(), state: state?, once_per: times.once_per });
+            }
             Ok(true)
         };
         let verdict = decide();
         let steps = evaluator.steps();
+        self.searches = evaluator.searches.take();
         drop(evaluator);
-        match selection {
+        let (verdict, attempt) = match selection {
             _ if steps > share.steps => (verdict, Attempt::CutOff(Excess::Work, steps)),
             None => (verdict, Attempt::Answered(Budget { steps, bytes: 0 })),
+            Some(_) if verdict.is_err() => (verdict, Attempt::Answered(Budget { steps, bytes: 0 })),
             Some((_, None)) => (verdict, Attempt::CutOff(Excess::Selection, steps)),
             Some((select, Some(selected))) => {
                 let spent = Budget { steps, bytes: selected_size(&selected) };
                 (self.note_selected(key, select, selected).map(|()| true), Attempt::Answered(spent))
             }
-        }
+        };
+        let counts = verdict == Ok(true) && matches!(attempt, Attempt::Answered(_));
+        self.outcome.occasions.extend(occasion.filter(|_| counts).map(|occasion| (key, occasion)));
+        (verdict, attempt)
     }
 
     fn note_selected(&mut self, key: MatchKey, select: Select, selected: Vec<String>) -> Evaluated<()> {

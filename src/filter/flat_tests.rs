@@ -64,6 +64,8 @@ fn tests_of_values_are_flat() {
         "/order[total > #N and line/qty < #D]",
         "/order/line[@sku = '#W'][not(note)]",
         "/order[header('region') = '#W']/line[qty > #D]",
+        "/order[words(note | customer, '(#W OR \"#W #W\") #W* -#W')]",
+        "words(concat(/order/note, ' ', /order/customer), '#W NEAR/3 #W')",
         "starts-with(source(), '#W') and /order/total > #D",
         "/order[contains(note, '#W') and not(starts-with(customer, '#W'))]",
     ] {

@@ -11,6 +11,7 @@ use super::matches::{Matches, Outcome};
 use super::tree_on_demand::{JustRead, KEPT_FOR_DOUBTS, TreeOnDemand};
 use super::version::Filter;
 use crate::input::{Document, Format, Input, ReadOptions, Reader};
+use crate::lock;
 use crate::tree::{Select, forget_the_time};
 use crate::xml::DocumentError;
 use std::io::Read;
@@ -117,15 +118,40 @@ impl Matcher {
     #[inline]
     pub fn match_document<'a>(&'a mut self, document: Document<'a>) -> Result<Matches<'a>, DocumentError> {
         let options = ReadOptions { charset: document.options.charset, ..self.options };
-        self.match_within(Budget::default(), Document { options, ..document })
+        let document = Document { options, ..document };
+        self.read_within(Budget::default(), document)?;
+        Ok(self.without_repeats(Some(document)))
     }
 
-    /// The same with the document's own options. Each payer may spend `budget` on it.
+    /// The answer, less the matches that the filter's own memory shows to be repeats.
+    #[inline]
+    fn without_repeats<'a>(&'a mut self, document: Option<Document<'a>>) -> Matches<'a> {
+        if !self.outcome.occasions.is_empty() {
+            let (mut memory, now) = (lock(&self.engines.filter.0.repeats), super::policies::now());
+            for ((at, index), occasion) in &self.outcome.occasions {
+                let layer = &mut self.engines.all[*at];
+                if !memory.admits(layer.segment.roster.id(*index), occasion, now) {
+                    layer.engine.accepted_mut().remove(*index);
+                    self.outcome.repeats += 1;
+                }
+            }
+            self.outcome.count -= self.outcome.repeats;
+            self.outcome.keep_only_accepted(&self.engines.all);
+        }
+        Matches { engines: &self.engines, outcome: &self.outcome, document }
+    }
+
+    /// The same with the document's own options. Each payer may spend `budget` on it. No repeat is dropped.
     pub(crate) fn match_within<'a>(
         &'a mut self,
         budget: Budget,
         document: Document<'a>,
     ) -> Result<Matches<'a>, DocumentError> {
+        self.read_within(budget, document)?;
+        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
+    }
+
+    fn read_within(&mut self, budget: Budget, document: Document<'_>) -> Result<(), DocumentError> {
         let mut input = Input::of(document);
         self.engines.follow();
         if Screening::can_help(&self.engines) {
@@ -135,24 +161,20 @@ impl Matcher {
         } else {
             self.read_only(input, budget)?;
         }
-        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: Some(document) })
+        Ok(())
     }
 
     /// Matches one document as it is read.
     pub fn match_reader(&mut self, reader: impl Read) -> Result<Matches<'_>, DocumentError> {
         self.read_only(Input::from_reader(reader), Budget::default())?;
-        Ok(Matches { engines: &self.engines, outcome: &self.outcome, document: None })
+        Ok(self.without_repeats(None))
     }
 
     /// Matches the input's next document. After an error it goes on with the one after, if that
     /// can be found.
     pub fn match_next<'a>(&'a mut self, input: &'a mut Input<'_>) -> Option<Result<Matches<'a>, DocumentError>> {
         let read = self.read_next(input, Budget::default())?;
-        Some(read.map(|()| Matches {
-            engines: &self.engines,
-            outcome: &self.outcome,
-            document: input.wanted_document(),
-        }))
+        Some(read.map(|()| self.without_repeats(input.wanted_document())))
     }
 
     fn read_only(&mut self, mut input: Input<'_>, budget: Budget) -> Result<(), DocumentError> {
@@ -187,6 +209,7 @@ impl Matcher {
     fn may_need_tree(&self) -> bool {
         self.select_all.is_some()
             || self.engines.follows.is_some()
+            || self.engines.filter.remembers()
             || self.engines.all.iter().any(|layer| layer.segment.has_general() || layer.segment.has_selections)
     }
 
@@ -203,6 +226,9 @@ impl Matcher {
             select_all: self.select_all,
             outcome: &mut self.outcome,
             selected_bytes: 0,
+            searches: None,
+            readings: Default::default(),
+            now: None,
             budget: self.engines.budget,
             deferred: Vec::new(),
         };
@@ -211,6 +237,9 @@ impl Matcher {
         }
         if !conclusion.deferred.is_empty() {
             conclusion.settle_deferred(&mut self.engines.all);
+        }
+        if self.engines.all.iter().any(|layer| !layer.segment.policies.groups.is_empty()) {
+            super::groups::choose(&self.engines.filter.0, &mut self.engines.all, &mut self.outcome);
         }
         self.tree.end_document();
     }

@@ -2,6 +2,8 @@
 
 use super::compile::SubscriptionIndex;
 use super::engines::{Engines, LayerEngine};
+use super::groups::group_of;
+use super::repeats::Occasion;
 use super::version::Member;
 use crate::input::{Document, Format, ReadOptions};
 use crate::subscription::Excess;
@@ -17,6 +19,8 @@ pub(super) type MatchKey = (usize, SubscriptionIndex);
 pub(super) struct Cause {
     message: Cow<'static, str>,
     kind: Kind,
+    /// It matched, and a rule before it in its group got no answer.
+    is_held_back: bool,
 }
 
 #[derive(PartialEq)]
@@ -31,11 +35,21 @@ impl Cause {
     pub const NO_NUMBER: Cause = Cause {
         message: Cow::Borrowed("FORG0001: a value that is compared with a number is no number"),
         kind: Kind::DynamicError,
+        is_held_back: false,
     };
 
     pub fn of(error: &EvaluationError) -> Cause {
         let kind = if matches!(error, EvaluationError::Raised(_)) { Kind::DynamicError } else { Kind::Limit };
-        Cause { message: error.to_string().into(), kind }
+        Cause { message: error.to_string().into(), kind, is_held_back: false }
+    }
+
+    /// What a payer's rules do to each other is its own affair, as its budget is.
+    pub fn held_back(message: String, has_payer: bool) -> Cause {
+        Cause {
+            message: message.into(),
+            kind: if has_payer { Kind::OverBudget } else { Kind::Limit },
+            is_held_back: true,
+        }
     }
 
     pub fn over_budget(excess: Excess) -> Cause {
@@ -45,7 +59,7 @@ impl Cause {
                 "its subscriber's budget of selected bytes for this document is spent (--budget-selection)"
             }
         };
-        Cause { message: message.into(), kind: Kind::OverBudget }
+        Cause { message: message.into(), kind: Kind::OverBudget, is_held_back: false }
     }
 }
 
@@ -54,6 +68,12 @@ pub(super) struct Outcome {
     pub count: usize,
     /// In the order of the matches.
     pub selected: Vec<(MatchKey, Select, Vec<String>)>,
+    /// The same, for the subscriptions that drop repeats.
+    pub occasions: Vec<(MatchKey, Occasion)>,
+    /// The matches that another of their group has beaten.
+    pub overruled: Vec<MatchKey>,
+    /// How many matches were dropped as repeats.
+    pub repeats: usize,
     pub failures: Vec<(MatchKey, Cause)>,
     /// Each with its payer, and the subscriptions that caused it.
     pub overruns: Vec<(u64, Excess, Vec<MatchKey>)>,
@@ -70,6 +90,16 @@ impl Outcome {
         self.selected.clear();
         self.failures.clear();
         self.overruns.clear();
+        self.occasions.clear();
+        self.overruled.clear();
+        self.repeats = 0;
+    }
+
+    /// Drops what is noted of the matches that have been taken back.
+    pub fn keep_only_accepted(&mut self, layers: &[LayerEngine]) {
+        let is_accepted = |(at, index): MatchKey| layers[at].engine.accepted().contains(index);
+        self.selected.retain(|selection| is_accepted(selection.0));
+        self.occasions.retain(|occasion| is_accepted(occasion.0));
     }
 }
 
@@ -121,6 +151,42 @@ impl<'a> Matches<'a> {
             entry: Member { segment: &engines[*at].segment, index: *index },
             cause,
         })
+    }
+
+    /// The id of each subscription that matched but does not count, with that of the one that won in its group.
+    pub fn overruled(&self) -> Vec<(&'a str, &'a str)> {
+        self.overruled_members().into_iter().map(|(loser, winner)| (loser.id(), winner.id())).collect()
+    }
+
+    pub(crate) fn overruled_members(&self) -> Vec<(Member<'a>, Member<'a>)> {
+        let (layers, version) = (&self.engines.all, &*self.engines.filter.0);
+        let accepted =
+            layers.iter().enumerate().flat_map(|(at, it)| it.engine.accepted().iter().map(move |own| (at, own)));
+        let winners: hashbrown::HashMap<_, _> =
+            accepted.filter_map(|key| Some((group_of(version, key)?, key))).collect();
+        let mut losers = self.outcome.overruled.clone();
+        losers.sort_unstable();
+        let pair = |loser| Some((self.member(loser), self.member(*winners.get(group_of(version, loser)?)?)));
+        losers.into_iter().filter_map(pair).collect()
+    }
+
+    fn member(&self, (at, index): MatchKey) -> Member<'a> {
+        Member { segment: &self.engines.all[at].segment, index }
+    }
+
+    /// The matches that may be repeats. Whoever matches within a budget has to drop those itself.
+    pub(crate) fn occasions(&self) -> impl Iterator<Item = (Member<'a>, &'a Occasion)> {
+        self.outcome.occasions.iter().map(|(key, occasion)| (self.member(*key), occasion))
+    }
+
+    /// How many matches were dropped as repeats.
+    pub(crate) fn repeats(&self) -> usize {
+        self.outcome.repeats
+    }
+
+    /// The version of the filter that gave them.
+    pub(crate) fn filter(&self) -> &'a super::Filter {
+        &self.engines.filter
     }
 
     /// Whether the filter that gave them has any payer.
@@ -197,7 +263,7 @@ impl<'a> Overrun<'a> {
 /// One subscription that matched.
 #[derive(Clone, Copy)]
 pub struct Match<'a> {
-    entry: Member<'a>,
+    pub(crate) entry: Member<'a>,
     pub(super) selected: Option<(Select, &'a [String])>,
 }
 
@@ -214,7 +280,8 @@ impl<'a> Match<'a> {
     }
 
     /// What the XPath selects, if that was asked for: a string for each node in document order,
-    /// or for each item of another result. With [`Select::Json`], each string is a JSON text.
+    /// or for each item of another result. With [`Select::Json`] and [`Select::Snippets`], each string is
+    /// a JSON text.
     pub fn selected(&self) -> Option<&'a [String]> {
         self.selected.map(|selected| selected.1)
     }
@@ -228,7 +295,7 @@ impl<'a> Match<'a> {
 /// A subscription that got no answer on one document.
 #[derive(Clone, Copy)]
 pub struct Failure<'a> {
-    entry: Member<'a>,
+    pub(crate) entry: Member<'a>,
     cause: &'a Cause,
 }
 
@@ -248,9 +315,14 @@ impl<'a> Failure<'a> {
         &self.cause.message
     }
 
-    /// Whether XPath 3.1 says that it is an error on this document. Otherwise a limit was reached.
+    /// Whether XPath 3.1 says that it is an error on this document. Otherwise a limit was reached, or it is held
+    /// back because a subscription before it in its group got no answer.
     pub fn is_dynamic_error(&self) -> bool {
         self.cause.kind == Kind::DynamicError
+    }
+
+    pub(crate) fn is_held_back(&self) -> bool {
+        self.cause.is_held_back
     }
 
     pub(crate) fn is_over_budget(&self) -> bool {

@@ -20,10 +20,13 @@ mod conclusion;
 mod engines;
 pub(crate) mod explain;
 mod explanation;
+mod groups;
 mod live;
 mod matcher;
 mod matches;
 mod owned;
+mod policies;
+mod repeats;
 mod roster;
 mod run;
 mod segment;
@@ -35,11 +38,15 @@ mod flat_tests;
 #[cfg(test)]
 mod json_tests;
 #[cfg(test)]
+mod policy_tests;
+#[cfg(test)]
 mod template_tests;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod typed_tests;
+#[cfg(test)]
+mod words_tests;
 
 #[cfg(feature = "broker")]
 pub(crate) use budget::{Budget, template_of};
@@ -50,6 +57,8 @@ pub use live::LiveFilter;
 pub use matcher::Matcher;
 pub use matches::{Failure, Match, Matches};
 pub use owned::OwnedMatches;
+#[cfg(feature = "broker")]
+pub(crate) use repeats::{Counted, Occasion, Repeats};
 pub(crate) use run::CacheStats;
 pub use version::Filter;
 #[cfg(feature = "broker")]

@@ -14,6 +14,8 @@ pub struct OwnedMatches {
     pub selected: Vec<(String, Select, Vec<String>)>,
     /// For those that got no answer: the id and the cause.
     pub failed: Vec<(String, String)>,
+    /// What [`Matches::overruled`] gives.
+    pub overruled: Vec<(String, String)>,
     /// What lenient reading changed.
     pub repairs: Repairs,
 }
@@ -25,6 +27,7 @@ impl From<Matches<'_>> for OwnedMatches {
             ids: matches.ids().map(String::from).collect(),
             selected: selections.map(|(id, (select, items))| (id.into(), select, items.to_vec())).collect(),
             failed: matches.failures().map(|failure| (failure.id().into(), failure.message().into())).collect(),
+            overruled: matches.overruled().into_iter().map(|(loser, winner)| (loser.into(), winner.into())).collect(),
             repairs: matches.repairs(),
         }
     }

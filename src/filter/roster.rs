@@ -2,12 +2,12 @@
 
 use super::compile::SubscriptionIndex;
 use crate::collections::{Id, IdVec, widened_hash};
-use crate::subscription::{Budgeted, Subscription};
+use crate::subscription::{Budgeted, Policy, Subscription};
 use crate::tree::Select;
 use crate::xpath::{Namespaces, Variables, XPathVersion};
 use hashbrown::{HashMap, HashTable};
 use std::hash::BuildHasher;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 /// From `start` on, the text holds the id, the subscriber if that is not the id, and the XPath.
 struct Row {
@@ -30,6 +30,8 @@ pub(super) struct Roster {
     namespace_ids: HashMap<Namespaces, u32>,
     /// By index. It ends with the last that has any.
     variables: Vec<Variables>,
+    /// The same, each with its birth.
+    policies: Vec<(Option<Arc<Policy>>, u64)>,
     /// Part of each id's hash, and its index.
     by_id: HashTable<(u32, SubscriptionIndex)>,
     hasher: hashbrown::DefaultHashBuilder,
@@ -81,6 +83,18 @@ impl Roster {
         self.rows[index].is_from_file
     }
 
+    pub fn policy(&self, index: SubscriptionIndex) -> &Policy {
+        Policy::or_none(self.policies.get(index.index()).and_then(|own| own.0.as_deref()))
+    }
+
+    pub fn birth(&self, index: SubscriptionIndex) -> u64 {
+        self.policies.get(index.index()).map_or(0, |own| own.1)
+    }
+
+    pub fn with_policies(&self) -> impl Iterator<Item = SubscriptionIndex> {
+        self.indexes().zip(&self.policies).filter(|(_, own)| own.0.is_some()).map(|(index, _)| index)
+    }
+
     pub fn has_budgets(&self) -> bool {
         !self.budgets.is_empty()
     }
@@ -112,6 +126,8 @@ impl Roster {
         let subscription = Subscription::new(self.id(index), self.xpath(index)).with_subscriber(self.subscriber(index));
         Subscription {
             variables: self.variables.get(index.index()).cloned().unwrap_or_default(),
+            policy: self.policies.get(index.index()).and_then(|own| own.0.clone()),
+            birth: self.birth(index),
             select: self.select(index),
             version: self.version(index),
             is_from_file: self.is_from_file(index),
@@ -154,6 +170,10 @@ impl Roster {
         if !subscription.variables.is_empty() {
             self.variables.resize(index.index(), Variables::new());
             self.variables.push(subscription.variables.clone());
+        }
+        if subscription.policy.is_some() {
+            self.policies.resize(index.index(), (None, 0));
+            self.policies.push((subscription.policy.clone(), subscription.birth));
         }
         if let Some(budgeted) = subscription.budgeted {
             self.budgets.resize(index.index(), None);

@@ -3,6 +3,7 @@
 use super::budget::charged_memory;
 use super::compile::{Compiler, Program, SubscriptionIndex};
 use super::live::screen::{Screen, ScreenBuilder, Standing};
+use super::policies::Policies;
 use super::roster::Roster;
 use crate::Limits;
 use crate::collections::{BitSet, IdVec};
@@ -14,6 +15,7 @@ use std::sync::OnceLock;
 pub(super) struct Segment {
     pub program: Program,
     pub roster: Roster,
+    pub policies: Policies,
     /// The subscriptions whose condition in the program is only its guard.
     general: BitSet<SubscriptionIndex>,
     /// The program that decides general subscriptions on the tree, and the ones that it has. The
@@ -70,6 +72,7 @@ pub(super) struct SegmentBuilder {
     shared_on_tree: Vec<SubscriptionIndex>,
     screen: Option<ScreenBuilder>,
     pub roster: Roster,
+    policies: Policies,
     general: BitSet<SubscriptionIndex>,
     doubting_numbers: BitSet<SubscriptionIndex>,
     plan_counts: [usize; 3],
@@ -97,18 +100,24 @@ impl SegmentBuilder {
             ));
         }
         check_names(subscription)?;
+        let terms = self.policies.compile(subscription, limits)?;
         if subscription.budgeted.is_some_and(|budgeted| budgeted.suspension.is_some()) {
-            self.roster.push(subscription, charged_memory(subscription, None));
+            self.policies.push(self.roster.push(subscription, charged_memory(subscription, None)), terms);
             return Ok(Vec::new());
         }
         let Parsed { expr, warnings, given_bytes } =
             subscription.parse(limits).map_err(|error| SubscriptionError::in_xpath(&subscription.id, error))?;
+        if !subscription.policy().enabled {
+            self.policies.push(self.roster.push(subscription, charged_memory(subscription, None)), terms);
+            return Ok(warnings);
+        }
         let expr = normalized(expr, limits);
         let memory = subscription.budgeted.map_or(0, |_| charged_memory(subscription, Some((&expr, given_bytes))));
         let reduced = Reduced::of(&expr, subscription.version);
         let plan = Plan::of(&reduced);
         self.screen = self.screen.take().and_then(|screen| screen.with(&plan.in_pass));
         let index = self.roster.push(subscription, memory);
+        self.policies.push(index, terms);
         self.compiler.add(index, &plan.in_pass);
         if reduced.doubts_only_numbers {
             self.doubting_numbers.insert(index);
@@ -161,6 +170,7 @@ impl SegmentBuilder {
             shared_on_tree: BitSet::new(count, self.shared_on_tree.into_iter()),
             has_selections: self.roster.indexes().any(|index| self.roster.select(index).is_some()),
             screen: self.screen.map(ScreenBuilder::finish),
+            policies: self.policies.finish(&self.roster),
             roster: self.roster,
             general: self.general,
             doubting_numbers: self.doubting_numbers,

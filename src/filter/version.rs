@@ -3,12 +3,13 @@
 use super::builder::FilterBuilder;
 use super::compile::SubscriptionIndex;
 use super::matcher::Matcher;
+use super::repeats::Repeats;
 use super::segment::Segment;
 use crate::collections::Id;
 use crate::subscription::Budgeted;
-use crate::{Limits, Subscription};
-use std::sync::Arc;
+use crate::{Limits, Policy, Subscription};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 /// A compiled set of subscriptions: immutable, cheap to clone, and shared among threads.
 /// Each thread matches with a [`Matcher`] of its own.
@@ -20,6 +21,8 @@ pub(super) struct Version {
     pub layers: Vec<Layer>,
     pub number: u64,
     pub limits: Limits,
+    /// All versions of a live filter share it.
+    pub repeats: Arc<Mutex<Repeats>>,
 }
 
 #[derive(Clone)]
@@ -89,7 +92,7 @@ impl Filter {
 
     pub(super) fn of(segment: Segment, limits: Limits) -> Filter {
         let layer = Layer::of(Arc::new(segment), Removals::default());
-        Filter(Arc::new(Version { layers: vec![layer], number: 0, limits }))
+        Filter(Arc::new(Version { layers: vec![layer], number: 0, limits, repeats: Arc::default() }))
     }
 
     /// A matcher for one thread. Keep it: its automaton warms up as documents pass.
@@ -159,6 +162,25 @@ impl Filter {
         })
     }
 
+    /// Whether any subscription drops repeats. Removed ones may still count.
+    pub(crate) fn remembers(&self) -> bool {
+        self.0.layers.iter().any(|layer| layer.segment.policies.remembers)
+    }
+
+    /// The subscriptions whose time has come by `now`.
+    pub(crate) fn expired(&self, now: i64) -> impl Iterator<Item = Member<'_>> {
+        self.0.layers.iter().flat_map(move |layer| {
+            let due = layer.segment.policies.expiries.iter().take_while(move |expiry| expiry.0 <= now);
+            let live = due.filter(|expiry| layer.is_live(expiry.1, self.0.number));
+            live.map(|&(_, index)| Member { segment: &layer.segment, index })
+        })
+    }
+
+    /// It grows with each change of a live filter.
+    pub(crate) fn version_number(&self) -> u64 {
+        self.0.number
+    }
+
     /// The compiled tables, for people to read.
     pub(crate) fn listing(&self) -> String {
         let listed = |segment: &Segment| match &segment.tree_program {
@@ -220,6 +242,24 @@ impl<'a> Member<'a> {
 
     pub fn is_from_file(self) -> bool {
         self.segment.roster.is_from_file(self.index)
+    }
+
+    pub fn policy(self) -> &'a Policy {
+        self.segment.roster.policy(self.index)
+    }
+
+    pub fn birth(self) -> u64 {
+        self.segment.roster.birth(self.index)
+    }
+
+    /// In milliseconds.
+    pub fn once_per(self) -> Option<i64> {
+        self.segment.policies.terms(self.index)?.times.once_per
+    }
+
+    /// Its place among the subscriptions of a filter that is not live.
+    pub fn number(self) -> usize {
+        self.index.index()
     }
 
     pub fn budgeted(self) -> Option<Budgeted> {

@@ -3,6 +3,7 @@
 use super::derived::{Derived, Stage};
 use super::jumps::Jump;
 use super::template::Instance;
+use crate::words::{Reading, Term};
 use crate::xpath::form::Planned;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, List, Pattern, parse_number};
@@ -90,6 +91,8 @@ pub(crate) enum Check<'e> {
     StartsWith(&'e str),
     EndsWith(&'e str),
     Matches(&'e Pattern),
+    /// The text has the term. A node's text is read with its tags, so the test has no view.
+    Words(Term<'e>),
     /// It equals one of the list's strings or numbers.
     Among(&'e List),
 }
@@ -119,6 +122,7 @@ impl Check<'_> {
             Check::StartsWith(text) => value.starts_with(text),
             Check::EndsWith(text) => value.ends_with(text),
             Check::Matches(pattern) => pattern.is_match(value),
+            Check::Words(term) => Reading::of(value).has(term),
             Check::Among(list) => list.has_value(value),
         }
     }

@@ -142,6 +142,7 @@ impl Test<'_> {
                 let members = list.texts().map(quoted).chain(list.numbers().map(written_number));
                 format!("{subject} = ({})", members.collect::<Vec<_>>().join(", "))
             }
+            Check::Words(term) => format!("words({subject}, {})", quoted(&term.to_string())),
             Check::Matches(pattern) => format!("matches({subject}, {})", quoted(pattern.source())),
         }
     }

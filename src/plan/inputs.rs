@@ -96,6 +96,8 @@ impl<'e> Gathering<'_, 'e> {
         let aggregate = match function {
             // A pattern from the document can be bad, which must fail its subscription alone.
             F::Last | F::Position | F::Lang | F::Id | F::Matches => return None,
+            // A tally does not keep where the tags stood.
+            F::Words => return None,
             F::Count if let Expr::Union(parts) = &arguments[0] => return self.count_of_union(parts),
             F::Count => Aggregate::Count,
             F::Sum => Aggregate::Sum,

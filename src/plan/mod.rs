@@ -69,7 +69,7 @@ impl<'e> Conditions<'e> {
     }
 
     /// One condition that holds if either does.
-    fn either(self) -> Condition<'e> {
+    pub fn either(self) -> Condition<'e> {
         Condition::any([self.accepting].into_iter().chain(self.doubting))
     }
 }

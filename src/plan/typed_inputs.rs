@@ -27,7 +27,7 @@ pub(crate) fn reads_only_values(expr: &Expr) -> bool {
                 | Form::Planned(Planned::SomeNotANumber)
         ),
         Expr::Path(_) => expr.is_context_node(),
-        _ => !matches!(expr, Expr::Union(_)),
+        _ => !matches!(expr, Expr::Union(_) | Expr::Call(Function::Words, _)),
     }
 }
 

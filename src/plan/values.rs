@@ -6,6 +6,7 @@ use super::derived::Aggregate;
 use super::inputs::ends_in_last;
 use super::lower::{Context, Lowering, position_test};
 use super::numbers::constant_number;
+use crate::words::{Query, Term};
 use crate::xpath::form::Form;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Path, Start, Step, Type, parse_number};
@@ -40,11 +41,34 @@ impl<'e> Lowering<'e> {
                 };
                 self.string_test(&arguments[0], check, context)
             }
+            Expr::Call(Function::Words, arguments)
+                if let [text, Expr::Literal(query)] = &arguments[..]
+                    && let Ok(query) = Query::parse(query) =>
+            {
+                self.words_test(text, query, context)
+            }
             Expr::Call(Function::Count | Function::StringLength, _) => {
                 self.amount(expr, Comparison::NotEqual, 0.0, context)
             }
             _ if expr.result() == Type::String => self.string_test(expr, Check::Differs(""), context),
             _ => self.whole(expr, &described(expr), context),
+        }
+    }
+
+    /// Each term is a test of its own, which any one of the nodes may pass.
+    fn words_test(&mut self, text: &'e Expr, query: Query, context: Context) -> Condition<'e> {
+        let term = match query {
+            Query::All(parts) => return Condition::all(parts.into_iter().map(|it| self.words_test(text, it, context))),
+            Query::Any(parts) => return Condition::any(parts.into_iter().map(|it| self.words_test(text, it, context))),
+            Query::Not(inner) => return self.words_test(text, *inner, context.negated()).negated(),
+            Query::Term(term) => self.keep(Expr::Literal(term.into())),
+        };
+        let Expr::Literal(term) = term else { unreachable!("it is kept as it was given") };
+        let check = Check::Words(Term(term));
+        match text.result() {
+            Type::Nodes => self.some(text, Condition::Has(Property::Value, Test::plain(check)), context),
+            _ => (self.computed(Wanted::Text(text), check))
+                .unwrap_or_else(|| self.guess(&described(text), context, Condition::ALWAYS)),
         }
     }
 

@@ -30,6 +30,12 @@ pub(crate) const FORMAT: Format = Format {
         CREATE INDEX documents_by_time ON documents (time);
         CREATE UNIQUE INDEX documents_by_origin ON documents (origin) WHERE origin IS NOT NULL;
         CREATE TABLE details (label INTEGER PRIMARY KEY, fields TEXT NOT NULL);
+        CREATE TABLE revisions (
+            number INTEGER PRIMARY KEY, revision TEXT NOT NULL UNIQUE, rules BLOB NOT NULL, last_label INTEGER);
+        CREATE TABLE counts (path INTEGER PRIMARY KEY, nodes INTEGER NOT NULL);
+        CREATE TABLE views (
+            number INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, used INTEGER NOT NULL, end_label INTEGER NOT NULL,
+            checksum INTEGER NOT NULL, matches BLOB NOT NULL);
         CREATE TABLE matches (
             label INTEGER, subscriber TEXT, ids TEXT NOT NULL, PRIMARY KEY (label, subscriber)) WITHOUT ROWID;
         CREATE TABLE texts (first_label INTEGER PRIMARY KEY, block BLOB NOT NULL);
@@ -56,6 +62,8 @@ pub(crate) struct Store {
     pub(super) connection: Connection,
     /// What the last query read, with the value that [`SCHEMA_CHANGES`] had.
     schema: RefCell<Option<(i64, Arc<Schema>)>>,
+    /// A query's answer is kept if it had to parse this many subtrees and documents.
+    pub(super) least_work_for_a_view: u64,
 }
 
 impl Store {
@@ -79,15 +87,9 @@ impl Store {
         // Otherwise SQLite compiles a statement again whenever the bounds of its range change.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_prepared_statement_cache_capacity(32);
-        Store { connection, schema: RefCell::default() }.migrated(progress).map_err(|why| refused(&why))
-    }
-
-    /// Reads the XPFS tree ahead of the first query.
-    pub fn ready_for_queries(self) -> Result<Store> {
-        let snapshot = self.connection.unchecked_transaction()?;
-        self.schema()?;
-        drop(snapshot);
-        Ok(self)
+        Store { connection, schema: RefCell::default(), least_work_for_a_view: 1000 }
+            .migrated(progress)
+            .map_err(|why| refused(&why))
     }
 
     /// The XPFS tree as the open transaction sees it. It is read again only if it has changed.
@@ -99,6 +101,12 @@ impl Store {
         };
         self.schema.replace(Some((changes, schema.clone())));
         Ok(schema)
+    }
+
+    /// That of the oldest document, or else that of the next.
+    pub(super) fn first_label(&self) -> Result<Label> {
+        let mut select = self.connection.prepare_cached("SELECT min(label) FROM documents")?;
+        select.query_row([], |row| row.get::<_, Option<Label>>(0))?.map_or_else(|| self.end_position(), Ok)
     }
 
     /// 0 if it was never set.

@@ -1,6 +1,6 @@
 //! The XPFS tree as it is shown to users, with counts taken from the path index.
 
-use super::database::Store;
+use super::database::{Label, Store};
 use super::error::Result;
 use super::index::RunReader;
 use super::runs::Run;
@@ -12,6 +12,9 @@ use serde::Serialize;
 #[derive(Serialize)]
 pub(crate) struct Description {
     pub documents: i64,
+    /// How many of them are outside the tree of paths.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub outside: usize,
     pub subtrees: i64,
     pub versions: usize,
     /// In the order of the tree. Paths that have no node left are left out.
@@ -30,11 +33,28 @@ pub(crate) struct PathSummary {
     pub listed: bool,
 }
 
+fn is_zero(count: &usize) -> bool {
+    *count == 0
+}
+
 impl Store {
     /// How many documents and subtrees there are.
     pub(super) fn totals(&self) -> Result<(i64, i64)> {
         let sql = "SELECT count(*), ifnull(sum(subtrees), 0) FROM documents";
         Ok(self.connection.query_row(sql, [], |row| row.try_into())?)
+    }
+
+    /// The labels of the documents that are outside the tree of paths.
+    pub(super) fn documents_outside(&self) -> Result<Vec<Label>> {
+        let mut labels = Vec::new();
+        for run in Run::all(&self.connection)? {
+            RunReader::new(&self.connection, &run).list(
+                &[Kind::Outside as u8],
+                |_| true,
+                |it| labels.push(it.begin),
+            )?;
+        }
+        Ok(labels)
     }
 
     /// By path id, how many nodes there are.
@@ -80,6 +100,12 @@ impl Store {
             pending.append(&mut children[id as usize]);
         }
         let (documents, subtrees) = self.totals()?;
-        Ok(Description { documents, subtrees, versions: schema.version_count(), paths })
+        Ok(Description {
+            documents,
+            outside: self.documents_outside()?.len(),
+            subtrees,
+            versions: schema.version_count(),
+            paths,
+        })
     }
 }

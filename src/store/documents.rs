@@ -7,7 +7,7 @@ use super::texts::TextReader;
 use crate::Limits;
 use crate::input::{Document, Format, ReadOptions, Reader};
 use crate::xml::{About, Charset, charset_named};
-use rusqlite::OptionalExtension;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 #[derive(Clone, Debug)]
@@ -33,6 +33,19 @@ pub(crate) struct Details {
     pub headers: Vec<(String, String)>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub multipart: Option<Multipart>,
+    #[serde(flatten)]
+    pub routing: Routing,
+}
+
+/// What the broker knows of how a document was routed, beyond its matches.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+pub(crate) struct Routing {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<String>,
+    /// By id, why a subscription got no answer.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub failed: BTreeMap<String, String>,
 }
 
 /// Of a multipart message, all bytes are kept, and those of its root part are the document.
@@ -108,34 +121,45 @@ pub(super) fn reader_for_stored() -> Reader {
     Reader::new(&Limits::for_accepted())
 }
 
+const RECORD: &str = "id, origin, time, source, charset, label, label + subtrees,
+    (SELECT fields FROM details WHERE details.label = documents.label)";
+const RECORD_COLUMNS: usize = 8;
+const BYTES: &str = "checksum, before, after, original";
+
+/// From a row that starts with [`RECORD`].
+fn record_in(row: &rusqlite::Row<'_>) -> Result<Record> {
+    let details = row.get::<_, Option<String>>(7)?.map(|fields| serde_json::from_str(&fields)).transpose();
+    Ok(Record {
+        id: row.get(0)?,
+        origin: row.get(1)?,
+        time: row.get(2)?,
+        source: row.get(3)?,
+        charset: row.get::<_, Option<String>>(4)?.and_then(|name| charset_named(&name)),
+        details: details.map_err(|_| damaged("a document's details are not JSON"))?.unwrap_or_default(),
+        labels: row.get(5)?..row.get(6)?,
+    })
+}
+
+/// From a row that has [`BYTES`] from the column `at` on.
+fn bytes_in(row: &rusqlite::Row<'_>, at: usize, record: &Record, texts: &mut TextReader<'_>) -> Result<Vec<u8>> {
+    let bytes = match row.get::<_, Option<Vec<u8>>>(at + 3)? {
+        Some(block) => decompress(&block)?,
+        None => {
+            let mut text = String::new();
+            texts.push_whole(record.labels.start, &mut text)?;
+            [&row.get::<_, Vec<u8>>(at + 1)?, text.as_bytes(), &row.get::<_, Vec<u8>>(at + 2)?].concat()
+        }
+    };
+    match checksum(&bytes) == row.get::<_, u32>(at)? {
+        true => Ok(bytes),
+        false => Err(StoreError::Damaged(format!("document {} fails its checksum", record.id))),
+    }
+}
+
 impl Store {
     fn record_where(&self, condition: &str, key: i64) -> Result<Option<Record>> {
-        let sql = format!(
-            "SELECT id, origin, time, source, charset, label, label + subtrees,
-                 (SELECT fields FROM details WHERE details.label = documents.label)
-             FROM documents WHERE {condition} LIMIT 1"
-        );
-        let record = |row: &rusqlite::Row<'_>| {
-            let charset = row.get::<_, Option<String>>(4)?.and_then(|name| charset_named(&name));
-            let record = Record {
-                id: row.get(0)?,
-                origin: row.get(1)?,
-                time: row.get(2)?,
-                source: row.get(3)?,
-                charset,
-                details: Details::default(),
-                labels: row.get(5)?..row.get(6)?,
-            };
-            Ok((record, row.get::<_, Option<String>>(7)?))
-        };
-        match self.connection.prepare_cached(&sql)?.query_row([key], record).optional()? {
-            Some((record, Some(fields))) => {
-                let details =
-                    serde_json::from_str(&fields).map_err(|_| damaged("a document's details are not JSON"))?;
-                Ok(Some(Record { details, ..record }))
-            }
-            found => Ok(found.map(|found| found.0)),
-        }
+        let sql = format!("SELECT {RECORD} FROM documents WHERE {condition} LIMIT 1");
+        self.connection.prepare_cached(&sql)?.query([key])?.next()?.map(record_in).transpose()
     }
 
     /// The document that holds the subtree.
@@ -175,23 +199,8 @@ impl Store {
     }
 
     pub(super) fn bytes_through(&self, record: &Record, texts: &mut TextReader<'_>) -> Result<Vec<u8>> {
-        let mut select = self
-            .connection
-            .prepare_cached("SELECT checksum, before, after, original FROM documents WHERE label = ?")?;
-        let (expected, before, after, original): (u32, Vec<u8>, Vec<u8>, Option<Vec<u8>>) =
-            select.query_row([record.labels.start], |row| row.try_into())?;
-        let bytes = match original {
-            Some(block) => decompress(&block)?,
-            None => {
-                let mut text = String::new();
-                texts.push_whole(record.labels.start, &mut text)?;
-                [&before, text.as_bytes(), &after].concat()
-            }
-        };
-        match checksum(&bytes) == expected {
-            true => Ok(bytes),
-            false => Err(StoreError::Damaged(format!("document {} fails its checksum", record.id))),
-        }
+        let mut select = self.connection.prepare_cached(&format!("SELECT {BYTES} FROM documents WHERE label = ?"))?;
+        select.query_row([record.labels.start], |row| Ok(bytes_in(row, 0, record, texts)))?
     }
 
     /// The ids that matched the document when it came: all, or one subscriber's.
@@ -203,6 +212,31 @@ impl Store {
             select.query_map((record.labels.start, subscriber), |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
         let mut seen = hashbrown::HashSet::new();
         Ok(lists.iter().flat_map(|ids| ids.split(' ')).filter(|id| seen.insert(*id)).map(str::to_owned).collect())
+    }
+
+    /// Those to whom the document went.
+    pub fn subscribers(&self, record: &Record) -> Result<Vec<String>> {
+        let mut select = self.connection.prepare_cached("SELECT subscriber FROM matches WHERE label = ?")?;
+        Ok(select.query_map([record.labels.start], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// Visits the documents in scope with their bytes, in the order they were stored, for as long as `visit` says so.
+    pub fn each_document(&self, scope: &Scope, mut visit: impl FnMut(Record, Vec<u8>) -> Result<bool>) -> Result<()> {
+        let _snapshot = self.connection.is_autocommit().then(|| self.connection.unchecked_transaction()).transpose()?;
+        let (labels, mut texts) = (self.labels_in(scope)?, TextReader::new(&self.connection));
+        let sql = format!("SELECT {RECORD}, {BYTES} FROM documents WHERE label >= ? AND label < ? ORDER BY label");
+        let mut select = self.connection.prepare_cached(&sql)?;
+        let mut rows = select.query([labels.start, labels.end])?;
+        while let Some(row) = rows.next()? {
+            let record = record_in(row)?;
+            if self.is_in_scope(&record, scope)? {
+                let bytes = bytes_in(row, RECORD_COLUMNS, &record, &mut texts)?;
+                if !visit(record, bytes)? {
+                    break;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn is_in_scope(&self, record: &Record, scope: &Scope) -> Result<bool> {

@@ -7,7 +7,9 @@
 //!
 //! [`Store`] reads; [`Writer`] adds and prunes. `docs/store.md` describes the format.
 
+mod coarse;
 mod codec;
+mod counts;
 mod database;
 mod describe;
 mod documents;
@@ -16,6 +18,7 @@ mod index;
 mod migration;
 mod prune;
 mod query;
+mod revisions;
 mod runs;
 mod schema;
 mod shred;
@@ -23,6 +26,7 @@ pub(crate) mod sqlite;
 mod terms;
 mod texts;
 mod verify;
+mod views;
 mod writer;
 
 #[cfg(test)]
@@ -31,7 +35,7 @@ mod tests;
 #[cfg(feature = "broker")]
 pub(crate) use database::FORMAT;
 pub(crate) use database::Store;
-pub(crate) use documents::{Details, Multipart, Record, Scope};
+pub(crate) use documents::{Details, Multipart, Record, Routing, Scope};
 pub(crate) use error::StoreError;
 pub(crate) use prune::Retention;
 pub(crate) use query::{Found, Query, Question, Report, Words};

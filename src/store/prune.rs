@@ -69,6 +69,7 @@ impl Store {
         }
         self.connection.execute("DELETE FROM matches WHERE label < ?", [floor])?;
         self.connection.execute("DELETE FROM details WHERE label < ?", [floor])?;
+        self.prune_rules(floor)?;
         texts::prune(&self.connection, floor)?;
         let stale: Vec<Run> = Run::all(&self.connection)?.into_iter().filter(|run| run.labels.start < floor).collect();
         stale.chunks(1).try_for_each(|run| runs::merge(&self.connection, run, floor, progress))?;
@@ -79,7 +80,7 @@ impl Store {
     fn free_paths(&self, floor: Label) -> Result<()> {
         let schema = Schema::load(&self.connection)?;
         let mut delete = self.connection.prepare_cached("DELETE FROM paths WHERE id = ?")?;
-        for (path, _) in schema.paths.iter().zip(self.node_counts(&schema)?).skip(1).filter(|path| path.1 == 0) {
+        for (path, _) in schema.paths.iter().zip(self.count_anew(&schema)?).skip(1).filter(|path| path.1 == 0) {
             delete.execute([path.number])?;
         }
         let oldest = schema.version_at(floor).0;

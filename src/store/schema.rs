@@ -18,8 +18,14 @@ pub(super) type PathId = u32;
 pub(super) type PathNumber = u32;
 pub(super) type Version = u32;
 
-/// The whole tree is held in memory.
-pub(super) const MOST_PATHS: usize = 1 << 20;
+/// The tree takes a document's new paths only if it then has no more than this many, and one more for each
+/// [`NODES_FOR_A_PATH`] nodes that it stands for. So it stays far smaller than its documents.
+pub(super) const LEAST_PATHS: usize = 2048;
+pub(super) const NODES_FOR_A_PATH: usize = 64;
+/// It is held in memory, and never grows past this.
+pub(super) const LARGEST_TREE: usize = 1 << 16;
+/// While one document is read, the tree has all its paths.
+pub(super) const MOST_PATHS: usize = 1 << 22;
 
 #[derive(Default)]
 pub(super) struct PathNode {
@@ -289,11 +295,11 @@ impl Schema {
         self.child(element, true, name, String::new())
     }
 
-    /// Forgets the paths of a document that was refused.
+    /// Forgets the paths of a document that was refused, or that stays outside the tree.
     pub fn truncate(&mut self, length: usize) {
-        if self.paths.len() > length {
-            self.paths.truncate(length);
-            self.ids.retain(|_, id| (*id as usize) < length);
+        for path in self.paths.drain(length..) {
+            Schema::write_key(&mut self.key, path.parent, path.is_attribute, &path.name, &path.declarations);
+            self.ids.remove(&self.key);
         }
     }
 

@@ -1,13 +1,15 @@
 //! Cutting one document into subtrees, and collecting its postings.
 
+use super::coarse::Trait;
 use super::database::Label;
 use super::error::{Result, StoreError};
 use super::runs::Posting;
 use super::schema::{After, MOST_PATHS, Occurrences, PathId, PathNumber, Schema, Version};
-use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, word_key, words, write_term};
+use super::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, path_in, runs, word_key, write_term};
 use super::texts::push_marker;
 use crate::collections::{Groups, Interner};
 use crate::input::{ReadOptions, Reader};
+use crate::words::{Cutter, visible};
 use crate::xml::{Charset, Handler, Refusal, StartTag};
 use hashbrown::{HashMap, HashSet};
 
@@ -21,6 +23,7 @@ pub(super) struct Postings {
     sizes: Vec<u32>,
     term: Vec<u8>,
     folded: String,
+    cutter: Cutter,
 }
 
 impl Postings {
@@ -43,15 +46,26 @@ impl Postings {
     }
 
     fn add_words(&mut self, text: &str, path: PathNumber, holder: u32) {
-        let mut folded = std::mem::take(&mut self.folded);
-        for word in words(text) {
-            fold(word, &mut folded);
-            self.add(Kind::Word, 0, &[word_key(&folded)], holder);
-            if folded.len() > LONGEST_WORD {
-                self.add(Kind::OtherWord, path, &[], holder);
+        let (mut folded, mut cutter) = (std::mem::take(&mut self.folded), std::mem::take(&mut self.cutter));
+        let mut runs = runs(text).peekable();
+        let mut add_run = |postings: &mut Postings, run: &str, word: &str| {
+            fold(run, &mut folded);
+            if folded != word {
+                postings.add(Kind::Run, 0, &[word_key(&folded)], holder);
             }
-        }
-        self.folded = folded;
+            if folded.len() > LONGEST_WORD {
+                postings.add(Kind::OtherWord, path, &[], holder);
+            }
+        };
+        cutter.cut(&visible(text), |word| {
+            self.add(Kind::Word, 0, &[word_key(word.folded)], holder);
+            // In plain text, runs and words come in step.
+            while let Some(run) = runs.next_if(|run| run.as_ptr().addr() - text.as_ptr().addr() < word.span.end) {
+                add_run(self, run, word.folded);
+            }
+        });
+        runs.for_each(|run| add_run(self, run, ""));
+        (self.folded, self.cutter) = (folded, cutter);
     }
 
     pub fn subtree_count(&self) -> Label {
@@ -70,6 +84,9 @@ impl Postings {
         order.sort_unstable();
         for (text, term) in order {
             let (subtrees, has_ends) = (groups.get_mut(term), super::terms::has_ends(text));
+            if subtrees.is_empty() {
+                continue;
+            }
             subtrees.sort_unstable();
             let posting = |same: &[u32]| {
                 let begin = first + Label::from(same[0]);
@@ -182,7 +199,9 @@ impl Handler for Shredder<'_> {
             self.postings.add_words(attribute.value, self.schema.path(path).number, element);
         }
         match self.schema.is_overfull() {
-            true => Err(Refusal::fixed(format!("the store would pass its fixed limit of {MOST_PATHS} distinct paths"))),
+            true => Err(Refusal::fixed(format!(
+                "a stored document has a fixed limit of {MOST_PATHS} distinct paths; store its parts with --split"
+            ))),
             false => Ok(()),
         }
     }
@@ -264,6 +283,43 @@ impl Shredded {
             postings.pairs.truncate(first_pair);
             StoreError::Document(error)
         })
+    }
+
+    /// Makes the document one subtree outside the tree of paths, which forgets all from `known` on. Its postings become
+    /// those of the coarse summary.
+    pub fn leave_outside(&self, schema: &mut Schema, known: usize, postings: &mut Postings) -> Vec<Subtree> {
+        let label = |id: PathId| (schema.path(id).local(), schema.path(id).is_attribute);
+        let (mut keys, mut words, scratch) = (Vec::new(), Vec::new(), &mut Vec::new());
+        for &id in self.seen.keys() {
+            let parent = label(schema.path(id).parent).0;
+            keys.extend([Trait::Name(label(id)), Trait::Edge(parent, label(id))].map(|it| it.key(scratch)));
+        }
+        for (term, _) in postings.pairs.drain(self.first_pair..) {
+            let text = postings.terms.text(term);
+            if text[0] == Kind::Word as u8 {
+                words.push(term);
+            }
+            let (head, rest) = text.split_at(text.len().min(1 + size_of::<PathNumber>()));
+            let own = || path_in(head).and_then(|number| schema.numbered(number)).map(label);
+            let found = match text[0] {
+                kind if kind == Kind::Value as u8 => own().map(|own| Trait::Text(own, &rest[1..])),
+                kind if kind == Kind::Number as u8 => own().map(|own| Trait::Number(own, rest)),
+                kind if kind == Kind::LongValue as u8 || kind == Kind::Composite as u8 => {
+                    own().map(Trait::UnknownValue)
+                }
+                _ => None,
+            };
+            keys.extend(found.map(|it| it.key(scratch)));
+        }
+        let holder = postings.sizes.len() as u32;
+        postings.sizes.push(0);
+        postings.pairs.extend(words.into_iter().map(|term| (term, holder)));
+        postings.add(Kind::Outside, 0, &[], holder);
+        keys.sort_unstable();
+        keys.dedup();
+        keys.iter().for_each(|key| postings.add(Kind::Trait, 0, &[key], holder));
+        schema.truncate(known);
+        vec![Subtree { start: self.elements[0].start, end: self.elements[0].end, inside: 0 }]
     }
 
     fn note_sibling_order(&self, schema: &mut Schema, version: Version) {

@@ -7,6 +7,9 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::time::Duration;
 
+/// How long a writer waits for its turn.
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+
 /// Creates a folder that only its owner can read, since a data folder holds documents and webhook secrets.
 pub(crate) fn create_private_folder(folder: &Path) -> io::Result<()> {
     let mut builder = std::fs::DirBuilder::new();
@@ -118,7 +121,7 @@ impl Format {
             false => Connection::open_with_flags(path, flags),
         };
         let opened = connected.and_then(|connection| {
-            connection.busy_timeout(Duration::from_secs(60))?;
+            connection.busy_timeout(PATIENCE)?;
             connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;")?;
             let version = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
             Ok((connection, version))

@@ -22,11 +22,17 @@ pub(super) enum Kind {
     LongValue = b'l' as isize,
     /// Elements with child elements, whose values are not indexed.
     Composite = b'c' as isize,
-    /// A folded word in a subtree's own text or attributes, on any path.
+    /// A word in a subtree's own text or attributes, on any path, as `words()` cuts and folds it.
     Word = b'w' as isize,
-    /// Text that `Word` does not cover: a long word, or one that runs across markup. It is
+    /// A [run](runs) in one case, unless it is there as a `Word`. The two kinds together serve tests for substrings.
+    Run = b'r' as isize,
+    /// Text that those two do not cover: a long run, or one that runs across markup. It is
     /// kept by the path of the deepest node that holds all of it.
     OtherWord = b'o' as isize,
+    /// The documents that are outside the tree of paths.
+    Outside = b'x' as isize,
+    /// Those of them that have a [trait](super::coarse::Trait) with this key.
+    Trait = b'y' as isize,
 }
 
 /// What a short value looks like. A range takes the values of its own shape from an ordered index,
@@ -63,7 +69,7 @@ impl Shape {
 pub(super) fn write_term(term: &mut Vec<u8>, kind: Kind, path: PathNumber, parts: &[&[u8]]) {
     term.clear();
     term.push(kind as u8);
-    if kind != Kind::Word {
+    if !matches!(kind, Kind::Word | Kind::Run | Kind::Outside | Kind::Trait) {
         term.extend(path.to_be_bytes());
     }
     parts.iter().for_each(|part| term.extend_from_slice(part));
@@ -91,11 +97,11 @@ pub(super) fn number_key(number: f64) -> [u8; 8] {
 }
 
 /// The runs of letters and digits.
-pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
+pub(super) fn runs(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty())
 }
 
-/// Puts the word, in the one case that the index has, into `folded`. Each character stays one.
+/// Puts the run, in the one case that the index has, into `folded`. Each character stays one.
 pub(super) fn fold(word: &str, folded: &mut String) {
     folded.clear();
     if word.is_ascii() {

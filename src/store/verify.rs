@@ -15,6 +15,8 @@ use std::hash::BuildHasher;
 pub(super) struct Recutter<'s> {
     store: &'s Store,
     pub schema: Schema,
+    /// The documents that are outside the tree of paths.
+    outside: Vec<Label>,
     reader: Reader,
     texts: TextReader<'s>,
 }
@@ -22,7 +24,13 @@ pub(super) struct Recutter<'s> {
 impl<'s> Recutter<'s> {
     pub fn new(store: &'s Store) -> Result<Recutter<'s>> {
         let schema = Schema::load(&store.connection)?;
-        Ok(Recutter { store, schema, reader: reader_for_stored(), texts: TextReader::new(&store.connection) })
+        Ok(Recutter {
+            store,
+            schema,
+            outside: store.documents_outside()?,
+            reader: reader_for_stored(),
+            texts: TextReader::new(&store.connection),
+        })
     }
 
     /// Adds the postings of the document's subtrees, and checks that they are cut as the schema says. Returns
@@ -32,11 +40,16 @@ impl<'s> Recutter<'s> {
         let mut text = String::new();
         self.texts.push_whole(record.labels.start, &mut text)?;
         let options = ReadOptions::accepted(record.format(), Some(encoding_rs::UTF_8));
+        let known = self.schema.paths.len();
         let document = Shredded::read(text.as_bytes(), options, &mut self.reader, &mut self.schema, postings)
             .map_err(|_| differs())?;
-        self.schema.note_roots(&document.seen);
-        let version = self.schema.version_at(record.labels.start).0;
-        let subtrees = document.cut(&mut self.schema, version, postings);
+        let subtrees = if self.outside.binary_search(&record.labels.start).is_ok() {
+            document.leave_outside(&mut self.schema, known, postings)
+        } else {
+            self.schema.note_roots(&document.seen);
+            let version = self.schema.version_at(record.labels.start).0;
+            document.cut(&mut self.schema, version, postings)
+        };
         if subtrees.is_empty() || subtrees.len() as Label != record.labels.end - record.labels.start {
             return Err(differs());
         }
@@ -55,10 +68,11 @@ impl<'s> Recutter<'s> {
     fn check_bytes(&mut self, record: &Record, text: &str) -> Result<()> {
         let bytes = self.store.bytes_through(record, &mut self.texts)?;
         let reads_so = |leniency| {
-            let document = record.document(&bytes);
+            let (document, known) = (record.document(&bytes), self.schema.paths.len());
             let options = ReadOptions { leniency, ..document.options };
             let read =
                 Shredded::read(document.bytes, options, &mut self.reader, &mut self.schema, &mut Postings::default());
+            self.schema.truncate(known);
             read.is_ok_and(|document| document.text == text)
         };
         // The first release dropped the surrogate pairs of a document that it added with repairs.
@@ -117,6 +131,15 @@ impl Store {
                 Ok(())
             })?;
         }
-        if balance == 0 { Ok(totals) } else { Err(damaged("the indexes do not agree with the documents")) }
+        if balance != 0 {
+            return Err(damaged("the indexes do not agree with the documents"));
+        }
+        for (path, nodes) in recutter.schema.paths.iter().zip(self.node_counts(&recutter.schema)?).skip(1) {
+            if self.nodes_on(path.number)? != nodes as u64 {
+                return Err(damaged("the counts of the paths do not agree with the documents"));
+            }
+        }
+        progress("checking kept answers", 0, 1);
+        self.verify_views().map(|()| totals)
     }
 }

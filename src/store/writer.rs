@@ -6,7 +6,7 @@ use super::documents::Details;
 use super::error::{Result, StoreError};
 use super::prune::Retention;
 use super::runs::{self, RunWriter};
-use super::schema::Schema;
+use super::schema::{LARGEST_TREE, LEAST_PATHS, NODES_FOR_A_PATH, Schema};
 use super::shred::{Postings, Shredded};
 use super::texts::TextWriter;
 use super::{Progress, UNWATCHED};
@@ -36,6 +36,13 @@ pub(crate) struct Arrival<'a> {
 }
 
 struct Batch {
+    /// By path id, the nodes that it adds.
+    counts: Vec<usize>,
+    /// The nodes on all paths, with those.
+    nodes: usize,
+    least_paths: usize,
+    /// The last document that refers to each.
+    revisions: hashbrown::HashMap<String, Label>,
     first_label: Label,
     last_id: i64,
     postings: Postings,
@@ -45,6 +52,8 @@ struct Batch {
 
 /// Nothing that it adds is seen or kept until [`commit`](Writer::commit).
 pub(crate) struct Writer {
+    /// See [`LEAST_PATHS`].
+    pub(super) least_paths: usize,
     pub(super) store: Store,
     reader: Reader,
     /// With SQLite's data version when it was loaded, which tells whether another process wrote since.
@@ -59,11 +68,16 @@ impl Writer {
             reader: Reader::new(limits),
             schema: None,
             batch: None,
+            least_paths: LEAST_PATHS,
         })
     }
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    pub fn has_batch(&self) -> bool {
+        self.batch.is_some()
     }
 
     pub fn is_due(&self) -> bool {
@@ -98,6 +112,10 @@ impl Writer {
                     postings: Postings::default(),
                     texts: TextWriter::resume(connection, first_label)?,
                     bytes: 0,
+                    counts: Vec::new(),
+                    nodes: self.store.summarised_nodes()? as usize,
+                    least_paths: self.least_paths,
+                    revisions: Default::default(),
                 }
             }
         };
@@ -116,8 +134,16 @@ impl Writer {
                 "INSERT INTO matches VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET ids = ids || ' ' || excluded.ids WHERE ids != excluded.ids",
             )?;
             arrival.matches.iter().try_for_each(|(subscriber, ids)| insert.execute((label, subscriber, ids)).map(drop))?;
+            if let Some(revision) = &arrival.details.routing.revision {
+                batch.revisions.insert(revision.clone(), label);
+            }
             Ok(id)
         })
+    }
+
+    /// Keeps the rules of a revision, as the text of a subscription file.
+    pub fn add_rules(&mut self, revision: &str, rules: &str) -> Result<()> {
+        self.guarded(|writer| writer.begin()?.0.add_rules(revision, rules))
     }
 
     /// Sets a counter in the same transaction as the documents.
@@ -140,8 +166,10 @@ impl Writer {
             let (connection, labels) =
                 (&store.connection, batch.first_label..batch.first_label + batch.postings.subtree_count());
             if !labels.is_empty() {
+                batch.revisions.iter().try_for_each(|(revision, &label)| store.note_use_of_rules(revision, label))?;
                 batch.texts.flush(connection)?;
                 schema.save(connection)?;
+                store.add_counts(schema.paths.iter().map(|path| path.number).zip(batch.counts))?;
                 store.set_counter("next label", labels.end)?;
                 store.set_counter("last id", batch.last_id)?;
                 add_run(connection, batch.first_label, batch.postings)?;
@@ -170,9 +198,18 @@ impl Batch {
             (arrival.bytes, schema.paths.len(), self.first_label + self.postings.subtree_count());
         let document =
             Shredded::read(arrival.details.content(bytes), arrival.options, reader, schema, &mut self.postings)?;
-        schema.note_roots(&document.seen);
-        let version = schema.learn(&document.seen, known, label);
-        let subtrees = document.cut(schema, version, &mut self.postings);
+        let nodes = self.nodes + document.seen.values().map(|seen| seen.nodes).sum::<usize>();
+        let allowed = LARGEST_TREE.min(self.least_paths + nodes / NODES_FOR_A_PATH);
+        let subtrees = if schema.paths.len() > allowed.max(known) {
+            document.leave_outside(schema, known, &mut self.postings)
+        } else {
+            self.nodes = nodes;
+            self.counts.resize(schema.paths.len(), 0);
+            document.seen.iter().for_each(|(&id, seen)| self.counts[id as usize] += seen.nodes);
+            schema.note_roots(&document.seen);
+            let version = schema.learn(&document.seen, known, label);
+            document.cut(schema, version, &mut self.postings)
+        };
         for at in 0..subtrees.len() {
             document.push_own_text(&subtrees[at..], &mut self.texts.text);
             self.texts.end_subtree(&store.connection)?;

@@ -5,16 +5,20 @@
 
 mod file;
 mod list;
+mod policy;
 mod table;
 
 pub use file::SubscriptionError;
 pub(crate) use file::{Origin, SourceFile, files_in};
-#[cfg(feature = "broker")]
+pub use policy::Policy;
+pub(crate) use policy::{Examples, Times};
+#[cfg(feature = "store")]
 pub(crate) use table::Fields;
 
 use crate::Limits;
 use crate::tree::Select;
 use crate::xpath::{Namespaces, Parsed, Variables, XPathError, XPathVersion, parse_as};
+use std::sync::Arc;
 
 /// An XPath with an id. A document matches when `boolean(XPATH)` is true of it.
 ///
@@ -36,6 +40,12 @@ pub struct Subscription {
     pub(crate) subscriber: Option<String>,
     pub(crate) select: Option<Select>,
     pub(crate) version: XPathVersion,
+    /// `None` for the default one.
+    pub(crate) policy: Option<Arc<Policy>>,
+    /// Only `check` reads them, and a filter does not keep them.
+    pub(crate) examples: Option<Arc<Examples>>,
+    /// Set by the broker if it drops repeats. It tells it from an earlier one with its id, whose memory is not its own.
+    pub(crate) birth: u64,
     /// Set by the broker, whose API leaves such subscriptions alone.
     pub(crate) is_from_file: bool,
     /// Set by the broker, for what a subscribe token has made.
@@ -95,6 +105,9 @@ impl Subscription {
             subscriber: None,
             select: None,
             version: XPathVersion::V1_0,
+            policy: None,
+            examples: None,
+            birth: 0,
             is_from_file: false,
             budgeted: None,
         }
@@ -133,6 +146,18 @@ impl Subscription {
     pub fn with_version(mut self, version: XPathVersion) -> Subscription {
         self.version = version;
         self
+    }
+
+    /// Sets when its matches count.
+    #[must_use]
+    pub fn with_policy(mut self, policy: Policy) -> Subscription {
+        self.policy = (policy != policy::NO_POLICY).then(|| Arc::new(policy));
+        self
+    }
+
+    /// When its matches count.
+    pub fn policy(&self) -> &Policy {
+        Policy::or_none(self.policy.as_deref())
     }
 
     /// The version of XPath that it is written in.

@@ -1,7 +1,8 @@
 //! The TOML format, and the fields that it shares with the broker's JSON.
 
 use super::file::{Entry, Origin, SourceFile, SubscriptionError};
-use super::{Defaults, Subscription};
+use super::policy::time_as_text;
+use super::{Defaults, Examples, Policy, Subscription};
 use crate::tree::Select;
 use crate::xpath::{Variables, XPathVersion};
 use serde::Deserialize;
@@ -10,8 +11,8 @@ use std::ops::Range;
 use toml::Spanned;
 
 /// A subscription as users write it. `Text` is a string, with or without its place.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, bound = "Text: Deserialize<'de>")]
 pub(crate) struct Fields<Text = String> {
     pub id: Option<Text>,
     pub xpath: Text,
@@ -22,6 +23,19 @@ pub(crate) struct Fields<Text = String> {
     pub subscriber: Option<String>,
     pub select: Option<Select>,
     pub version: Option<XPathVersion>,
+    pub group: Option<String>,
+    pub priority: Option<i64>,
+    pub key: Option<String>,
+    pub once_per: Option<String>,
+    pub when_changed: Option<String>,
+    #[serde(default, deserialize_with = "time_as_text")]
+    pub expires: Option<String>,
+    pub enabled: Option<bool>,
+    pub description: Option<String>,
+    #[serde(default)]
+    pub should_match: Vec<String>,
+    #[serde(default)]
+    pub should_not_match: Vec<String>,
     /// Only through the broker's API.
     pub since: Option<String>,
 }
@@ -29,8 +43,18 @@ pub(crate) struct Fields<Text = String> {
 impl<Text: AsRef<str>> Fields<Text> {
     pub fn into_subscription(self, id: String, defaults: &Defaults) -> Subscription {
         let subscriber = self.subscriber.filter(|subscriber| *subscriber != id);
-        let plain = defaults.subscription(id, self.xpath.as_ref());
+        let Fields { group, key, once_per, when_changed, expires, description, should_match, should_not_match, .. } =
+            self;
+        let (priority, enabled) = (self.priority.unwrap_or(0), self.enabled.unwrap_or(true));
+        // Its other XPaths need prefixes and variables too.
+        let all_xpaths = [self.xpath.as_ref(), key.as_deref().unwrap_or(""), when_changed.as_deref().unwrap_or("")];
+        let plain =
+            Subscription { xpath: self.xpath.as_ref().into(), ..defaults.subscription(id, &all_xpaths.join(" ")) };
+        let plain =
+            plain.with_policy(Policy { group, priority, key, once_per, when_changed, expires, enabled, description });
+        let has_examples = !should_match.is_empty() || !should_not_match.is_empty();
         Subscription {
+            examples: has_examples.then(|| Examples { should_match, should_not_match }.into()),
             namespaces: plain.namespaces.overlaid(self.namespaces),
             variables: plain.variables.overlaid(self.variables),
             subscriber,
@@ -38,6 +62,33 @@ impl<Text: AsRef<str>> Fields<Text> {
             version: self.version.unwrap_or(plain.version),
             ..plain
         }
+    }
+}
+
+#[cfg(feature = "store")]
+impl Subscription {
+    /// Its [`Fields`], but for those that have their defaults. A revision is a hash of these, so they must not change.
+    pub(crate) fn to_fields(&self) -> serde_json::Value {
+        use serde_json::json;
+        let namespaces: BTreeMap<_, _> = self.namespaces.iter().collect();
+        let mut fields = json!({"id": self.id, "xpath": self.xpath, "version": self.version});
+        let optional = [
+            ("subscriber", json!(self.subscriber)),
+            ("select", json!(self.select)),
+            ("namespaces", json!(Some(namespaces).filter(|all| !all.is_empty()))),
+            ("variables", json!(Some(&self.variables).filter(|all| !all.is_empty()))),
+        ];
+        optional.into_iter().filter(|field| !field.1.is_null()).for_each(|(name, value)| fields[name] = value);
+        json!(self.policy()).as_object().into_iter().flatten().for_each(|(name, value)| fields[name] = value.clone());
+        fields
+    }
+
+    /// As a table of a subscription file.
+    #[cfg(feature = "broker")]
+    pub(crate) fn to_toml(&self) -> String {
+        let table = toml::Table::try_from(self.to_fields()).unwrap_or_default();
+        let lines: String = table.iter().map(|(name, value)| format!("{name} = {value}\n")).collect();
+        format!("[[subscription]]\n{lines}\n")
     }
 }
 

@@ -31,6 +31,13 @@ pub fn stomp_frames(bytes: &[u8]) {
     stomp::checks::hold_for(bytes);
 }
 
+/// A query, and after a line end a text. The index of many queries must agree with the plain reading.
+pub fn words(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let (query, text) = text.split_once('\n').unwrap_or((&text, &text));
+    crate::words::tests::holds(query, text);
+}
+
 /// The XPath parser, and then all three plans against the general evaluator.
 pub fn xpath(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);

@@ -5,6 +5,7 @@ use super::error::EvaluationError;
 use super::interrupt::is_interrupted;
 use super::reuse::Reused;
 use super::value::{Item, Value};
+use super::words::Searches;
 use crate::Limits;
 use crate::xpath::form::{Form, Truth};
 use crate::xpath::{Expr, Operator, Raised, format_number, parse_number};
@@ -57,6 +58,7 @@ pub(crate) struct Evaluator<'t> {
     pub(crate) small: usize,
     /// Made when it is first needed, since a simple expression takes less time than that.
     memory: Option<Box<Memory<'t>>>,
+    pub(crate) searches: Option<Box<Searches>>,
 }
 
 /// Results that may be asked for again.
@@ -87,6 +89,7 @@ impl<'t> Evaluator<'t> {
             nesting: 0,
             small: super::reuse::SMALL,
             memory: None,
+            searches: None,
         }
     }
 

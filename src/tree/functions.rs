@@ -35,6 +35,7 @@ impl<'t> Evaluator<'t> {
             F::Not | F::Empty => Value::Boolean(!self.truth(&arguments[0], context)?),
             F::Count if let Some(count) = self.count_by_roster(&arguments[0], context)? => Value::Number(count as f64),
             F::Sum if let Some(sum) = self.running_total(&arguments[0], context, false)? => Value::Number(sum),
+            F::Words => Value::Boolean(self.words(arguments, context)?),
             F::GeoDistance => {
                 Value::Number(distance(self.point(arguments, context)?, self.point(&arguments[2..], context)?))
             }

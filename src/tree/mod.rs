@@ -24,6 +24,7 @@ mod trace;
 mod types;
 mod uncertain;
 mod value;
+mod words;
 
 #[cfg(test)]
 mod tests;
@@ -38,3 +39,4 @@ pub use serialize::Select;
 pub(crate) use serialize::selected_size;
 pub(crate) use trace::{exponent_hint, namespace_hint, trace};
 pub(crate) use value::Value;
+pub(crate) use words::Searches;

@@ -23,12 +23,20 @@ pub enum Select {
     /// Each item as JSON text: a map as an object, an array as an array, a number or a boolean as
     /// itself, a node of a JSON document as its own value, and anything else as its string.
     Json,
+    /// Up to three places at which `words()` found something, each as the JSON text of an object with `before`,
+    /// `match` and `after`.
+    Snippets,
 }
 
 impl Select {
+    /// Whether each string that is selected in this form is a JSON text.
+    pub fn is_json(self) -> bool {
+        matches!(self, Select::Json | Select::Snippets)
+    }
+
     /// The items that were selected in this form, as the text of a JSON array. A number keeps all its digits.
     pub(crate) fn as_json_text(self, items: &[String]) -> String {
-        if self == Select::Json { format!("[{}]", items.join(",")) } else { serde_json::json!(items).to_string() }
+        if self.is_json() { format!("[{}]", items.join(",")) } else { serde_json::json!(items).to_string() }
     }
 }
 
@@ -49,6 +57,9 @@ impl<'t> Evaluator<'t> {
 
     /// The same, or `None` as soon as their [size](selected_size) is known to be over `budget`.
     pub fn selected_within(&mut self, value: Value<'t>, select: Select, budget: u64) -> Evaluated<Option<Vec<String>>> {
+        if select == Select::Snippets {
+            return Ok(Some(self.snippets(&value)).filter(|snippets| selected_size(snippets) <= budget));
+        }
         if select != Select::Json && matches!(value, Value::Number(_) | Value::Boolean(_) | Value::String(_)) {
             return Ok(Some(vec![self.string_of(value)?.into_owned()]).filter(|only| selected_size(only) <= budget));
         }
@@ -131,7 +142,7 @@ impl Tree {
 
     pub fn render(&self, node: Node, select: Select) -> String {
         match select {
-            Select::Text => self.string_value(node).to_owned(),
+            Select::Text | Select::Snippets => self.string_value(node).to_owned(),
             Select::Xml => self.to_xml(node, |_, _| ()),
             Select::Json => match &self.json {
                 Some(json) if self.kind(node) != Kind::Namespace => {

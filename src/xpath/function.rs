@@ -37,13 +37,14 @@ pub(crate) enum Function {
     Floor,
     Ceiling,
     Round,
-    /// These two are in both versions.
+    /// These three are in both versions.
+    Words,
     GeoCovers,
     GeoDistance,
 }
 
 /// Name, function, least and most arguments.
-const SIGNATURES: [(&str, Function, usize, usize); 35] = [
+const SIGNATURES: [(&str, Function, usize, usize); 36] = [
     ("not", Function::Not, 1, 1),
     ("contains", Function::Contains, 2, 2),
     ("starts-with", Function::StartsWith, 2, 2),
@@ -77,6 +78,7 @@ const SIGNATURES: [(&str, Function, usize, usize); 35] = [
     ("floor", Function::Floor, 1, 1),
     ("ceiling", Function::Ceiling, 1, 1),
     ("round", Function::Round, 1, 1),
+    ("words", Function::Words, 2, 2),
     ("geo-covers", Function::GeoCovers, 3, 3),
     ("geo-distance", Function::GeoDistance, 4, 4),
 ];
@@ -111,7 +113,7 @@ impl Function {
                 Type::Number
             }
             StartsWith | EndsWith | Contains | Matches | Boolean | Not | True | False | Lang | Exists | Empty
-            | GeoCovers => Type::Boolean,
+            | Words | GeoCovers => Type::Boolean,
             LocalName | NamespaceUri | Name | String | Concat | SubstringBefore | SubstringAfter | Substring
             | NormalizeSpace | Translate | LowerCase | UpperCase => Type::String,
         }

@@ -185,6 +185,28 @@ fn subscriptions_of_format_3_open() {
     assert_variables(&Broker::start(&folder, &[]));
 }
 
+/// The key `a` has been delivered once.
+#[test]
+fn policies_batches_and_what_is_remembered_open() {
+    let assert_policy = |broker: &Broker| {
+        let once = broker.get("/v1/subscriptions/once").ok();
+        assert_eq!([&once["group"], &once["once_per"], &once["description"]], ["g", "100y", "é"]);
+        assert_eq!(once["last_matched"].as_str().map(|time| &time[..10]), Some("2026-12-25"));
+        let hook = broker.get("/v1/subscribers/hook").ok();
+        assert_eq!([&hook["batch"], &hook["headers"]], [&json!({"size": 7, "wait": "3s"}), &json!({"X-Shop": "***"})]);
+        broker.publish("<d k='a'>this jug</d>");
+        broker.publish("<d k='b'>that jug</d>");
+        let mut events = broker.replay("shop");
+        let mut before = std::iter::repeat_with(|| events.data()["selected"]["once"][0]["before"].take());
+        assert_eq!(before.find(|before| before != "a ").unwrap(), "that ");
+    };
+    let (folder, server) = (Folder::new(), NatsServer::start(""));
+    assert_policy(&worker_on_buckets(&server, &folder, "buckets-4.json"));
+    let folder = Folder::new();
+    folder.write("twigcast-data/broker.db", fixture("broker-2.db"));
+    assert_policy(&Broker::start(&folder, &["--retention-age", "100y"]));
+}
+
 /// Version 0.1.0 refuses any format above 1, and would ignore a member that it does not know.
 #[test]
 fn a_subscription_has_the_oldest_format_that_can_hold_it() {

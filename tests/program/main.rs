@@ -2,6 +2,7 @@
 #![cfg(all(feature = "cli", feature = "amqp", feature = "mqtt", feature = "stomp", unix))]
 
 mod access;
+mod alerts;
 mod archive;
 mod bridges;
 mod broker;
@@ -25,6 +26,7 @@ mod nats_limits;
 mod recovery;
 mod reload;
 mod restrictions;
+mod rules;
 mod settings;
 mod slips;
 mod store;

@@ -53,7 +53,7 @@ fn follow(page: &Path) -> usize {
     }
     let order = folder.read("examples/documents/order-1001.xml");
     folder.write("orders.log", &order);
-    let broker = Broker::start(&folder, &["--store"]);
+    let mut broker = Broker::start(&folder, &["--store"]);
     let mut commands = commands(&std::fs::read_to_string(page).unwrap());
     for (line, _) in &mut commands {
         if let Some((_, arguments)) = line.strip_prefix("cargo run ").and_then(|rest| rest.split_once(" -- ")) {
@@ -62,6 +62,12 @@ fn follow(page: &Path) -> usize {
     }
     commands.retain(|(line, _)| line != "twigcast serve &" && !BUILDING.iter().any(|start| line.starts_with(start)));
     for (line, shown) in &commands {
+        if let Some(arguments) = line.strip_prefix("twigcast serve ").and_then(|rest| rest.strip_suffix(" &")) {
+            broker.process.stop();
+            std::fs::remove_dir_all(folder.path().join("twigcast-data")).unwrap();
+            broker = Broker::start(&folder, &arguments.split(' ').collect::<Vec<_>>());
+            continue;
+        }
         if ENDLESS.iter().any(|start| line.starts_with(start)) {
             let mut process = Process::start(shell(&folder, &broker, line));
             wait_until(line, || {

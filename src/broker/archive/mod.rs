@@ -16,6 +16,8 @@ use super::backend::{Batch, Log, StorageError};
 use super::delivery::Place;
 use super::error::{Error, Result};
 use super::metrics::Metrics;
+use super::owners::ARCHIVE;
+use super::router::Router;
 use super::settings::Settings;
 use super::support::{Fatal, FileError, blocking};
 use crate::input::Message;
@@ -53,6 +55,37 @@ pub(super) struct Archive {
 /// What is answered to a request for the archive of a broker that has none.
 pub(super) fn absent() -> Error {
     Error::NotFound("this broker has no archive; start it with --store".into())
+}
+
+/// The subscriptions that come from files, as one file.
+pub(super) fn rules_in(filter: &crate::Filter) -> String {
+    filter.entries().filter(|it| it.is_from_file()).map(|it| it.subscription().to_toml()).collect()
+}
+
+/// Stores the rules of each revision as it comes into force.
+async fn keep_storing_rules(writer: Arc<Mutex<Writer>>, router: Arc<Router>) {
+    loop {
+        let Some((revision, filter)) = router.revisions.next_unarchived() else {
+            router.revisions.has_unarchived.notified().await;
+            continue;
+        };
+        let (writer, name) = (writer.clone(), revision.clone());
+        let store = move || {
+            let rules = rules_in(&filter);
+            // A failure drops the writer's open batch, so this waits until there is none.
+            let mut writer = lock(&writer);
+            (!writer.has_batch()).then(|| writer.add_rules(&name, &rules).and_then(|()| writer.commit())).transpose()
+        };
+        match blocking(store).await.map_err(Error::from).and_then(|stored| Ok(stored?)) {
+            Ok(Some(())) => router.revisions.note_archived(&revision),
+            Ok(None) => tokio::time::sleep(PAUSE / 5).await,
+            Err(error) => {
+                tracing::error!(revision, "the rules are not archived yet: {error}");
+                router.metrics.count_error("archive");
+                tokio::time::sleep(Duration::from_secs(2)).await;
+            }
+        }
+    }
 }
 
 impl Archive {
@@ -108,13 +141,20 @@ impl Archive {
         .await?
     }
 
+    /// Its file and its journal.
+    pub fn bytes_on_disk(&self) -> u64 {
+        let files = [self.path.clone(), self.path.with_extension("db-wal")];
+        files.iter().filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+    }
+
     pub fn health(&self) -> serde_json::Value {
         lock(&self.health).describe(self.policy.not_before())
     }
 
     /// Runs for as long as the process does.
-    pub async fn keep_archiving(self: Arc<Self>, writer: Writer) {
+    pub async fn keep_archiving(self: Arc<Self>, writer: Writer, router: Arc<Router>) {
         let writer = Arc::new(Mutex::new(writer));
+        tokio::spawn(keep_storing_rules(writer.clone(), router));
         tokio::spawn(self.clone().keep_pruning(writer.clone()));
         while let Err(error) = self.follow_log(&writer).await {
             lock(&self.health).archiving = Some(error.to_string());
@@ -165,8 +205,13 @@ impl Archive {
             // An entry without an origin was replayed from the store itself.
             let Some(origin) = &entry.origin else { continue };
             let Message { bytes, source, .. } = &entry.document;
-            let matches =
-                entry.deliveries.iter().map(|delivery| (&*delivery.subscriber, delivery.matches.join(" "))).collect();
+            let matches = entry
+                .deliveries
+                .iter()
+                .filter(|it| it.subscriber != ARCHIVE)
+                .map(|it| (&*it.subscriber, it.matches.join(" ")))
+                .collect();
+            let routing = entry.deliveries.iter().find_map(|it| it.routing.as_deref()).cloned().unwrap_or_default();
             let source = source.as_deref().unwrap_or_default();
             let origin = Some((&**origin, entry.id as i64));
             let document = entry.document.accepted_document();
@@ -177,7 +222,7 @@ impl Archive {
             });
             match writer.add(&Arrival {
                 bytes,
-                details: Details { headers: document.about.headers.into(), multipart, ..Details::default() },
+                details: Details { headers: document.about.headers.into(), multipart, routing, ..Details::default() },
                 options: document.options,
                 time: entry.time,
                 source,

@@ -1,7 +1,7 @@
 //! A document that a query has found, as the API and the command line show it.
 
 use crate::broker::support::time;
-use crate::store::Record;
+use crate::store::{Record, Routing, Store, StoreError};
 use crate::{Format, Select};
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -24,6 +24,10 @@ pub(crate) struct Shown {
     pub format: Option<Format>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscribers: Option<Vec<String>>,
+    #[serde(flatten)]
+    pub routing: Routing,
 }
 
 impl Shown {
@@ -38,13 +42,32 @@ impl Shown {
             matches: None,
             format: None,
             headers: BTreeMap::new(),
+            subscribers: None,
+            routing: Routing::default(),
         }
     }
 
-    pub fn with_details(self, record: &Record) -> Shown {
+    /// A subscriber is shown its own matches, and nothing of how the document went to others.
+    pub fn with_details(
+        mut self,
+        store: &Store,
+        record: &Record,
+        subscriber: Option<&str>,
+    ) -> Result<Shown, StoreError> {
+        self.matches = Some(store.matches(record, subscriber)?);
+        if subscriber.is_none() {
+            self.subscribers = Some(store.subscribers(record)?).filter(|_| record.origin.is_some());
+            self.routing = record.details.routing.clone();
+        }
         let format = Some(record.format()).filter(|&format| format == Format::Json);
         let headers =
             record.message(Vec::new()).headers.shown().into_iter().map(|(name, value)| (name, value.into())).collect();
-        Shown { headers, time: Some(time::format(record.time)), source: Some(record.source.clone()), format, ..self }
+        Ok(Shown {
+            headers,
+            time: Some(time::format(record.time)),
+            source: Some(record.source.clone()),
+            format,
+            ..self
+        })
     }
 }

@@ -14,7 +14,7 @@ async fn documents_are_pruned_within_a_hundredth_of_their_age() {
     let router = router(&settings);
     let memory = Memory::new(router.clone());
     let (archive, writer) = Archive::open(&settings, memory.clone(), router.metrics.clone()).await.unwrap();
-    tokio::spawn(archive.clone().keep_archiving(writer));
+    tokio::spawn(archive.clone().keep_archiving(writer, router.clone()));
     let pruned_after = async |seconds| {
         tokio::time::sleep(Duration::from_secs(seconds)).await;
         router.metrics.pruned.get()

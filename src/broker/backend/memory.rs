@@ -6,7 +6,6 @@ use super::{
     Backlog, Batch, Change, Log, Publication, PublishError, Reader, Receipt, Records, Result, StorageError, Stored,
     SubscriptionStore, entry_name,
 };
-use crate::Subscription;
 use crate::broker::delivery::{Entry, Place};
 use crate::broker::router::Router;
 use crate::broker::support::time;
@@ -214,13 +213,17 @@ impl SubscriptionStore for Memory {
         self.if_reachable(|| self.router.apply(change.put.as_ref(), &change.delete))
     }
 
-    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>> {
+    fn exchange(&self, pairs: Vec<super::Exchange>) -> BoxFuture<'_, Result<usize>> {
         self.if_reachable(|| {
             let (current, mut builder) = (self.router.live.snapshot(), self.router.live.builder());
-            for (_, new) in pairs.into_iter().filter(|(old, _)| current.get(old.id()).as_ref() == Some(old)) {
-                builder.add(new).unwrap();
+            let mut delete = Vec::new();
+            let unchanged: Vec<_> =
+                pairs.into_iter().filter(|(old, _)| current.get(old.id()).as_ref() == Some(old)).collect();
+            for (old, new) in &unchanged {
+                new.clone().map_or_else(|| delete.push(old.id().into()), |new| builder.add(new).unwrap());
             }
-            self.router.apply(Some(&builder.build()), &[]);
+            self.router.apply(Some(&builder.build()), &delete);
+            unchanged.len()
         })
     }
 

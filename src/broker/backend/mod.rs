@@ -13,7 +13,7 @@ pub(super) mod memory;
 pub(super) mod tests;
 
 pub(super) use error::{PublishError, StorageError};
-pub(super) use format::{StoredSubscription, encode};
+pub(super) use format::{StoredSubscription, encode, encode_extended};
 
 use super::delivery::{Entry, Place};
 use super::router::Room;
@@ -77,6 +77,9 @@ pub(super) struct Change {
     pub delete: Vec<String>,
     pub lifetime: Lifetime,
 }
+
+/// A subscription, and the one that is to replace it, if any. Nothing is done if it has been changed or removed meanwhile.
+pub(super) type Exchange = (Subscription, Option<Subscription>);
 
 /// See [`Log::name_of`]. The entries that version 0.1.0 wrote are named without their time, as they were then.
 fn entry_name(identity: &str, entry: &Entry, is_timed: bool) -> String {
@@ -190,8 +193,8 @@ pub(super) trait SubscriptionStore: Send + Sync {
     /// Returns once the change is durable and every later document will see it.
     fn change(&self, change: Change) -> BoxFuture<'_, Result<()>>;
 
-    /// Replaces the first of each pair by the second, unless it has been changed or removed meanwhile.
-    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>>;
+    /// Returns how many were made.
+    fn exchange(&self, pairs: Vec<Exchange>) -> BoxFuture<'_, Result<usize>>;
 
     /// Brings this process's subscriptions up to every change acknowledged so far.
     fn sync(&self) -> BoxFuture<'_, Result<()>>;

@@ -241,7 +241,8 @@ impl OutletPlan {
     }
 
     pub fn serves(&self, subscriber: &str) -> bool {
-        self.subscribers.as_ref().is_none_or(|names| names.contains(subscriber))
+        subscriber != crate::broker::owners::ARCHIVE
+            && self.subscribers.as_ref().is_none_or(|names| names.contains(subscriber))
     }
 
     /// Where a subscriber's deliveries go, or why they can go nowhere.

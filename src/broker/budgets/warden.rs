@@ -91,7 +91,7 @@ impl Warden {
         let (connections, stored): (Vec<_>, Vec<_>) =
             costly.iter().partition(|costly| costly.id().starts_with(CONNECTION_PREFIX));
         let budgeted = Some(Budgeted { payer, suspension: Some(excess) });
-        let exchange = |old: &Subscription| (old.clone(), Subscription { budgeted, ..old.clone() });
+        let exchange = |old: &Subscription| (old.clone(), Some(Subscription { budgeted, ..old.clone() }));
         self.store.exchange(stored.into_iter().map(exchange).collect()).await?;
         if !connections.is_empty() {
             let delete = connections.iter().map(|connection| connection.id().into()).collect();

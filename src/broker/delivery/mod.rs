@@ -1,10 +1,13 @@
 //! Documents and their deliveries, as they pass through the broker.
 
 mod notice;
+pub(super) mod repeats;
 
 pub(super) use notice::{History, Notice};
 
+use super::owners::ARCHIVE;
 use crate::input::{Format, Headers, Message};
+use crate::store::Routing;
 use crate::{Match, Matches};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
@@ -28,6 +31,8 @@ pub(super) struct Delivery {
     pub selected: Selections,
     /// Further matching ids, for which a NATS message had no room.
     pub omitted: usize,
+    /// For the archive. Only a document's first delivery has it.
+    pub routing: Option<Box<Routing>>,
 }
 
 impl Delivery {
@@ -36,7 +41,7 @@ impl Delivery {
             subscriber: own[0].subscriber().into(),
             matches: own.iter().map(|found| found.id().into()).collect(),
             selected: own.iter().filter_map(|found| selection(found.id(), found.selected_as_json_text()?)).collect(),
-            omitted: 0,
+            ..Delivery::default()
         };
         matches.by_subscriber(delivery)
     }
@@ -50,19 +55,27 @@ pub(super) struct StoredDelivery {
     selected: Selections,
     #[serde(default, skip_serializing_if = "Headers::is_empty")]
     pub headers: Headers,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    routing: Option<Box<Routing>>,
 }
 
 impl StoredDelivery {
-    pub fn of(Delivery { matches, selected, .. }: &Delivery, document: &Message) -> StoredDelivery {
-        StoredDelivery { matches: matches.clone(), selected: selected.clone(), headers: document.headers.clone() }
+    pub fn of(Delivery { matches, selected, routing, .. }: &Delivery, document: &Message) -> StoredDelivery {
+        StoredDelivery {
+            matches: matches.clone(),
+            selected: selected.clone(),
+            headers: document.headers.clone(),
+            routing: routing.clone(),
+        }
     }
 
     pub fn into_delivery(self, subscriber: String, omitted: usize) -> Delivery {
-        Delivery { subscriber, matches: self.matches, selected: self.selected, omitted }
+        Delivery { subscriber, matches: self.matches, selected: self.selected, omitted, routing: self.routing }
     }
 }
 
 /// A document that has been filtered.
+#[derive(Clone)]
 pub(super) struct Routed {
     pub document: Message,
     pub deliveries: Vec<Delivery>,
@@ -72,9 +85,43 @@ pub(super) struct Routed {
     pub has_reached_limit: bool,
     /// What to tell the payers that passed their budgets, once the document has its id.
     pub overruns: Vec<(u64, Notice)>,
+    /// The matches that the back end has yet to find to be no repeats, and then the ids of those that were.
+    pub claims: Vec<repeats::Claim>,
+    pub repeats: Vec<String>,
+    /// Whether the archive is to have it even if nobody gets it.
+    pub is_archived_anyway: bool,
 }
 
 impl Routed {
+    pub fn drop_repeats(&mut self, mut ids: Vec<String>) {
+        if ids.is_empty() {
+            return;
+        }
+        ids.sort_unstable();
+        let routing = self.deliveries.first_mut().and_then(|first| first.routing.take());
+        self.deliveries.retain_mut(|delivery| {
+            delivery.matches.retain(|id| ids.binary_search(id).is_err());
+            delivery.selected.retain(|id, _| ids.binary_search(id).is_err());
+            !delivery.matches.is_empty()
+        });
+        self.repeats = ids;
+        self.tell_archive(routing);
+    }
+
+    /// The log holds only deliveries, so a document that nobody gets reaches the archive as one to [`ARCHIVE`].
+    pub fn tell_archive(&mut self, routing: Option<Box<Routing>>) {
+        if self.deliveries.is_empty() && self.is_archived_anyway {
+            self.deliveries.push(Delivery { subscriber: ARCHIVE.into(), ..Delivery::default() });
+        }
+        if let Some(first) = self.deliveries.first_mut() {
+            first.routing = routing;
+        }
+    }
+
+    pub fn delivery_count(&self) -> usize {
+        self.deliveries.iter().filter(|delivery| delivery.subscriber != ARCHIVE).count()
+    }
+
     pub fn match_count(&self) -> usize {
         self.deliveries.iter().map(|delivery| delivery.matches.len()).sum()
     }
@@ -126,7 +173,10 @@ impl Entry {
 
     /// What event streams and webhooks send for the entry's first delivery.
     pub fn event(&self) -> Event<'_> {
-        let delivery = self.deliveries.first();
+        self.event_for(self.deliveries.first())
+    }
+
+    pub fn event_for<'a>(&'a self, delivery: Option<&'a Delivery>) -> Event<'a> {
         let needs_document = delivery.is_some_and(|it| it.selected.len() < (it.matches.len() + it.omitted).max(1));
         let is_multipart = self.document.is_multipart();
         let is_binary = needs_document && is_multipart && simdutf8::basic::from_utf8(&self.document.bytes).is_err();
@@ -142,6 +192,7 @@ impl Entry {
             source: self.document.source.as_deref(),
             omitted: delivery.map(|it| it.omitted).filter(|&count| count > 0),
             time: None,
+            subscriber: None,
         }
     }
 }
@@ -169,4 +220,6 @@ pub(super) struct Event<'a> {
     omitted: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscriber: Option<&'a str>,
 }

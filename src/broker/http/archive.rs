@@ -7,6 +7,7 @@ use crate::broker::access::Caller;
 use crate::broker::archive::{self, Archive, Shown};
 use crate::broker::support::time;
 use crate::store::{self, Found, Question, Scope, Store, Words};
+use crate::subscription::Defaults;
 use crate::{Select, xpath};
 use axum::Json;
 use axum::http::header;
@@ -39,7 +40,7 @@ pub(super) struct ByWords {
 }
 
 enum Asked {
-    XPath(Box<xpath::Expr>),
+    XPath(Box<(xpath::Expr, crate::Subscription)>),
     Words(Words),
 }
 
@@ -80,14 +81,9 @@ pub(super) async fn query(
     let namespaces = config.defaults.namespaces.overlaid(namespaces_in(&pairs)?);
     let variables = config.defaults.variables.clone().overlaid(variables_in(&pairs)?);
     let parse = move || {
-        let parsed = xpath::parse_as(
-            by.version.unwrap_or(config.defaults.version),
-            &by.xpath,
-            &namespaces,
-            &variables,
-            &config.limits,
-        )?;
-        Ok(Asked::XPath(Box::new(parsed.expr)))
+        let defaults = Defaults { namespaces, variables, version: by.version.unwrap_or(config.defaults.version) };
+        let expr = defaults.parse(&by.xpath, &config.limits)?.expr;
+        Ok(Asked::XPath(Box::new((expr, defaults.subscription(String::new(), &by.xpath)))))
     };
     answer(&api, &caller, page, parse).await
 }
@@ -132,7 +128,7 @@ async fn answer(
         let _turn = turn;
         let asked = ask()?;
         let question = match &asked {
-            Asked::XPath(expr) => Question::XPath(expr),
+            Asked::XPath(asked) => Question::Recurring(&asked.0, &asked.1),
             Asked::Words(words) => Question::Words(words),
         };
         let mut documents = Vec::new();
@@ -146,11 +142,8 @@ async fn answer(
                 }
             }
             bytes += selected.iter().chain(&paths).map(String::len).sum::<usize>();
-            let matches = store.matches(&record, scope.subscriber.as_deref())?;
-            documents.push(Shown {
-                matches: Some(matches),
-                ..Shown::of(&record, select, &selected, paths).with_details(&record)
-            });
+            let shown = Shown::of(&record, select, &selected, paths);
+            documents.push(shown.with_details(store, &record, scope.subscriber.as_deref())?);
             next = (documents.len() == limit || bytes > PAGE_BYTES).then(|| record.next_position());
             Ok(next.is_none())
         };
@@ -180,4 +173,16 @@ pub(super) async fn document(api: ApiState, caller: Caller, Path(id): Path) -> R
 pub(super) async fn schema(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
     Ok(current(&api).await?.read(|store| Ok(Json(json!(store.describe()?)))).await?)
+}
+
+/// The rules of a revision, as a subscription file.
+pub(super) async fn rules(api: ApiState, caller: Caller, Path(revision): Path) -> Result<impl IntoResponse> {
+    caller.may_administer()?;
+    let filter = api.router.live.snapshot();
+    let rules = match revision == api.router.revisions.of(&filter) {
+        true => Some(crate::broker::support::blocking(move || crate::broker::archive::rules_in(&filter)).await?),
+        false => current(&api).await?.read(move |store| Ok(store.rules(&revision)?)).await?,
+    };
+    let rules = rules.ok_or_else(|| Problem::not_found("the archive has no such revision"))?;
+    Ok(([(header::CONTENT_TYPE, "application/toml")], rules))
 }

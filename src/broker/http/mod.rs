@@ -6,6 +6,7 @@ mod body;
 mod bridges;
 mod console;
 mod cors;
+mod deliveries;
 mod documents;
 mod events;
 mod listener;
@@ -33,7 +34,7 @@ use super::{outlets, router};
 use crate::Matcher;
 use axum::extract::{FromRequestParts, Request};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -43,6 +44,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 /// The parts of the broker that the handlers call.
@@ -64,6 +66,10 @@ pub(super) struct Api {
     /// Its turns for dry runs, archive queries and its Atom feed.
     pub searches: Turns,
     pub idle_matchers: Mutex<Vec<Matcher>>,
+    /// Asks for a reload, and is told the cause if that fails.
+    pub reloads: mpsc::Sender<oneshot::Sender<std::result::Result<(), String>>>,
+    /// When and why the last reload failed, until one succeeds.
+    pub failed_reload: Mutex<Option<(i64, String)>>,
     /// Cancelled when the drain begins.
     pub stopping: CancellationToken,
 }
@@ -90,6 +96,11 @@ pub(super) fn app(api: Arc<Api>) -> Router {
         .route("/v1/subscribers/{name}/dead/retry", post(subscribers::retry_dead))
         .route("/v1/subscribers/{name}/events", get(events::of_subscriber))
         .route("/v1/subscribers/{name}/feed", get(atom::feed))
+        .route("/v1/subscribers/{name}/deliveries", get(deliveries::page))
+        .route("/v1/deliveries/events", get(events::of_all))
+        .route("/v1/reload", post(reload))
+        .route("/v1/revisions/{revision}", get(archive::rules))
+        .route("/v1/token", get(token))
         .route("/v1/events", get(events::of_xpath))
         .route("/v1/store/query", get(archive::query))
         .route("/v1/store/search", get(archive::search))
@@ -109,12 +120,33 @@ fn is_probe(request: &Request) -> bool {
     matches!(request.uri().path(), "/healthz" | "/readyz")
 }
 
-/// Keeps foreign pages out, counts problems, and tells browsers to run nothing that users sent.
+/// The name of the request's token and what it asks for, if that is a change. Publishing is none, nor is a dry run.
+fn change_in(api: &Api, request: &Request) -> Option<(String, String)> {
+    let path = request.uri().path();
+    if request.method().is_safe() || matches!(path, "/v1/documents" | "/v1/match" | "/v1/explain") {
+        return None;
+    }
+    let query = request.uri().query().into_iter().flat_map(|query| query.split('&'));
+    let query: Vec<_> = query.filter(|pair| !pair.contains("token")).collect();
+    let asked = format!("{} {path}{}{}", request.method(), if query.is_empty() { "" } else { "?" }, query.join("&"));
+    Some((api.access.rules().name_of(bearer(request.headers()))?.into(), asked))
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, secret) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| secret.trim())
+}
+
+/// Keeps foreign pages out, logs changes, counts problems, and tells browsers to run nothing that users sent.
 async fn guard(api: ApiState, request: Request, next: Next) -> Response {
+    let change = change_in(&api, &request);
     let mut response = match api.access.rules().check_origin(request.headers()) {
         Err(denied) if !is_probe(&request) => Problem::from(denied).into_response(),
         _ => next.run(request).await,
     };
+    if let Some((token, change)) = change.filter(|_| response.status().is_success()) {
+        tracing::info!(token, change, "a change was made through the API");
+    }
     if let Some(Cause(cause)) = response.extensions().get() {
         api.router.metrics.count_error(cause);
     }
@@ -150,10 +182,8 @@ impl<S: Sync> FromRequestParts<S> for Secret {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Secret> {
-        let authorization =
-            parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        if let Some((_, secret)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            return Ok(Secret(Some(secret.trim().into())));
+        if let Some(secret) = bearer(&parts.headers) {
+            return Ok(Secret(Some(secret.into())));
         }
         // EventSource and feed readers cannot send a header, so their routes take the token as a parameter.
         let takes_parameter = ["/events", "/feed"].iter().any(|end| parts.uri.path().ends_with(end))
@@ -252,6 +282,7 @@ async fn metrics(api: ApiState, caller: Caller) -> Result<impl IntoResponse> {
     caller.may_monitor()?;
     api.outlets.update_gauges().await;
     api.bridges.update_gauges();
+    api.router.metrics.archive_bytes.set(api.archive.as_ref().map_or(0, |archive| archive.bytes_on_disk() as i64));
     api.router.metrics.suspended.set(api.router.live.snapshot().suspended().count() as i64);
     Ok((
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
@@ -261,7 +292,32 @@ async fn metrics(api: ApiState, caller: Caller) -> Result<impl IntoResponse> {
 
 async fn status(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     caller.may_administer()?;
-    Ok(Json(api.router.metrics.to_json(api.router.live.snapshot().len())))
+    let filter = api.router.live.snapshot();
+    let mut status = api.router.metrics.to_json(filter.len());
+    status["revision"] = api.router.revisions.of(&filter).into();
+    Ok(Json(status))
+}
+
+/// What the caller's token may do, and the version of the XPaths that name none.
+async fn token(api: ApiState, caller: Caller, Secret(secret): Secret) -> Json<Value> {
+    let (rules, subscriber) = (api.access.rules(), caller.confinement().ok().flatten());
+    let scope = match caller {
+        Caller::Admin => "admin",
+        Caller::Publisher => "publish",
+        Caller::Monitor => "metrics",
+        Caller::Subscriber { .. } => "subscribe",
+    };
+    let (name, version) = (rules.name_of(secret.as_deref()), api.config.defaults.version);
+    Json(json!({"name": name, "scope": scope, "subscriber": subscriber, "xpath_version": version}))
+}
+
+async fn reload(api: ApiState, caller: Caller) -> Result<Json<Value>> {
+    caller.may_administer()?;
+    let (reply, answer) = oneshot::channel();
+    let stopping = || Problem::unavailable("the broker is stopping");
+    api.reloads.send(reply).await.map_err(|_| stopping())?;
+    answer.await.map_err(|_| stopping())?.map_err(Problem::bad_request)?;
+    Ok(Json(json!({"revision": api.router.revisions.of(&api.router.live.snapshot())})))
 }
 
 async fn health(api: ApiState, caller: Caller) -> Result<Json<Value>> {
@@ -274,6 +330,9 @@ async fn health(api: ApiState, caller: Caller) -> Result<Json<Value>> {
     let mut health = json!({"feeds": api.sources.statuses(feeds::KIND).await?, "webhooks": webhooks});
     for (kind, bridges) in [("sources", sources), ("outlets", outlets)].into_iter().filter(|kind| !kind.1.is_empty()) {
         health[kind] = json!(bridges);
+    }
+    if let Some((time, error)) = crate::lock(&api.failed_reload).clone() {
+        health["reload"] = json!({"state": "failed", "error": error, "time": super::support::time::format(time)});
     }
     if let Some(archive) = &api.archive {
         health["archive"] = archive.health();

@@ -40,6 +40,11 @@ pub(super) async fn dry_run(api: ApiState, caller: Caller, headers: HeaderMap, b
             let mut is_shown = |subscriber: &str| own.iter().all(|own| own == subscriber) && judge.admits(subscriber);
             let ids: Vec<_> = matches.iter().filter(|found| is_shown(found.subscriber())).map(|it| it.id()).collect();
             let mut answer = json!({"matches": ids});
+            for (loser, winner) in matches.overruled_members() {
+                if is_shown(loser.subscriber()) && own.iter().all(|own| own == winner.subscriber()) {
+                    answer["overruled"][loser.id()] = winner.id().into();
+                }
+            }
             for failure in matches.failures().filter(|failure| is_shown(failure.subscriber())) {
                 answer["failed"][failure.id()] = failure.message().into();
             }

@@ -71,7 +71,7 @@ fn status_of(error: &Error) -> StatusCode {
         Error::Denied(_) => StatusCode::FORBIDDEN,
         Error::NotFound(_) => StatusCode::NOT_FOUND,
         Error::Conflict(_) => StatusCode::CONFLICT,
-        Error::Exists(_) => StatusCode::PRECONDITION_FAILED,
+        Error::Exists(_) | Error::Stale(_) => StatusCode::PRECONDITION_FAILED,
         Error::Storage(StorageError::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
         Error::KeyReused | Error::Archive(StoreError::Query(_)) => StatusCode::UNPROCESSABLE_ENTITY,
         Error::Archive(_) | Error::Panicked(_) | Error::Storage(StorageError::Panicked(_)) => {

@@ -1,4 +1,5 @@
-//! Recent latencies as a Prometheus summary, a type that the library can print but not collect.
+//! Latencies as a Prometheus histogram, which can be added up over workers. The recent ones are also a summary, a type
+//! that the library can print but not collect.
 
 use crate::lock;
 use hdrhistogram::Histogram;
@@ -39,6 +40,7 @@ impl Windows {
 #[derive(Clone)]
 pub(in crate::broker) struct Latency {
     description: Desc,
+    buckets: prometheus::Histogram,
     windows: Arc<Mutex<Windows>>,
 }
 
@@ -48,10 +50,15 @@ impl Latency {
         let current = Histogram::new_with_bounds(1, 3_600_000_000_000, 2).expect("these bounds are valid");
         let windows =
             Windows { previous: current.clone(), current, began: Instant::now(), count: 0, sum: Duration::ZERO };
-        Ok(Latency { description, windows: Arc::new(Mutex::new(windows)) })
+        let options = prometheus::HistogramOpts::new(name.replace("_seconds", "_duration_seconds"), help);
+        // From 10 microseconds to 21 seconds.
+        let buckets =
+            prometheus::Histogram::with_opts(options.buckets(prometheus::exponential_buckets(1e-5, 2.0, 22)?))?;
+        Ok(Latency { description, buckets, windows: Arc::new(Mutex::new(windows)) })
     }
 
     pub fn record(&self, took: Duration) {
+        self.buckets.observe(took.as_secs_f64());
         let mut windows = lock(&self.windows);
         windows.turn();
         windows.current.saturating_record(took.as_nanos() as u64);
@@ -86,7 +93,7 @@ impl Latency {
 
 impl Collector for Latency {
     fn desc(&self) -> Vec<&Desc> {
-        vec![&self.description]
+        [&self.description].into_iter().chain(self.buckets.desc()).collect()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
@@ -97,6 +104,6 @@ impl Collector for Latency {
         family.set_help(self.description.help.clone());
         family.set_field_type(MetricType::SUMMARY);
         family.set_metric(vec![metric]);
-        vec![family]
+        [family].into_iter().chain(self.buckets.collect()).collect()
     }
 }

@@ -40,6 +40,7 @@ pub(super) struct Metrics {
     bytes: IntCounter,
     matches: IntCounter,
     deliveries: IntCounter,
+    repeats: IntCounter,
     pub overruns: IntCounter,
     pub dead_letters: IntCounter,
     pub dropped: IntCounter,
@@ -50,6 +51,7 @@ pub(super) struct Metrics {
     pub outlets: OutletMetrics,
     pub archived: IntCounter,
     pub pruned: IntCounter,
+    pub archive_bytes: IntGauge,
     pub event_streams: IntGauge,
     pub commit_queue_bytes: IntGauge,
     pub log_bytes: IntGauge,
@@ -86,6 +88,7 @@ impl Metrics {
             bytes: counter("document_bytes_total", "Bytes of those documents."),
             matches: counter("matches_total", "Subscriptions matched."),
             deliveries: counter("deliveries_total", "Deliveries: one for each document and subscriber."),
+            repeats: counter("repeats_total", "Matches that once_per or when_changed dropped."),
             overruns: counter("budget_overruns_total", "Times that a subscriber passed its budget for a document."),
             dead_letters: counter("dead_letters_total", "Messages sent to the dead letters."),
             dropped: counter("dropped_total", "Core NATS messages dropped by a slow consumer."),
@@ -113,6 +116,7 @@ impl Metrics {
             },
             archived: counter("archived_total", "Log entries archived."),
             pruned: counter("archive_pruned_total", "Documents that retention deleted from the archive."),
+            archive_bytes: gauge("archive_bytes", "Bytes that the archive takes on disk."),
             event_streams: gauge("event_streams", "Open event streams."),
             commit_queue_bytes: gauge("commit_queue_bytes", "Bytes waiting for the embedded log's next commit."),
             log_bytes: gauge("log_bytes", "Bytes retained in the embedded log."),
@@ -141,7 +145,8 @@ impl Metrics {
         self.documents.inc();
         self.bytes.inc_by(routed.document.bytes.len() as u64);
         self.matches.inc_by(routed.match_count() as u64);
-        self.deliveries.inc_by(routed.deliveries.len() as u64);
+        self.deliveries.inc_by(routed.delivery_count() as u64);
+        self.repeats.inc_by(routed.repeats.len() as u64);
     }
 
     /// The few figures that the console shows.
@@ -159,6 +164,7 @@ impl Metrics {
             "subscriptions": subscriptions,
             "documents": self.documents.get(),
             "deliveries": self.deliveries.get(),
+            "repeats": self.repeats.get(),
             "errors": errors,
             "filter_seconds": latency(&self.filtering),
             "publish_seconds": latency(&self.publishing),

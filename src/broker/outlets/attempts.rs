@@ -1,7 +1,7 @@
 //! The calls for one entry: sending it, backing off, and setting it aside in the end.
 
 use super::courier::Courier;
-use super::set_aside::Item;
+use super::set_aside::{Item, NotKept};
 use super::{Failure, Progress, Retry, SetAside};
 use crate::broker::backend::StorageError;
 use crate::broker::delivery::Entry;
@@ -30,39 +30,48 @@ pub(super) struct Attempts<'a> {
 }
 
 impl Attempts<'_> {
-    /// Sees an entry of the log through.
-    pub async fn send(self, mut entry: Entry) -> Ending {
+    /// Sees an entry of the log through, or a batch of one subscriber's. A batch is known by its last entry.
+    pub async fn send(self, mut entries: Vec<Entry>) -> Ending {
+        let last = entries.len() - 1;
         // The count goes on from the record's, so a restart neither shortens the back-off nor adds attempts.
-        let mut attempts = self.progress.borrow().attempts_at(entry.position);
+        let mut attempts = self.progress.borrow().attempts_at(entries[last].position);
         let outlet = &self.courier.outlet;
         loop {
-            self.progress
-                .send_if_modified(|progress| !progress.laggards.is_empty() && progress.laggards.defer(&mut entry));
-            if entry.deliveries.is_empty() || !outlet.wants(&entry) {
+            let entry = &mut entries[last];
+            self.progress.send_if_modified(|progress| !progress.laggards.is_empty() && progress.laggards.defer(entry));
+            if entry.deliveries.is_empty() || !outlet.wants(entry) {
                 self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
                 return Ending::Finished;
             }
             if self.wait_as_asked().await.is_none() {
                 return Ending::Stopped;
             }
-            let called = self.call(&entry).await;
-            self.note_confirmed_laggards(&entry, called.as_ref().err());
+            let called = self.call(&entries).await;
+            self.note_confirmed_laggards(&entries[last], called.as_ref().err());
             let Err(mut failure) = called else { return Ending::Finished };
             attempts = attempts.saturating_add(1);
-            failure.narrow(&mut entry);
-            if self.leave_behind(&entry, &failure) {
+            failure.narrow(&mut entries[last]);
+            if self.leave_behind(&entries[last], &failure) {
                 return Ending::Finished;
             }
             if self.is_last(&failure, attempts) {
-                match self.aside.add(&Item::new(&entry, attempts, &failure.why)).await {
-                    Ok(()) => return self.give_up(&entry, failure),
+                match self.set_aside(&entries, attempts, &failure.why).await {
+                    Ok(()) => return self.give_up(&entries, failure),
                     Err(why) => failure.why = format!("{}; {why}", failure.why),
                 }
             }
-            if !self.back_off(&entry, failure, attempts).await {
+            if !self.back_off(&entries[last], failure, attempts).await {
                 return Ending::Stopped;
             }
         }
+    }
+
+    async fn set_aside(self, entries: &[Entry], attempts: u32, why: &str) -> Result<(), NotKept> {
+        self.aside.check_room_for(entries.len() - 1).await?;
+        for entry in entries {
+            self.aside.add(&Item::new(entry, attempts, why)).await?;
+        }
+        Ok(())
     }
 
     /// A subscriber may have been left behind while the call was in flight.
@@ -110,13 +119,13 @@ impl Attempts<'_> {
         let mut entry = item.entry();
         let mut attempts = 0u32;
         self.wait_as_asked().await?;
-        while let Err(failure) = self.call(&entry).await {
+        while let Err(failure) = self.call(std::slice::from_ref(&entry)).await {
             attempts = attempts.saturating_add(1);
             failure.narrow(&mut entry);
             if self.is_last(&failure, attempts) {
                 item.note_failures(&entry, attempts, &failure.why);
                 self.patiently(|| self.aside.put_back(number, &item)).await?;
-                return Some(self.give_up(&entry, failure));
+                return Some(self.give_up(&[entry], failure));
             }
             self.back_off(&entry, failure, attempts).await.then_some(())?;
             self.wait_as_asked().await?;
@@ -143,12 +152,12 @@ impl Attempts<'_> {
     }
 
     /// Restrictions are applied at each call, since one may have come while the entry waited.
-    pub async fn call(self, entry: &Entry) -> Result<(), Failure> {
-        let terms = self.courier.outlet.terms();
+    pub async fn call(self, entries: &[Entry]) -> Result<(), Failure> {
+        let (terms, entry) = (self.courier.outlet.terms(), &entries[entries.len() - 1]);
         let restrictions = &self.courier.context.restrictions;
         let sent = if !restrictions.concern(&entry.deliveries) {
-            self.courier.outlet.send(entry).await
-        } else if let Some(admitted) = restrictions.sift(vec![entry.clone()]).await.map_err(Failure::new)?.first() {
+            self.courier.outlet.send(entries).await
+        } else if let admitted @ [_, ..] = &restrictions.sift(entries.to_vec()).await.map_err(Failure::new)?[..] {
             self.courier.outlet.send(admitted).await
         } else {
             self.progress.send_modify(|progress| progress.note_not_retried(entry.position));
@@ -157,7 +166,7 @@ impl Attempts<'_> {
         match &sent {
             Ok(()) => {
                 terms.metrics.confirmed.inc();
-                self.progress.send_modify(|progress| progress.note_confirmed(entry.position));
+                self.progress.send_modify(|progress| progress.note_confirmed(entry.position, entries.len()));
             }
             Err(Failure { why, retry, .. }) => {
                 if let Retry::NoSoonerThan(wait) = *retry
@@ -189,8 +198,8 @@ impl Attempts<'_> {
         }
     }
 
-    pub fn give_up(self, entry: &Entry, failure: Failure) -> Ending {
-        let terms = self.courier.outlet.terms();
+    pub fn give_up(self, entries: &[Entry], failure: Failure) -> Ending {
+        let (terms, entry) = (self.courier.outlet.terms(), &entries[entries.len() - 1]);
         tracing::warn!(
             outlet = terms.own_name(),
             subscriber = terms.subscriber,
@@ -198,7 +207,7 @@ impl Attempts<'_> {
             "the {} set a delivery aside",
             terms.kind
         );
-        terms.metrics.set_aside.inc();
+        terms.metrics.set_aside.inc_by(entries.len() as u64);
         self.progress.send_modify(|progress| {
             progress.note_failure(failure.why);
             progress.note_not_retried(entry.position);

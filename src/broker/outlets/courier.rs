@@ -39,21 +39,21 @@ pub(super) struct Courier {
 }
 
 /// What the log holds for an outlet.
-enum Step {
+pub(super) enum Step {
     /// Retention dropped the log up to this position before it was read.
     Gap(u64),
-    Entry(Entry),
+    /// What one call is to carry. There is at least one.
+    Entries(Vec<Entry>),
+    /// Entries wait for their batch to fill.
+    Holding,
     /// The log has nothing more for this outlet up to here.
-    Reached {
-        place: Place,
-        is_caught_up: bool,
-    },
+    Reached { place: Place, is_caught_up: bool },
 }
 
 fn steps(reader: Box<dyn Reader>) -> BoxStream<'static, Result<Step>> {
     let batches = stream::try_unfold(reader, async |mut reader| {
         let Batch { gap, entries, place, is_caught_up } = reader.next().await?;
-        let steps = gap.map(Step::Gap).into_iter().chain(entries.into_iter().map(Step::Entry));
+        let steps = gap.map(Step::Gap).into_iter().chain(entries.into_iter().map(|entry| Step::Entries(vec![entry])));
         let steps: Vec<Result<Step>> = steps.chain([Step::Reached { place, is_caught_up }]).map(Ok).collect();
         Result::Ok(Some((stream::iter(steps), reader)))
     });
@@ -173,6 +173,9 @@ impl Courier {
         let saved = progress.borrow().clone();
         let start = saved.resume(log, terms).await?;
         let mut steps = steps(log.read(terms.subscriber.as_deref(), Some(start)).await?);
+        if let Some(batching) = terms.batching {
+            steps = super::batches::batched(steps, batching, saved.batch_end.filter(|&end| end > start.position));
+        }
         // An error that is not the receiver's stays until the log has been read.
         progress.send_if_modified(|progress| progress.error.is_none() && progress.note_reached(log.identity(), start));
         // An outlet that was moved to 0 asks for whatever is left, so what went before is no gap.
@@ -237,12 +240,19 @@ impl Courier {
                             None
                         }
                         Ok(Step::Reached { place, .. }) => Some(line.join(place)),
-                        Ok(Step::Entry(entry)) if saved.has_finished(entry.place()) || !self.outlet.wants(&entry) => Some(line.join(entry.place())),
-                        Ok(Step::Entry(entry)) => {
-                            let (place, bytes) = (entry.place(), entry.document.bytes.len());
+                        Ok(Step::Holding) => None,
+                        Ok(Step::Entries(entries)) if entries.iter().all(|it| saved.has_finished(it.place()) || !self.outlet.wants(it)) => {
+                            entries.last().map(|last| line.join(last.place()))
+                        }
+                        Ok(Step::Entries(entries)) => {
+                            let place = entries[entries.len() - 1].place();
+                            let bytes = entries.iter().map(|entry| entry.document.bytes.len()).sum();
+                            if terms.batching.is_some() {
+                                progress.send_modify(|progress| progress.batch_end = Some(place.position));
+                            }
                             let errand = Errand::Entry { ticket: line.join(place), place, bytes };
                             bytes_in_flight += bytes;
-                            calls.push(attempts.send(entry).map(|ending| (errand, ending)).boxed());
+                            calls.push(attempts.send(entries).map(|ending| (errand, ending)).boxed());
                             None
                         }
                     }

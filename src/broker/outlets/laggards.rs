@@ -151,12 +151,12 @@ impl Attempts<'_> {
 
     /// Makes one call. Says whether the entry is now confirmed or set aside.
     async fn send_late(self, entry: &Entry) -> bool {
-        let why = match self.call(entry).await {
+        let why = match self.call(std::slice::from_ref(entry)).await {
             Ok(()) => None,
             Err(failure @ Failure { retry: Retry::Useless, .. }) => {
                 match self.aside.add(&Item::new(entry, 1, &failure.why)).await {
                     Ok(()) => {
-                        self.give_up(entry, failure);
+                        self.give_up(std::slice::from_ref(entry), failure);
                         None
                     }
                     Err(why) => Some(format!("{}; {why}", failure.why)),

@@ -5,6 +5,7 @@
 //! and the health in a [`Progress`] record. [`Couriers`] keeps one running for each outlet that is wanted.
 
 mod attempts;
+mod batches;
 mod board;
 pub(super) mod bridge;
 mod courier;
@@ -16,6 +17,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 
+pub(super) use batches::Batching;
 pub(super) use lease::under_lease;
 pub(super) use progress::Start;
 pub(super) use set_aside::{Item, Page, SetAside};
@@ -38,12 +40,12 @@ use tokio_util::sync::CancellationToken;
 pub(super) trait Outlet: Send + Sync {
     fn terms(&self) -> &Terms;
 
-    /// Sends one entry, and returns when the receiver has confirmed it.
+    /// Sends one entry, or with [`Terms::batching`] several, and returns when the receiver has confirmed it.
     ///
     /// Calls begin in the log's order, and up to [`Terms::window`] are in flight. One that fails is
     /// made again. An entry may also come again after a crash, since the position is saved later, and
     /// one that was set aside comes out of turn.
-    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>>;
+    fn send<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), Failure>>;
 
     /// Whether an entry is to be sent at all. The log has already chosen by [`Terms::subscriber`].
     fn wants(&self, _entry: &Entry) -> bool {
@@ -77,6 +79,7 @@ pub(super) struct Terms {
     pub window: NonZeroUsize,
     /// After so many failed calls an entry is set aside. Without it, an entry is tried until it is confirmed.
     pub max_attempts: Option<NonZeroU32>,
+    pub batching: Option<Batching>,
     /// Whether each subscriber has a receiver of its own, so that one which puts deliveries off can be left behind.
     pub has_separate_receivers: bool,
     /// The wait after an entry's first failure. It doubles with each further one.

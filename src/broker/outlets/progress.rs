@@ -50,6 +50,9 @@ pub(super) struct Progress {
     /// The last [`Terms::start_mark`] that was obeyed.
     #[serde(default)]
     start_mark: u64,
+    /// Where the last batch that was tried ends, so that it is tried again as it was, and under the same id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch_end: Option<u64>,
     delivered: u64,
     /// Failures in a row.
     pub failures: u32,
@@ -160,8 +163,8 @@ impl Progress {
     }
 
     /// A call that works ends the failures in a row, unless another entry is still waiting for its retry.
-    pub fn note_confirmed(&mut self, position: u64) {
-        self.delivered += 1;
+    pub fn note_confirmed(&mut self, position: u64, count: usize) {
+        self.delivered += count as u64;
         self.note_not_retried(position);
         match self.attempts.iter().map(|attempts| attempts.1).max() {
             Some(most) => self.failures = most,

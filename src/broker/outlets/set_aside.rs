@@ -229,6 +229,11 @@ impl SetAside {
         }
     }
 
+    /// Refuses a batch that has so many items beyond its first, if it would be set aside only in part.
+    pub(super) async fn check_room_for(&self, more: usize) -> Result<(), NotKept> {
+        if more > 0 && self.index().await?.numbers.0.len() + more >= MOST_ITEMS { Err(NotKept::Full) } else { Ok(()) }
+    }
+
     pub async fn add(&self, item: &Item) -> Result<(), NotKept> {
         let _turn = self.adding.lock().await;
         let Index { last, numbers, bytes, latest, .. } = self.index().await?;

@@ -31,7 +31,8 @@ impl Outlet for Scripted {
         &self.terms
     }
 
-    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>> {
+    fn send<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), Failure>> {
+        let entry = &entries[entries.len() - 1];
         Box::pin(async {
             let (answer, answered) = oneshot::channel();
             assert!(self.calls.send((entry.position, answer)).is_ok());
@@ -73,6 +74,7 @@ impl Worker {
             start_time: 0,
             start_mark: 0,
             revision: 1,
+            batching: None,
             window: NonZeroUsize::MIN,
             max_attempts: None,
             has_separate_receivers: false,
@@ -322,7 +324,8 @@ impl Outlet for Queues {
         &self.terms
     }
 
-    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>> {
+    fn send<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), Failure>> {
+        let entry = &entries[entries.len() - 1];
         let (mut taken, mut answer) = (lock(&self.taken), Ok(()));
         for name in entry.deliveries.iter().map(|it| it.subscriber.clone()) {
             if name == "a" && taken.iter().filter(|it| it.0 == "a").count() >= *lock(&self.room) {

@@ -4,17 +4,23 @@ mod budgets;
 mod load;
 mod queue;
 mod restrictions;
+mod revisions;
+mod usage;
 
 pub(super) use budgets::{Due, STRIKES, Strikes};
 pub(super) use load::SMALLEST_WHILE_BUSY;
 pub(super) use queue::{QueueFull, Room};
 pub(super) use restrictions::{RestrictionTable, Restrictions};
+pub(super) use revisions::Revisions;
+pub(super) use usage::meaning_of;
 
+use super::delivery::repeats::Claim;
 use super::delivery::{Delivery, Notice, Routed};
 use super::metrics::Metrics;
 use super::settings::Config;
 use super::support::{Fatal, Panicked};
 use crate::input::{KeptNames, Message};
+use crate::store::Routing;
 use crate::subscription::check_name;
 use crate::{DocumentError, Filter, FilterBuilder, LiveFilter, Matcher, Matches, lock};
 use budgets::Budgets;
@@ -29,6 +35,7 @@ use tokio::sync::oneshot;
 /// A receipt names this many of one payer's failures, so that no subscriber can swell a publisher's answers.
 const MOST_FAILURES_OF_A_PAYER: usize = 20;
 const LONGEST_FAILURE_OF_A_PAYER: usize = 500;
+const MOST_ARCHIVED_FAILURES: usize = 20;
 
 type Job = Box<dyn FnOnce(&mut Matcher) + Send>;
 
@@ -44,16 +51,24 @@ pub(super) struct Router {
     pub kept_names: KeptNames,
     /// Who gets the documents that nobody else does.
     unmatched: Option<String>,
-    /// Documents matched since the start, for the subscriptions that have matched any.
-    match_counts: Mutex<HashMap<String, u64>>,
+    archives: bool,
+    archives_all: bool,
+    pub usage: usage::Usage,
+    pub revisions: Revisions,
     /// The channel has no bound of its own: a job is submitted only by a holder of [`Room`].
     jobs: mpsc::Sender<Job>,
 }
 
 impl Router {
+    /// Checks its settings, and returns the names of the kept headers.
+    pub fn check(settings: &super::settings::Settings) -> Result<KeptNames, Fatal> {
+        settings.unmatched.iter().try_for_each(|name| check_name("subscriber of --unmatched", name))?;
+        Ok(KeptNames::new(&settings.keep_header).map_err(|why| format!("--keep-header: {why}"))?)
+    }
+
     pub fn start(config: &Config) -> Result<Arc<Router>, Fatal> {
         let settings = &config.settings;
-        settings.unmatched.iter().try_for_each(|name| check_name("subscriber of --unmatched", name))?;
+        let kept_names = Router::check(settings)?;
         let threads = settings.threads.map_or_else(crate::filter::every_core, usize::from);
         let (jobs, waiting) = mpsc::channel::<Job>();
         let live = LiveFilter::new(FilterBuilder::with_limits(config.limits.clone()).build());
@@ -66,11 +81,14 @@ impl Router {
             metrics,
             restrictions,
             budgets,
-            match_counts: Mutex::default(),
+            archives: settings.store,
+            archives_all: settings.store_all,
+            usage: Default::default(),
+            revisions: Revisions::new(settings.store),
             jobs,
             queue: Queue::new(settings.max_queue_size),
             is_lenient: settings.lenient,
-            kept_names: KeptNames::new(&settings.keep_header).map_err(|why| format!("--keep-header: {why}"))?,
+            kept_names,
             unmatched: settings.unmatched.clone(),
             threads,
         });
@@ -160,7 +178,19 @@ impl Router {
         if matches.has_budgets() {
             self.budgets.load.note(&document, taken, self.budgets.for_document(document.bytes.len()));
         }
-        Ok(Routed { document: document.for_delivery(), deliveries, failed, has_reached_limit, overruns })
+        let claims = Claim::all(matches.occasions().filter(|(member, _)| judge.admits(member.subscriber())));
+        let routing = self.archives.then(|| self.routing(matches, &failed));
+        let (document, repeats, is_archived_anyway) = (document.for_delivery(), Vec::new(), self.archives_all);
+        let mut routed =
+            Routed { document, deliveries, failed, has_reached_limit, overruns, claims, repeats, is_archived_anyway };
+        routed.tell_archive(routing);
+        Ok(routed)
+    }
+
+    fn routing(&self, matches: Matches<'_>, failed: &Map<String, Value>) -> Box<Routing> {
+        let cut = |(id, why): (&String, &Value)| (id.clone(), format!("{:.200}", why.as_str().unwrap_or_default()));
+        let failed = failed.iter().take(MOST_ARCHIVED_FAILURES).map(cut).collect();
+        Box::new(Routing { revision: Some(self.revisions.of(matches.filter())), failed })
     }
 
     /// Counts a document that has been accepted under this id.
@@ -169,25 +199,15 @@ impl Router {
             self.budgets.tell(*payer, notice.clone().on_document(id));
         }
         self.metrics.count_document(routed);
-        let mut counts = lock(&self.match_counts);
-        routed
-            .deliveries
-            .iter()
-            .flat_map(|delivery| &delivery.matches)
-            .for_each(|id| *counts.entry_ref(id.as_str()).or_default() += 1);
-    }
-
-    pub fn match_count(&self, id: &str) -> u64 {
-        lock(&self.match_counts).get(id).copied().unwrap_or_default()
+        self.usage.count(routed);
     }
 
     /// Changes the subscriptions in this process. It never waits for a merge of the filter's layers, since the
     /// embedded back end's only writer calls it. Whoever asks for a change calls `live.wait_for_merges` before.
     pub fn apply(&self, put: Option<&Filter>, delete: &[String]) {
-        self.live.apply_at_once(put, delete.iter().map(String::as_str));
-        for id in delete {
-            lock(&self.match_counts).remove(id);
-        }
+        let before = self.live.snapshot();
+        self.revisions.apply(&self.live, put, delete);
+        self.usage.note_change(&before, put, delete);
     }
 }
 

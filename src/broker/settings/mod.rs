@@ -3,12 +3,15 @@
 //! [`Settings`] is read from the config by serde, and clap then fills in what the command line and
 //! the environment give. So each field is a key, an option and a `TWIGCAST_*` variable at once.
 
+mod secrets;
 mod tables;
 pub(crate) mod values;
 
+pub(super) use secrets::Secret;
 pub(crate) use tables::Tables;
 pub(super) use tables::{
-    Edits, FeedSettings, Format, MqttVersion, OutletSettings, ServerSettings, SourceSettings, SubscriberSettings,
+    BatchSettings, Edits, FeedSettings, Format, MqttVersion, OutletSettings, ServerSettings, SourceSettings,
+    SubscriberSettings,
 };
 
 use crate::input::Message;
@@ -77,6 +80,9 @@ pub(crate) struct Settings {
     /// Archive the matching documents in DIR/store.db
     #[arg(long)]
     pub store: bool,
+    /// Archive the documents that match nothing too; implies --store
+    #[arg(long)]
+    pub store_all: bool,
     /// Delete archived documents once they are this old [default: never]
     #[arg(long, value_name = "AGE", value_parser = parse_duration)]
     #[serde(deserialize_with = "values::some_duration")]
@@ -109,10 +115,16 @@ pub(crate) struct Settings {
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log: String,
+    /// The form of the log's lines: text or json
+    #[arg(long, value_name = "FORM", default_value = "text")]
+    pub log_format: String,
 
-    /// publish=SECRET, admin=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET
+    /// publish=SECRET, admin[:NAME]=SECRET, metrics=SECRET, or subscribe:NAME[:QUOTA]=SECRET
     #[arg(long, value_name = "SCOPE=SECRET", value_delimiter = ',', help_heading = ACCESS)]
     pub token: Vec<String>,
+    /// A file with such a token on each line, read again on SIGHUP
+    #[arg(long, value_name = "FILE", help_heading = ACCESS)]
+    pub token_file: Vec<PathBuf>,
     /// Give the subscriber NAME only the documents that also match XPATH
     #[arg(long, value_name = "NAME=XPATH", help_heading = ACCESS)]
     pub restrict: Vec<String>,
@@ -234,15 +246,24 @@ pub(crate) struct NatsSettings {
     /// An authentication token
     #[arg(long, value_name = "TOKEN")]
     pub nats_token: Option<String>,
+    /// A file that holds that token
+    #[arg(long, value_name = "FILE")]
+    pub nats_token_file: Option<PathBuf>,
     /// An NKey seed
     #[arg(long, value_name = "SEED")]
     pub nats_nkey: Option<String>,
+    /// A file that holds that seed
+    #[arg(long, value_name = "FILE")]
+    pub nats_nkey_file: Option<PathBuf>,
     /// A user's name
     #[arg(long, value_name = "NAME")]
     pub nats_user: Option<String>,
     /// That user's password
     #[arg(long, value_name = "PASSWORD")]
     pub nats_password: Option<String>,
+    /// A file that holds that password
+    #[arg(long, value_name = "FILE")]
+    pub nats_password_file: Option<PathBuf>,
     /// Require TLS, and trust this PEM certificate
     #[arg(long, value_name = "FILE")]
     pub nats_tls_ca: Option<PathBuf>,
@@ -252,6 +273,40 @@ pub(crate) struct NatsSettings {
     /// Its PEM private key
     #[arg(long, value_name = "FILE")]
     pub nats_tls_key: Option<PathBuf>,
+}
+
+impl Settings {
+    /// Reads the secrets that are in files, and sets what other options imply.
+    pub fn completed(mut self) -> Result<Settings, String> {
+        self.store |= self.store_all;
+        for path in &self.token_file {
+            let text = secrets::read_secret(path)?;
+            let tokens = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+            let known = self.token.len();
+            self.token.extend(tokens.map(String::from));
+            // A secret that has not been filled in must not leave the broker open.
+            if self.token.len() == known {
+                return Err(format!("{}: there is no token in it", path.display()));
+            }
+        }
+        let nats = &mut self.nats;
+        nats.nats_token = Secret::of_keys("--nats-token", &nats.nats_token, &nats.nats_token_file, &None)?;
+        nats.nats_nkey = Secret::of_keys("--nats-nkey", &nats.nats_nkey, &nats.nats_nkey_file, &None)?;
+        nats.nats_password = Secret::of_keys("--nats-password", &nats.nats_password, &nats.nats_password_file, &None)?;
+        if nats.nats_core && nats.nats.is_none() {
+            return Err("--nats-core needs --nats URL".into());
+        }
+        if !self.store && (self.store_retention_age.is_some() || self.store_retention_size.is_some()) {
+            return Err(
+                "--store-retention-age and --store-retention-size prune the archive, so they need --store".into()
+            );
+        }
+        if !matches!(&*self.log_format, "text" | "json") {
+            return Err("--log-format takes text or json".into());
+        }
+        self.log.parse::<tracing::Level>().map_err(|_| "--log takes error, warn, info or debug")?;
+        Ok(self)
+    }
 }
 
 fn threads() -> RangedI64ValueParser<u16> {

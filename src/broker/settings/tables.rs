@@ -1,5 +1,6 @@
 //! The config's tables, as they are written. Whoever uses one checks it.
 
+use super::Secret;
 use crate::RecipeOptions;
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
@@ -44,10 +45,30 @@ impl Tables {
 #[serde(deny_unknown_fields)]
 pub(in crate::broker) struct SubscriberSettings {
     pub name: String,
-    pub webhook: String,
+    pub webhook: Option<String>,
+    pub webhook_file: Option<PathBuf>,
+    pub webhook_env: Option<String>,
     pub secret: Option<String>,
+    pub secret_file: Option<PathBuf>,
+    pub secret_env: Option<String>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Secret>,
+    pub batch: Option<BatchSettings>,
     pub max_attempts: Option<u32>,
     pub concurrency: Option<u32>,
+}
+
+#[derive(Clone, PartialEq, serde::Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(in crate::broker) struct BatchSettings {
+    pub size: usize,
+    pub wait: String,
+}
+
+impl Default for BatchSettings {
+    fn default() -> BatchSettings {
+        BatchSettings { size: 100, wait: "1s".into() }
+    }
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -61,7 +82,7 @@ pub(in crate::broker) struct FeedSettings {
     pub id: Option<String>,
     pub follow: Option<String>,
     #[serde(default)]
-    pub headers: BTreeMap<String, String>,
+    pub headers: BTreeMap<String, Secret>,
     #[serde(default)]
     pub namespaces: BTreeMap<String, String>,
     pub backfill: Option<bool>,
@@ -104,7 +125,7 @@ pub(in crate::broker) struct SourceSettings {
     pub id: Option<String>,
     pub follow: Option<String>,
     #[serde(default)]
-    pub headers: BTreeMap<String, String>,
+    pub headers: BTreeMap<String, Secret>,
     #[serde(flatten)]
     pub recipe: RecipeOptions,
     #[serde(default)]

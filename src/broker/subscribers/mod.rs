@@ -1,13 +1,14 @@
 //! A subscriber's settings: its webhook, the secret that signs it, and how it is called.
 
+mod calls;
 pub(super) mod webhooks;
 
-use super::backend::{Records, Stored, encode};
+use super::backend::{Records, Stored, encode, encode_extended};
 use super::delivery::Place;
 use super::error::{Error, Result};
 use super::outbound::{Outbound, parse_url};
 use super::outlets::{Context, SetAside, Start, Terms};
-use super::settings::SubscriberSettings;
+use super::settings::{BatchSettings, Secret, SubscriberSettings};
 use super::support::Panicked;
 use crate::lock;
 use crate::subscription::check_name;
@@ -15,6 +16,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::rand::{SystemRandom, generate};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -24,6 +26,8 @@ const KIND: &str = "subscriber";
 /// The kind of the records that hold the webhooks' progress.
 const WEBHOOK: &str = "webhook";
 const SECRET_PREFIX: &str = "whsec_";
+/// What is shown for a password, and for the value of a header.
+const HIDDEN: &str = "***";
 const LONGEST_FIELD: usize = 4096;
 const MOST_CONCURRENCY: u32 = 256;
 
@@ -45,6 +49,54 @@ pub(super) struct Subscriber {
     pub max_attempts: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub batch: Option<BatchSettings>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+}
+
+impl Subscriber {
+    /// The checked settings in a `[[subscriber]]` table.
+    pub fn of(table: &SubscriberSettings) -> Result<Subscriber> {
+        let read = || {
+            let webhook = Secret::of_keys("webhook", &table.webhook, &table.webhook_file, &table.webhook_env)?;
+            let new = Subscriber {
+                webhook: Some(webhook.ok_or("it needs a webhook")?),
+                secret: Secret::of_keys("secret", &table.secret, &table.secret_file, &table.secret_env)?,
+                is_from_config: true,
+                max_attempts: table.max_attempts,
+                concurrency: table.concurrency,
+                batch: table.batch.clone(),
+                headers: Secret::read_headers(&table.headers)?,
+                ..Subscriber::default()
+            };
+            new.check(&table.name).map(|()| new)
+        };
+        read().map_err(|why| Error::Invalid(format!("[[subscriber]] {}: {why}", table.name)))
+    }
+
+    fn check(&self, name: &str) -> Result<(), String> {
+        check_name("subscriber", name).map_err(|why| why.to_string())?;
+        self.webhook.iter().try_for_each(|url| parse_url(url).map(drop)).map_err(|why| format!("webhook: {why}"))?;
+        self.batch.as_ref().map(calls::batching).transpose()?;
+        calls::header_map(&self.headers)?;
+        Err(if self.secret.as_ref().is_some_and(|secret| key_of(secret).is_none()) {
+            format!("a secret must not be empty, and after {SECRET_PREFIX} it must be base64")
+        } else if self.max_attempts == Some(0) {
+            "max_attempts must be at least 1; without it, a delivery is tried until it is confirmed".into()
+        } else if self.concurrency.is_some_and(|calls| !(1..=MOST_CONCURRENCY).contains(&calls)) {
+            format!("concurrency must be from 1 to {MOST_CONCURRENCY}")
+        } else if self.batch.is_some() && self.concurrency > Some(1) {
+            "batches are sent one at a time, so concurrency must be 1".into()
+        } else {
+            return Ok(());
+        })
+    }
+
+    /// A program that knows neither batches nor headers must refuse it, and not call without them.
+    fn encoded(&self) -> bytes::Bytes {
+        if self.batch.is_none() && self.headers.is_empty() { encode(self) } else { encode_extended(self) }
+    }
 }
 
 /// What a `PUT` asks for.
@@ -58,10 +110,15 @@ pub(super) struct Fields {
     max_attempts: Option<Option<u32>>,
     #[serde(default, deserialize_with = "given")]
     concurrency: Option<Option<u32>>,
+    #[serde(default, deserialize_with = "given")]
+    batch: Option<Option<BatchSettings>>,
+    headers: Option<BTreeMap<String, String>>,
     position: Option<Position>,
+    /// Only `true`, which starts a webhook again that is disabled.
+    enabled: Option<bool>,
 }
 
-fn given<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Option<u32>>, D::Error> {
+fn given<'de, T: Deserialize<'de>, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(value).map(Some)
 }
 
@@ -85,11 +142,11 @@ impl TryFrom<Value> for Position {
 impl Fields {
     /// Without a `webhook`, these change the one that is there, and leave its other settings alone.
     fn are_adjustments(&self) -> bool {
-        self.webhook.is_none() && (self.position.is_some() || self.change_calls())
+        self.webhook.is_none() && (self.position.is_some() || self.enabled.is_some() || self.change_calls())
     }
 
     fn change_calls(&self) -> bool {
-        self.max_attempts.is_some() || self.concurrency.is_some()
+        self.max_attempts.is_some() || self.concurrency.is_some() || self.batch.is_some() || self.headers.is_some()
     }
 }
 
@@ -108,7 +165,7 @@ pub(super) fn absent(name: &str) -> Error {
 fn without_password(webhook: &str) -> String {
     let Some(mut url) = parse_url(webhook).ok().filter(|url| url.password().is_some()) else { return webhook.into() };
     // This fails only for a URL without a host.
-    let _ = url.set_password(Some("***"));
+    let _ = url.set_password(Some(HIDDEN));
     url.into()
 }
 
@@ -159,6 +216,7 @@ impl Subscribers {
             window: window.unwrap_or(NonZeroUsize::MIN),
             max_attempts: subscriber.max_attempts.and_then(NonZeroU32::new),
             first_retry: self.first_retry,
+            batching: subscriber.batch.as_ref().and_then(|batch| calls::batching(batch).ok()),
             has_separate_receivers: false,
             metrics: self.outlets.metrics.webhooks.clone(),
         }
@@ -192,6 +250,10 @@ impl Subscribers {
         if let Some(terms) = terms {
             description["max_attempts"] = subscriber.max_attempts.into();
             description["concurrency"] = terms.window.get().into();
+            if let Some(batch) = &subscriber.batch {
+                description["batch"] = json!(batch);
+            }
+            subscriber.headers.keys().for_each(|name| description["headers"][name] = HIDDEN.into());
             description["status"] = self.outlets.status(&terms).await?;
         }
         Ok(Some(description))
@@ -220,6 +282,9 @@ impl Subscribers {
         if [&fields.webhook, &fields.secret].into_iter().flatten().any(|field| field.len() > LONGEST_FIELD) {
             return Err(Error::Invalid(format!("a webhook and a secret have a fixed limit of {LONGEST_FIELD} bytes")));
         }
+        if fields.enabled == Some(false) {
+            return Err(Error::Invalid("enabled takes only true; a webhook is stopped by removing it".into()));
+        }
         let (old, old_terms) = self.get(name).await?.unzip();
         let mut new = match (&old, fields.are_adjustments()) {
             (Some(old), true) if old.webhook.is_some() => old.clone(),
@@ -238,30 +303,20 @@ impl Subscribers {
         }
         new.max_attempts = fields.max_attempts.unwrap_or(new.max_attempts);
         new.concurrency = fields.concurrency.unwrap_or(new.concurrency);
-        self.check(name, &new).await?;
+        new.batch = fields.batch.unwrap_or(new.batch);
+        // A hidden value is kept only for the same URL, so that a secret cannot be sent to another.
+        let known = old.as_ref().filter(|old| old.webhook == new.webhook).map(|old| &old.headers);
+        let restored = |(name, value): (String, String)| {
+            let kept = known.and_then(|known| known.get(&name)).filter(|_| value == HIDDEN).cloned();
+            (name, kept.unwrap_or(value))
+        };
+        new.headers = fields.headers.map_or(new.headers, |given| given.into_iter().map(restored).collect());
+        new.check(name).map_err(Error::Invalid)?;
+        if let Some(Ok(url)) = new.webhook.as_deref().filter(|_| !new.is_from_config).map(parse_url) {
+            self.outbound.check_ahead(&url).await.map_err(|why| Error::Invalid(format!("webhook: {why}")))?;
+        }
         self.place(&mut new, old.as_ref(), fields.position).await?;
         self.write(name, Some(&new), old_terms.flatten()).await.map(|()| (new, old.is_none()))
-    }
-
-    async fn check(&self, name: &str, new: &Subscriber) -> Result<()> {
-        check_name("subscriber", name).map_err(|why| Error::Invalid(why.to_string()))?;
-        if let Some(text) = &new.webhook {
-            let refuse = |why| Error::Invalid(format!("webhook: {why}"));
-            let url = parse_url(text).map_err(refuse)?;
-            if !new.is_from_config {
-                self.outbound.check_ahead(&url).await.map_err(refuse)?;
-            }
-        }
-        let fault = if new.secret.as_ref().is_some_and(|secret| key_of(secret).is_none()) {
-            format!("a secret must not be empty, and after {SECRET_PREFIX} it must be base64")
-        } else if new.max_attempts == Some(0) {
-            "max_attempts must be at least 1; without it, a delivery is tried until it is confirmed".into()
-        } else if new.concurrency.is_some_and(|calls| !(1..=MOST_CONCURRENCY).contains(&calls)) {
-            format!("concurrency must be from 1 to {MOST_CONCURRENCY}")
-        } else {
-            return Ok(());
-        };
-        Err(Error::Invalid(fault))
     }
 
     /// Sets where a webhook starts: at `position`, or else where the one before it did, or else at the log's end.
@@ -301,7 +356,7 @@ impl Subscribers {
         {
             tracing::warn!(subscriber = name, backlog, set_aside, "a webhook is removed with deliveries that it owes");
         }
-        self.records.write(format!("{KIND}.{name}"), subscriber.map(encode), None).await?;
+        self.records.write(format!("{KIND}.{name}"), subscriber.map(Subscriber::encoded), None).await?;
         self.changed.notify_one();
         if is_removed {
             self.outlets.forget(&self.terms(name, &Subscriber::default(), 0)).await?;
@@ -319,7 +374,7 @@ impl Subscribers {
             return;
         }
         for (name, subscriber) in configured {
-            match self.records.write(format!("{KIND}.{name}"), Some(encode(&subscriber)), Some(0)).await {
+            match self.records.write(format!("{KIND}.{name}"), Some(subscriber.encoded()), Some(0)).await {
                 Ok(Some(_)) => self.changed.notify_one(),
                 Ok(None) => {}
                 Err(error) => tracing::warn!("the config's subscriber {name} is not in force: {error}"),
@@ -328,22 +383,8 @@ impl Subscribers {
     }
 
     /// Checks the config's `[[subscriber]]` tables, without storing them.
-    pub async fn check_tables(&self, tables: &[SubscriberSettings]) -> Result<Vec<(String, Subscriber)>> {
-        let mut all = Vec::new();
-        for table in tables {
-            let new = Subscriber {
-                webhook: Some(table.webhook.clone()),
-                secret: table.secret.clone(),
-                is_from_config: true,
-                max_attempts: table.max_attempts,
-                concurrency: table.concurrency,
-                ..Subscriber::default()
-            };
-            let checked = self.check(&table.name, &new).await;
-            checked.map_err(|error| Error::Invalid(format!("[[subscriber]] {}: {error}", table.name)))?;
-            all.push((table.name.clone(), new));
-        }
-        Ok(all)
+    pub fn check_tables(tables: &[SubscriberSettings]) -> Result<Vec<(String, Subscriber)>> {
+        tables.iter().map(|table| Ok((table.name.clone(), Subscriber::of(table)?))).collect()
     }
 
     /// Stores those tables, and removes the ones that an earlier config had.

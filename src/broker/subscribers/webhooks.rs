@@ -21,11 +21,12 @@ pub(in crate::broker) async fn keep_running(context: Context, subscribers: Arc<S
     let webhook = |(name, stored): (String, Stored)| {
         let subscriber: Subscriber = stored.decoded().ok()??;
         let terms = subscribers.terms(&name, &subscriber, stored.revision);
-        let Subscriber { webhook, secret, is_from_config, .. } = subscriber;
+        let Subscriber { webhook, secret, is_from_config, headers, .. } = subscriber;
         Some(Box::new(Webhook {
             terms,
             url: webhook?,
             key: secret.as_deref().and_then(key_of),
+            headers: super::calls::header_map(&headers).unwrap_or_default(),
             is_trusted: is_from_config,
             log: context.log.clone(),
             outbound: outbound.clone(),
@@ -52,6 +53,7 @@ struct Webhook {
     url: String,
     /// Without a key, calls are not signed.
     key: Option<Vec<u8>>,
+    headers: reqwest::header::HeaderMap,
     /// Whether the URL may lead to a private address.
     is_trusted: bool,
     log: Arc<dyn Log>,
@@ -78,19 +80,26 @@ async fn read_out(mut response: reqwest::Response) {
 }
 
 impl Webhook {
-    async fn call(&self, entry: &Entry) -> Result<(), Failure> {
+    async fn call(&self, entries: &[Entry]) -> Result<(), Failure> {
+        let [first, last] = [entries.first(), entries.last()].map(|entry| entry.expect("a call has an entry"));
         let url = parse_url(&self.url).map_err(Failure::new)?;
         let mut request = self.outbound.request(Method::POST, url, self.is_trusted).map_err(Failure::new)?;
-        let id = format!("msg_{}_{}", self.log.name_of(entry), self.terms.name);
-        let timestamp = time::now() / 1000;
-        let body = in_one_line(&entry.event());
+        let (mut id, timestamp) = (format!("msg_{}_{}", self.log.name_of(first), self.terms.name), time::now() / 1000);
+        let events: Vec<_> = entries.iter().map(|entry| in_one_line(&entry.event())).collect();
+        let mut body = events.join(",");
+        if self.terms.batching.is_some() {
+            id = format!("{id}_{}to{}", entries.len(), last.position);
+            body = format!("{{\"deliveries\":[{body}]}}");
+        }
         if let Some(key) = &self.key {
             request = request.header("webhook-signature", signature(key, &id, timestamp, &body));
         }
-        for (name, value) in entry.document.headers.to_send(crate::broker::support::web::FRAMING) {
+        let kept = first.document.headers.to_send(crate::broker::support::web::FRAMING);
+        for (name, value) in kept.filter(|_| self.terms.batching.is_none()) {
             request = request.header(name, value);
         }
         let request = request
+            .headers(self.headers.clone())
             .header("content-type", "application/json")
             .header("webhook-id", id)
             .header("webhook-timestamp", timestamp);
@@ -114,7 +123,7 @@ impl Outlet for Webhook {
         &self.terms
     }
 
-    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(self.call(entry))
+    fn send<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(self.call(entries))
     }
 }

@@ -19,7 +19,7 @@ impl Subscriptions {
         let id = new_connection_id(caller.confinement()?, &self.worker);
         let subscription = fields.into_subscription(id.clone(), &self.defaults);
         let (filter, turn) = self.compile(caller, super::as_made_by(caller, subscription)).await?;
-        self.authorize(caller, &filter).await?;
+        self.authorize(caller, &filter, &[]).await?;
         let reader = self.log.read(Some(&id), None).await?;
         let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Connection };
         // The change holds the guard, so a client who leaves now cannot make the removal overtake the addition.

@@ -20,7 +20,7 @@ pub(in crate::broker) struct Listing {
     after: String,
     limit: Option<usize>,
     subscriber: Option<String>,
-    /// Text to look for in ids, subscribers and XPaths.
+    /// Text to look for in ids, subscribers, XPaths, groups and descriptions, in any case.
     search: String,
 }
 
@@ -29,11 +29,12 @@ impl Subscriptions {
         listing.subscriber.iter().try_for_each(|name| caller.may_act_for(name))?;
         listing.subscriber = listing.subscriber.or(caller.confinement()?.map(str::to_owned));
         self.store.sync().await?;
+        self.read_times().await?;
         let this = self.clone();
         let limit = listing.limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
         blocking(move || {
             let filter = this.router.live.snapshot();
-            let search = memchr::memmem::Finder::new(&listing.search);
+            let search = listing.search.to_lowercase();
             // The heap keeps the least ids: one more than a page, to tell whether another page follows.
             let mut least = BinaryHeap::new();
             let mut total = 0;
@@ -42,12 +43,10 @@ impl Subscriptions {
                 None => Box::new(filter.entries()),
             };
             for entry in entries.filter(|entry| !entry.id().starts_with(CONNECTION_PREFIX)) {
-                let is_found = || {
-                    [entry.id(), entry.subscriber(), entry.xpath()]
-                        .iter()
-                        .any(|text| search.find(text.as_bytes()).is_some())
-                };
-                if !is_found() {
+                let policy = entry.policy();
+                let notes = policy.group.iter().chain(&policy.description).map(String::as_str);
+                let mut texts = [entry.id(), entry.subscriber(), entry.xpath()].into_iter().chain(notes);
+                if !search.is_empty() && !texts.any(|text| text.to_lowercase().contains(&search)) {
                     continue;
                 }
                 total += 1;

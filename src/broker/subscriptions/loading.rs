@@ -1,7 +1,7 @@
 //! Loading many subscriptions from one body.
 
 use super::quota::entries_of;
-use super::{Subscriptions, as_made_by, compile_for, unreserved};
+use super::{Subscriptions, as_made_by, born, compile_for, unreserved};
 use crate::broker::access::{Caller, Denied};
 use crate::broker::backend::{Change, Lifetime};
 use crate::broker::error::{Error, Result};
@@ -18,6 +18,9 @@ pub(in crate::broker) struct Bulk {
     subscriber: Option<String>,
     select: Option<Select>,
     version: Option<XPathVersion>,
+    /// Whether the subscriber's other subscriptions go.
+    #[serde(default)]
+    replace: bool,
 }
 
 /// The stems to try for the ids of lines that have none. The next is tried if another subscriber holds such an id.
@@ -39,6 +42,15 @@ fn stems(current: &Filter, name: Option<&str>, owner: Option<&str>, body: &[u8])
     if !is_held(&owned) && (name.is_some() || is_held(&plain)) { vec![plain, owned] } else { vec![owned] }
 }
 
+/// The ids that the subscriber has through the API, and that are not in what is to be all that it has.
+fn left_over(current: &Filter, new: &Filter, subscriber: &str) -> Result<Vec<String>> {
+    if let Some(other) = new.entries().find(|entry| entry.subscriber() != subscriber) {
+        return Err(Error::Invalid(format!("with replace, all must be {subscriber}'s, and {} is not", other.id())));
+    }
+    let left = entries_of(current, subscriber).filter(|entry| !entry.is_from_file() && new.entry(entry.id()).is_none());
+    Ok(left.map(|entry| entry.id().into()).collect())
+}
+
 impl Subscriptions {
     /// Adds or replaces all the subscriptions in a body, or none. Returns how many there are, and any warnings.
     pub async fn load(
@@ -53,6 +65,12 @@ impl Subscriptions {
             .try_for_each(|name| check_name("name", name))
             .map_err(|why| Error::Invalid(why.to_string()))?;
         bulk.subscriber = bulk.subscriber.or(caller.confinement()?.map(str::to_owned));
+        let replaced = bulk.replace.then(|| bulk.subscriber.clone());
+        let replaced =
+            replaced.map(|name| name.ok_or_else(|| Error::Invalid("replace needs a subscriber".into()))).transpose()?;
+        replaced.iter().try_for_each(|name| caller.may_act_for(name))?;
+        // An admin has no turns, and of two replacements at once, each would leave what the other adds.
+        let replacing = self.claims.take(replaced.iter().map(|name| format!("all of {name}")).collect()).await;
         let mut turn = self.changes.take(caller).await;
         self.store.sync().await?;
         let (current, given) = (self.router.live.snapshot(), bulk.clone());
@@ -70,13 +88,16 @@ impl Subscriptions {
             // An admin may take any id, and its loads can be very large.
             let ids = filter.entries().filter(|_| turn.is_some()).map(|entry| entry.id().into());
             let claim = self.claims.take(ids.collect()).await;
-            match self.authorize(caller, &filter).await {
+            let (current, new, owner) = (self.router.live.snapshot(), filter.clone(), replaced.clone());
+            let delete =
+                blocking(move || owner.map_or(Ok(Vec::new()), |owner| left_over(&current, &new, &owner))).await??;
+            match self.authorize(caller, &filter, &delete).await {
                 Err(Error::Denied(Denied::TakenId(_))) if stems.peek().is_some() => continue,
                 verdict => verdict?,
             }
             let count = filter.len();
-            let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored };
-            return self.see_through(change, (turn, claim)).await.map(|_| (count, warnings));
+            let change = Change { put: Some(filter), delete, lifetime: Lifetime::Stored };
+            return self.see_through(change, (turn, claim, replacing)).await.map(|_| (count, warnings));
         }
     }
 
@@ -90,7 +111,7 @@ impl Subscriptions {
         let (caller, namespaces, memory) =
             (caller.clone(), self.defaults.namespaces.clone(), self.router.budgets.memory());
         let quota = if let Caller::Subscriber { quota, .. } = caller { quota } else { usize::MAX };
-        let mut builder = self.router.live.builder();
+        let (mut builder, current) = (self.router.live.builder(), self.router.live.snapshot());
         builder.set_files_version(version.unwrap_or(self.defaults.version));
         builder.set_files_variables(self.defaults.variables.clone());
         builder.set_memory_budget(memory);
@@ -105,7 +126,8 @@ impl Subscriptions {
                 if let (None, Some(name)) = (&subscription.subscriber, &subscriber) {
                     subscription = subscription.with_subscriber(name);
                 }
-                unreserved(as_made_by(&caller, Subscription { select: subscription.select.or(select), ..subscription }))
+                let subscription = Subscription { select: subscription.select.or(select), ..subscription };
+                unreserved(born(as_made_by(&caller, subscription), &current))
             };
             match builder.add_file(&file, &namespaces, &mut adjust, &mut Err) {
                 _ if count > quota => Err(Denied::Quota(quota).into()),

@@ -4,6 +4,7 @@ mod connections;
 mod listing;
 mod loading;
 mod quota;
+mod upkeep;
 
 pub(super) use connections::ConnectionGuard;
 pub(super) use listing::Listing;
@@ -13,12 +14,12 @@ pub(super) use quota::entries_of;
 use super::access::{Caller, Denied};
 use super::archive::{self, Archive};
 use super::backend::{Backend, Change, Lifetime, Log, Records, StoredSubscription, SubscriptionStore};
-use super::catch_up::{self, CatchUp};
+use super::catch_up::{self, CatchUp, Sieve};
 use super::error::{Error, Result};
 use super::owners::{CONNECTION_PREFIX, payer_of};
 use super::router::Router;
 use super::settings::Config;
-use super::support::{Panicked, blocking, time};
+use super::support::{Panicked, blocking, short_hash, time};
 use super::turns::{Turn, Turns, on_the_side};
 use crate::subscription::{Budgeted, Defaults, Fields, SourceFile};
 use crate::{Filter, FilterBuilder, Limits, Subscription, SubscriptionError};
@@ -31,18 +32,60 @@ use tokio_util::sync::CancellationToken;
 /// The subscriptions in the files and in the config. `None` if no file is named.
 pub(super) fn from_files(config: &Config) -> Result<Option<Filter>, SubscriptionError> {
     let mut builder = FilterBuilder::with_limits(config.limits.clone());
-    builder.set_files_version(config.defaults.version);
-    builder.set_files_variables(config.defaults.variables.clone());
-    let add = |builder: &mut FilterBuilder, file: SourceFile| {
-        let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
-        builder.add_file(&file, &config.defaults.namespaces, &mut mark, &mut Err)
-    };
-    for path in &config.settings.subscriptions {
-        builder.files_in(path)?.iter().try_for_each(|path| add(&mut builder, SourceFile::read(path)?))?;
-    }
-    config.settings.config.iter().try_for_each(|path| add(&mut builder, SourceFile::read(path)?.into_config()))?;
+    add_files(config, &mut builder, &mut Err)?;
     builder.warnings().for_each(|warning| tracing::warn!("{warning}"));
     Ok((!config.settings.subscriptions.is_empty() || config.settings.config.is_some()).then(|| builder.build()))
+}
+
+/// It goes on after each error for which `report` returns `Ok`.
+pub(crate) fn add_files(
+    config: &Config,
+    builder: &mut FilterBuilder,
+    report: &mut dyn FnMut(SubscriptionError) -> Result<(), SubscriptionError>,
+) -> Result<(), SubscriptionError> {
+    builder.set_files_version(config.defaults.version);
+    builder.set_files_variables(config.defaults.variables.clone());
+    let mut add = |builder: &mut FilterBuilder, file: SourceFile| {
+        let mut mark = |subscription| unreserved(Subscription { is_from_file: true, ..subscription });
+        builder.add_file(&file, &config.defaults.namespaces, &mut mark, report)
+    };
+    for path in &config.settings.subscriptions {
+        builder.files_in(path)?.iter().try_for_each(|path| add(builder, SourceFile::read(path)?))?;
+    }
+    config.settings.config.iter().try_for_each(|path| add(builder, SourceFile::read(path)?.into_config()))
+}
+
+/// What a request asks of the subscription that it would replace or delete.
+pub(super) enum Expected {
+    Anything,
+    Nothing,
+    /// It has one of these entity tags, or with `*` any.
+    Tagged(String),
+}
+
+impl Expected {
+    fn check(&self, id: &str, earlier: Option<&Subscription>) -> Result<()> {
+        let is_among = |tags: &str, own: String| tags.split(',').any(|tag| tag.trim() == "*" || tag.trim() == own);
+        match self {
+            Expected::Nothing if earlier.is_some() => Err(Error::Exists(id.into())),
+            Expected::Tagged(tags) if !earlier.is_some_and(|it| is_among(tags, tag_of(it))) => {
+                Err(Error::Stale(id.into()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Its entity tag, with the quotes.
+pub(super) fn tag_of(subscription: &Subscription) -> String {
+    format!("\"{}\"", short_hash(subscription.to_fields().to_string().as_bytes()))
+}
+
+/// One that drops repeats goes on with the memory of the one that it replaces. Any other starts without.
+fn born(subscription: Subscription, current: &Filter) -> Subscription {
+    let earlier = current.entry(subscription.id()).map(|earlier| earlier.birth()).filter(|&birth| birth != 0);
+    let birth = subscription.policy().remembers().then(|| earlier.unwrap_or_else(|| fastrand::u64(1..1 << 53)));
+    Subscription { birth: birth.unwrap_or(0), examples: None, ..subscription }
 }
 
 fn unreserved(subscription: Subscription) -> Result<Subscription, SubscriptionError> {
@@ -71,6 +114,7 @@ pub(super) struct Subscriptions {
     changes: Turns,
     claims: Arc<Claims>,
     catching_up: Arc<Mutex<()>>,
+    times_read_at: std::sync::Mutex<Option<i64>>,
 }
 
 impl Subscriptions {
@@ -94,6 +138,7 @@ impl Subscriptions {
             changes: Turns::new(1),
             claims: Arc::default(),
             catching_up: Arc::default(),
+            times_read_at: Default::default(),
         }
     }
 
@@ -135,8 +180,15 @@ impl Subscriptions {
     pub fn describe(&self, subscription: &Subscription) -> Value {
         let stored = StoredSubscription::shown(subscription);
         let mut description = json!({"id": subscription.id()});
-        json!(stored).as_object().into_iter().flatten().for_each(|(name, value)| description[name] = value.clone());
-        description["matches"] = self.router.match_count(subscription.id()).into();
+        for part in [json!(stored), json!(subscription.policy())] {
+            part.as_object().into_iter().flatten().for_each(|(name, value)| description[name] = value.clone());
+        }
+        let used = self.router.usage.of(subscription.id());
+        description["matches"] = used.matches.into();
+        if subscription.policy().remembers() {
+            description["repeats"] = used.repeats.into();
+        }
+        description["last_matched"] = used.last_matched.map(time::format).into();
         description
     }
 
@@ -171,7 +223,7 @@ impl Subscriptions {
         caller: &Caller,
         id: &str,
         mut fields: Fields,
-        may_replace: bool,
+        expected: Expected,
     ) -> Result<(Subscription, bool)> {
         if fields.id.as_ref().is_some_and(|other| other != id) {
             return Err(Error::Invalid("the id in the body is not the one in the path".into()));
@@ -183,7 +235,8 @@ impl Subscriptions {
             .map(|since| time::parse(&since).map_err(|why| Error::Invalid(format!("since: {why}"))))
             .transpose()?;
         let subscription = unreserved(fields.into_subscription(id.into(), &self.defaults))?;
-        let subscription = as_made_by(caller, subscription);
+        self.store.sync().await?;
+        let subscription = born(as_made_by(caller, subscription), &self.router.live.snapshot());
         if since.is_some() && caller.confinement()?.is_some() {
             return Err(Denied::CatchUp.into());
         }
@@ -193,11 +246,9 @@ impl Subscriptions {
             None => None,
         };
         let claim = self.claims.take(vec![id.into()]).await;
-        self.authorize(caller, &filter).await?;
+        self.authorize(caller, &filter, &[]).await?;
         let earlier = self.router.live.snapshot().get(id);
-        if earlier.is_some() && !may_replace {
-            return Err(Error::Exists(id.into()));
-        }
+        expected.check(id, earlier.as_ref())?;
         let change = Change { put: Some(filter), delete: Vec::new(), lifetime: Lifetime::Stored };
         match since {
             Some(since) if earlier.as_ref() != Some(&subscription) => {
@@ -205,6 +256,9 @@ impl Subscriptions {
             }
             Some(since) if catch_up::is_unfinished(&*self.records, id).await? => {
                 self.catch_up(subscription.clone(), since, None).await?;
+            }
+            _ if let (Expected::Tagged(_), Some(earlier)) = (&expected, &earlier) => {
+                self.exchange(earlier.clone(), Some(subscription.clone()), (turn, claim)).await?;
             }
             _ => drop(self.see_through(change, (turn, claim)).await?),
         }
@@ -220,7 +274,10 @@ impl Subscriptions {
         let Some(archive) = self.archive.clone() else {
             return Err(Error::Invalid(format!("\"since\" needs an archive: {}", archive::absent())));
         };
+        let (own, current) = (subscription.clone(), self.router.live.snapshot());
+        let sieve = blocking(move || Sieve::of(&own, &current)).await??;
         let catch_up = CatchUp {
+            sieve: sieve.map(|sieve| Arc::new(sieve.into())),
             archive,
             log: self.log.clone(),
             records: self.records.clone(),
@@ -241,12 +298,12 @@ impl Subscriptions {
     }
 
     /// Refuses what the caller may not put.
-    async fn authorize(&self, caller: &Caller, additions: &Filter) -> Result<()> {
+    async fn authorize(&self, caller: &Caller, additions: &Filter, removals: &[String]) -> Result<()> {
         self.store.sync().await?;
         let (current, memory) = (self.router.live.snapshot(), self.router.budgets.memory());
         let is_quick = additions.len() == 1 && *caller == Caller::Admin;
-        let (caller, additions) = (caller.clone(), additions.clone());
-        let check = move || quota::check(&caller, &current, &additions, memory);
+        let (caller, additions, removals) = (caller.clone(), additions.clone(), removals.to_vec());
+        let check = move || quota::check(&caller, &current, (&additions, &removals), memory);
         if is_quick { check() } else { blocking(check).await? }
     }
 
@@ -256,11 +313,23 @@ impl Subscriptions {
         Ok(tokio::spawn(async move { store.change(change).await.map(|()| held) }).await.map_err(|_| Panicked)??)
     }
 
-    pub async fn unsubscribe(&self, caller: &Caller, id: &str) -> Result<()> {
-        if self.get(caller, id).await?.is_from_file {
+    /// The same for a change that fails if another worker has changed the subscription meanwhile.
+    async fn exchange(&self, old: Subscription, new: Option<Subscription>, held: impl Send + 'static) -> Result<()> {
+        let (store, id) = (self.store.clone(), old.id().to_owned());
+        let made = tokio::spawn(async move { (store.exchange(vec![(old, new)]).await, held).0 });
+        if made.await.map_err(|_| Panicked)?? == 0 { Err(Error::Stale(id)) } else { Ok(()) }
+    }
+
+    pub async fn unsubscribe(&self, caller: &Caller, id: &str, expected: Expected) -> Result<()> {
+        let subscription = self.get(caller, id).await?;
+        if subscription.is_from_file {
             return Err(from_a_file(id));
         }
-        self.change(None, vec![id.into()], Lifetime::Stored).await
+        expected.check(id, Some(&subscription))?;
+        match expected {
+            Expected::Tagged(_) => self.exchange(subscription, None, ()).await,
+            _ => self.change(None, vec![id.into()], Lifetime::Stored).await,
+        }
     }
 }
 

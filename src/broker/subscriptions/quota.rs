@@ -14,8 +14,14 @@ pub(in crate::broker) fn entries_of<'a>(filter: &'a Filter, name: &'a str) -> im
     filter.entries_from(name, move |other| other == name)
 }
 
-pub(super) fn check(caller: &Caller, current: &Filter, additions: &Filter, memory_budget: usize) -> Result<()> {
-    let (mut new, mut added, mut freed) = (0, 0, 0);
+pub(super) fn check(
+    caller: &Caller,
+    current: &Filter,
+    (additions, removals): (&Filter, &[String]),
+    memory_budget: usize,
+) -> Result<()> {
+    let (mut new, mut added) = (0, 0);
+    let mut freed: usize = removals.iter().filter_map(|id| current.entry(id)).map(Member::charged_memory).sum();
     for entry in additions.entries() {
         // A connection's subscription is its own subscriber.
         if !entry.id().starts_with(CONNECTION_PREFIX) {
@@ -39,7 +45,7 @@ pub(super) fn check(caller: &Caller, current: &Filter, additions: &Filter, memor
     let connections = current.entries_from(&prefix, |other| other.starts_with(&prefix));
     let held = entries_of(current, name).chain(connections).map(Member::charged_memory);
     let (count, memory) = held.fold((0, 0), |(count, memory), own| (count + 1, memory + own));
-    if new > 0 && count + new > *quota {
+    if new > 0 && count + new > quota.saturating_add(removals.len()) {
         Err(Denied::Quota(*quota).into())
     } else if added > freed && memory + added - freed > memory_budget {
         Err(Denied::Memory(memory_budget).into())
@@ -49,7 +55,7 @@ pub(super) fn check(caller: &Caller, current: &Filter, additions: &Filter, memor
 }
 
 pub(super) fn from_a_file(id: &str) -> Error {
-    Error::Conflict(format!("the subscription {id} comes from a file; change it there, and send SIGHUP"))
+    Error::Conflict(format!("the subscription {id} comes from a file; change it there, and reload"))
 }
 
 /// The ids whose changes have been checked and are not yet made, so that two callers cannot both take one.

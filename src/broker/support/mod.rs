@@ -1,6 +1,7 @@
 //! What every part of the broker may use, and which uses none of them.
 
 mod failures;
+pub(super) mod supervisor;
 pub(crate) mod time;
 pub(crate) mod web;
 

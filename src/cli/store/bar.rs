@@ -30,6 +30,6 @@ pub(in crate::cli) fn with_bar<T>(work: impl FnOnce(Progress<'_>) -> T) -> T {
 }
 
 /// Opening takes long if the store has to be migrated.
-pub(super) fn open(path: &Path) -> Result<Store, StoreError> {
+pub(in crate::cli) fn open(path: &Path) -> Result<Store, StoreError> {
     with_bar(|progress| Store::open(path, progress))
 }

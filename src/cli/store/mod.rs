@@ -4,7 +4,7 @@ mod bar;
 mod query;
 mod spool;
 
-pub(super) use bar::with_bar;
+pub(super) use bar::{open, with_bar};
 
 use super::documents::{Document, DocumentReader, Receiver};
 use super::inputs::{Progress, sources};
@@ -28,6 +28,8 @@ pub(super) enum Command {
     Search(Box<query::SearchArgs>),
     /// Print a document, byte for byte
     Get { db: PathBuf, id: i64 },
+    /// Print the broker's rules as they stood at a revision, as a subscription file
+    Rules { db: PathBuf, revision: String },
     /// Print the tree of paths, with counts
     Schema { db: PathBuf },
     /// Check the file, the documents and the indexes
@@ -74,6 +76,12 @@ pub(super) fn run(command: &Command) -> Outcome {
             let found = bar::open(db)?.get(*id, &Scope::default())?;
             out.write_all(&found.ok_or_else(|| format!("{}: there is no document {id}", db.display()))?.1)?;
         }
+        Command::Rules { db, revision } => {
+            let rules = bar::open(db)?.rules(revision)?;
+            out.write_all(
+                rules.ok_or_else(|| format!("{}: there is no revision {revision}", db.display()))?.as_bytes(),
+            )?;
+        }
         Command::Schema { db } => {
             let description = bar::open(db)?.describe()?;
             let documents = description.documents;
@@ -84,6 +92,9 @@ pub(super) fn run(command: &Command) -> Outcome {
                 "documents: {documents}, subtrees: {subtrees}, paths: {}, versions: {versions}",
                 description.paths.len()
             )?;
+            if description.outside > 0 {
+                writeln!(out, "{} documents have too many new paths to be in this tree", description.outside)?;
+            }
             writeln!(out, "{:>7} {:>10}  name (* roots a subtree, ? is optional)", "path id", "nodes")?;
             for path in description.paths {
                 let mark = if path.listed { [" *", " ?"][usize::from(path.name.starts_with('@'))] } else { "" };
@@ -137,7 +148,10 @@ impl Adder<'_> {
 }
 
 impl Receiver for Adder<'_> {
-    fn receive(&mut self, &Document { name, bytes, format, charset, repairs }: &Document<'_>) -> Result<bool, Error> {
+    fn receive(
+        &mut self,
+        &Document { name, bytes, format, charset, repairs, .. }: &Document<'_>,
+    ) -> Result<bool, Error> {
         let options = ReadOptions::accepted(format, charset);
         let added = self.writer.add(&Arrival { bytes, options, time: time::now(), source: name, ..Arrival::default() });
         let is_taken = added.is_ok();

@@ -25,7 +25,7 @@ pub(in crate::cli) struct QueryArgs {
 pub(in crate::cli) struct SearchArgs {
     /// The store
     db: PathBuf,
-    /// Runs of letters and digits, in any case, in text or attribute values
+    /// Words in text or attribute values, whatever their case and accents
     #[arg(required = true, value_name = "WORD")]
     words: Vec<String>,
     #[command(flatten)]
@@ -43,7 +43,7 @@ struct Options {
     /// Print a JSON line for each matching document
     #[arg(long)]
     json: bool,
-    /// With --json, add each document's time, source and the ids that matched it
+    /// With --json, add each document's time and source, the ids that matched it, and how it was routed
     #[arg(long, requires = "json")]
     details: bool,
     /// Print the path ids, the list sizes and what was parsed, instead of the results
@@ -71,9 +71,10 @@ struct Options {
 }
 
 pub(super) fn query(QueryArgs { db, xpath, options }: &QueryArgs, out: &mut impl Write) -> Outcome {
-    let parsed = options.language.defaults()?.parse(xpath, &options.limits.limits())?;
+    let written = options.language.defaults()?.subscription(String::new(), xpath);
+    let parsed = written.parse(&options.limits.limits())?;
     parsed.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
-    answer(db, Question::XPath(&parsed.expr), options, out)
+    answer(db, Question::Recurring(&parsed.expr, &written), options, out)
 }
 
 pub(super) fn search(args: &SearchArgs, out: &mut impl Write) -> Outcome {
@@ -82,7 +83,7 @@ pub(super) fn search(args: &SearchArgs, out: &mut impl Write) -> Outcome {
 
 fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Write) -> Outcome {
     let limits = args.limits.limits();
-    let store = super::bar::open(db)?.ready_for_queries()?;
+    let store = super::bar::open(db)?;
     let start = Instant::now();
     let source = args.source.clone();
     let matched = args.matched.clone();
@@ -95,7 +96,7 @@ fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Writ
         } else if args.json {
             let mut shown = Shown::of(&record, args.select, &selected, paths);
             if args.details {
-                shown = Shown { matches: Some(store.matches(&record, None)?), ..shown.with_details(&record) };
+                shown = shown.with_details(store, &record, None)?;
             }
             serde_json::to_writer(&mut *out, &shown).map_err(io::Error::from).and_then(|()| writeln!(out))
         } else if !paths.is_empty() {
@@ -108,12 +109,12 @@ fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Writ
     let report = store.query(&query, if args.count { None } else { Some(&mut print) })?;
     written?;
     if args.explain {
-        explain(&report, question, start.elapsed(), out)?;
+        explain(&report, start.elapsed(), out)?;
     } else if args.count {
         writeln!(out, "{}", report.nodes)?;
     }
     out.flush()?;
-    let seconds = start.elapsed().as_secs_f64();
+    let seconds = start.elapsed().saturating_sub(report.loading_schema).as_secs_f64();
     if let Some(first) = &report.first_failure {
         say(format!(
             "documents that raised an error, and so do not match: {}. The first is {first}",
@@ -129,13 +130,8 @@ fn answer(db: &Path, question: Question<'_>, args: &Options, out: &mut impl Writ
     Ok(Status::of(report.nodes > 0, false))
 }
 
-fn explain(report: &Report, question: Question<'_>, took: Duration, out: &mut impl Write) -> io::Result<()> {
-    let plan = match question {
-        Question::Words(_) => "the word index, from the rarest word, then the subtrees that hold all the words",
-        _ if report.is_exact => "a twig join on the indexes",
-        _ => "a twig join on the indexes, then the general evaluator on its candidates",
-    };
-    writeln!(out, "plan: {plan}")?;
+fn explain(report: &Report, took: Duration, out: &mut impl Write) -> io::Result<()> {
+    report.ways.iter().try_for_each(|way| writeln!(out, "plan: {way}"))?;
     report.residuals.iter().try_for_each(|residual| writeln!(out, "evaluated: {residual}"))?;
     for step in &report.steps {
         writeln!(

@@ -41,7 +41,11 @@ pub(in crate::filter) fn charged_memory(subscription: &Subscription, compiled: O
     let (expr, given_bytes) = compiled.unzip();
     let variables: usize = subscription.variables.iter().map(|(name, given)| name.len() + given.bytes()).sum();
     let namespaces: usize = subscription.namespaces.iter().map(|(prefix, uri)| prefix.len() + uri.len()).sum();
-    let text = namespaces + BYTES_FOR_A_BYTE * (subscription.xpath.len() + variables.max(given_bytes.unwrap_or(0)));
+    let policy = subscription.policy();
+    let xpaths = subscription.xpath.len() + policy.xpaths().iter().flat_map(|it| it.1).map(str::len).sum::<usize>();
+    let text = namespaces
+        + policy.description.as_ref().map_or(0, String::len)
+        + BYTES_FOR_A_BYTE * (xpaths + variables.max(given_bytes.unwrap_or(0)));
     let patterns = expr.map_or(0, pattern_states).saturating_mul(STATE_BYTES);
     text.saturating_add(patterns).saturating_sub(FREE).try_into().unwrap_or(u32::MAX)
 }

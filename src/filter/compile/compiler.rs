@@ -264,7 +264,7 @@ impl Compiler {
         let evidence = match check {
             _ if check.is_for_hazard() => Evidence::Hazard(id),
             Check::Contains(keyword) if keyword.len() < SHORT_GRAM => Evidence::ShortKeyword(id),
-            Check::Contains(_) => Evidence::Keyword(id),
+            Check::Contains(_) | Check::Words(_) => Evidence::Keyword(id),
             _ => Evidence::Value(id),
         };
         *self.literal_facts.entry((id, literal)).or_insert_with(|| self.evidence.push(evidence))

@@ -15,6 +15,7 @@ use super::probe::{Probed, Tests};
 use super::waking::Evidence;
 use crate::collections::IdVec;
 use crate::plan::{Aggregate, Check, Derived, Hop, Input, Property, Recipe, Stage};
+use crate::words::Term;
 use crate::xpath::form::Form;
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, Expr, Pattern, Shared};
@@ -56,6 +57,7 @@ pub(crate) enum KeptCheck {
     Contains(Box<str>),
     StartsWith(Box<str>),
     EndsWith(Box<str>),
+    Words(Box<str>),
     Number(f64),
     Matches(Pattern),
 }
@@ -67,6 +69,7 @@ impl KeptCheck {
             KeptCheck::Contains(text) => Check::Contains(text),
             KeptCheck::StartsWith(text) => Check::StartsWith(text),
             KeptCheck::EndsWith(text) => Check::EndsWith(text),
+            KeptCheck::Words(term) => Check::Words(Term(term)),
             KeptCheck::Number(number) => Check::Number(Comparison::Equal, *number),
             KeptCheck::Matches(pattern) => Check::Matches(pattern),
         }
@@ -238,6 +241,7 @@ impl Compiler {
             Check::Contains(text) => KeptCheck::Contains(text.into()),
             Check::StartsWith(text) => KeptCheck::StartsWith(text.into()),
             Check::EndsWith(text) => KeptCheck::EndsWith(text.into()),
+            Check::Words(term) => KeptCheck::Words(term.0.into()),
             Check::Number(comparison, number) if comparison.is_equality() => KeptCheck::Number(number),
             Check::Number(comparison, bound) => {
                 return self.ops.push(Op::Computes(value, comparison, Bound::new(bound)));

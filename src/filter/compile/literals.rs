@@ -17,6 +17,7 @@ pub(super) enum LiteralKind {
     Prefix,
     Suffix,
     Keyword,
+    Term,
 }
 
 /// A constant that values of one view are compared with: its kind above, its number below.

@@ -68,6 +68,8 @@ impl Tests {
     pub const PHRASES: Tests = Tests(1 << 5);
     /// Patterns that have no keywords.
     pub const PATTERN_SETS: Tests = Tests(1 << 6);
+    /// Terms of `words()`.
+    pub const WORDS: Tests = Tests(1 << 12);
     /// Ranges and `!=` mark no facts. They are asked of a summary of the values that a frame has seen.
     pub const NUMBER_SUMMARY: Tests = Tests(1 << 7);
     pub const STRING_SUMMARY: Tests = Tests(1 << 8);

@@ -6,6 +6,7 @@ use super::literals::{Literal, LiteralFacts, LiteralKind};
 use super::probe::Tests;
 use crate::collections::{Id, IdVec, Interner};
 use crate::plan::Check;
+use crate::words::{Lexicon, Term};
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, Pattern, PatternSet, number_bits};
 use hashbrown::HashMap;
@@ -49,6 +50,7 @@ impl Trie {
 pub(crate) struct View {
     pub transforms: Vec<Transform>,
     pub keywords: Keywords,
+    pub lexicon: Lexicon,
     strings: Interner,
     numbers: HashMap<u64, u32>,
     /// The whole numbers below 256 again, indexed by their values, which spares hashing them.
@@ -87,6 +89,11 @@ impl View {
     #[inline]
     pub fn keyword(&self, keyword: KeywordId) -> Literal {
         Literal::known(LiteralKind::Keyword, keyword.number())
+    }
+
+    #[inline]
+    pub fn term(&self, number: u32) -> Literal {
+        Literal::known(LiteralKind::Term, number)
     }
 
     fn add_string(&mut self, text: &str) -> Literal {
@@ -131,6 +138,9 @@ impl View {
         }
         for (number, bytes) in self.suffixes.words_backwards() {
             visit(Literal::known(LiteralKind::Suffix, number), Check::EndsWith(&String::from_utf8_lossy(&bytes)));
+        }
+        for (term, number) in self.lexicon.terms().zip(0..) {
+            visit(self.term(number), Check::Words(Term(&text(term))));
         }
         for keyword in KeywordId::below(self.keywords.len()) {
             visit(self.keyword(keyword), Check::Contains(&text(self.keywords.text(keyword))));
@@ -192,6 +202,7 @@ impl Values {
                 let phrases = if super::memo::is_phrase(text.as_bytes()) { Tests::PHRASES } else { Tests::NONE };
                 (Tests::KEYWORDS | phrases, view.add_keyword(text.as_bytes()), text.len())
             }
+            Check::Words(term) => (Tests::WORDS, Literal::new(LiteralKind::Term, view.lexicon.add(term)), 0),
             _ => unreachable!("ranges and != go to summaries, and patterns are planned as derived values"),
         };
         if id == ViewId::IDENTITY {

@@ -8,6 +8,7 @@ pub(super) mod screen;
 
 use super::builder::FilterBuilder;
 use super::matcher::Matcher;
+use super::repeats::Repeats;
 use super::segment::{Segment, SegmentBuilder};
 use super::version::{Filter, Layer, Removals, Version};
 use crate::subscription::{Subscription, SubscriptionError};
@@ -47,6 +48,7 @@ pub struct LiveFilter(Arc<LiveState>);
 struct LiveState {
     published: Arc<Published>,
     limits: Limits,
+    repeats: Arc<Mutex<Repeats>>,
     state: Mutex<State>,
     merge_done: Condvar,
 }
@@ -90,10 +92,17 @@ impl LiveFilter {
             .map(|layer| owned(layer, filter.0.number))
             .collect();
         let limits = filter.limits().clone();
-        let first = Filter(Arc::new(Version { layers: layers.clone(), number: 1, limits: limits.clone() }));
+        let repeats = Arc::<Mutex<Repeats>>::default();
+        let first = Filter(Arc::new(Version {
+            layers: layers.clone(),
+            number: 1,
+            limits: limits.clone(),
+            repeats: repeats.clone(),
+        }));
         LiveFilter(Arc::new(LiveState {
             published: Arc::new(Published { number: AtomicU64::new(1), filter: Mutex::new(first) }),
             limits,
+            repeats,
             state: Mutex::new(State { layers, merging: Vec::new(), number: 1 }),
             merge_done: Condvar::new(),
         }))
@@ -173,7 +182,8 @@ impl LiveFilter {
             .filter(|_| !state.layers.is_empty())
             .into_iter()
             .flat_map(|filter| filter.entries().map(|entry| entry.id()));
-        let gone = removals.into_iter().chain(replaced).filter(|id| state.remove(id)).count();
+        let removals = removals.into_iter().inspect(|id| lock(&self.0.repeats).forget(id));
+        let gone = removals.chain(replaced).filter(|id| state.remove(id)).count();
         if let Some(filter) = additions {
             state.layers.extend(filter.0.layers.iter().map(|layer| owned(layer, filter.0.number)));
         }
@@ -246,6 +256,7 @@ impl LiveState {
     /// Makes the state the current version, and starts a merge if one is due.
     fn publish(self: &Arc<Self>, state: &mut State) {
         let filter = Filter(Arc::new(Version {
+            repeats: self.repeats.clone(),
             layers: state.layers.clone(),
             number: state.number,
             limits: self.limits.clone(),

@@ -223,15 +223,16 @@ impl Engine {
     #[inline(never)]
     fn framed_attribute(&mut self, program: &Program, symbol: Symbol, attribute: Attribute<'_>) {
         if self.enter(program, symbol, || attribute.name) {
-            self.deliver_whole(program, attribute.value);
+            self.deliver_whole(program, attribute.value, None);
             self.leave(program, None);
         }
     }
 
     /// Delivers the value of the innermost node, which needed no capture.
     #[inline]
-    pub(super) fn deliver_whole(&mut self, program: &Program, value: &str) {
+    pub(super) fn deliver_whole(&mut self, program: &Program, value: &str, with_tags: Option<&str>) {
         self.lookup.begin();
+        with_tags.into_iter().for_each(|text| self.lookup.find_terms(program, text));
         let node = TestedNode { depth: self.ledger.frames.depth(), value, claims: &self.claims };
         node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, Tests::ALL);
     }
@@ -240,6 +241,7 @@ impl Engine {
     pub fn end(&mut self, program: &Program) -> Result<(), Refusal> {
         if self.ignored > 0 {
             self.ignored -= 1;
+            self.text.push_tag();
             return Ok(());
         }
         self.end_text(program);
@@ -279,6 +281,7 @@ impl Engine {
     /// Any markup but CDATA ends a text node.
     #[inline(always)]
     pub fn end_text(&mut self, program: &Program) {
+        self.text.push_tag();
         if self.in_text {
             self.in_text = false;
             self.leave_with_text(program);
@@ -403,6 +406,7 @@ impl Engine {
     fn deliver_text(&mut self, program: &Program, capture: Capture, tests: Tests) {
         let (value, keywords) = self.text.value(capture);
         self.lookup.begin_with_keywords(keywords, capture.dropped);
+        self.text.with_tags(capture).into_iter().for_each(|text| self.lookup.find_terms(program, text));
         let node = TestedNode { depth: capture.depth, value, claims: &self.claims };
         node.deliver(self.dfa.with(program), &mut self.ledger, &mut self.lookup, tests);
     }
@@ -441,7 +445,7 @@ impl Engine {
         let mut is_plain = true;
         for probe in open_probes.map(|&id| &program.probes[id]) {
             tests |= probe.tests;
-            is_plain &= probe.view == ViewId::IDENTITY && !probe.tests.has_any(Tests::TEXT_TALLY);
+            is_plain &= probe.view == ViewId::IDENTITY && !probe.tests.has_any(Tests::TEXT_TALLY | Tests::WORDS);
         }
         if is_plain {
             self.text.scan(program);

@@ -6,6 +6,7 @@ use super::ledger::Ledger;
 use super::tallies::Sample;
 use crate::filter::compile::{Fact, Hit, KeywordId, Literal, ProbeId, Program, Tests, ViewId, WordMemo};
 use crate::plan::Aggregate;
+use crate::words::Search;
 use crate::xpath::atomic::parse_double;
 use crate::xpath::parse_number;
 use hashbrown::HashMap;
@@ -33,6 +34,9 @@ pub(super) struct Lookup {
     memos: HashMap<ViewId, WordMemo>,
     hits: Vec<Hit>,
     keywords: Vec<KeywordId>,
+    /// A value's terms are looked for under one view only, so they outlast a change of view.
+    terms: Search,
+    has_terms: bool,
     facts: Vec<Fact>,
     /// How many characters of the value were folded away.
     dropped: usize,
@@ -72,6 +76,8 @@ impl Lookup {
             memos: HashMap::new(),
             hits: Vec::new(),
             keywords: Vec::new(),
+            terms: Search::default(),
+            has_terms: false,
             facts: Vec::new(),
             dropped: 0,
             exact: Candidates::default(),
@@ -86,16 +92,25 @@ impl Lookup {
         self.view = ViewId::IDENTITY;
         self.known = Tests::NONE;
         self.dropped = 0;
+        self.has_terms = false;
     }
 
     /// A new value comes, whose plain keywords are known already.
     #[inline]
     pub fn begin_with_keywords(&mut self, keywords: impl Iterator<Item = KeywordId>, dropped: usize) {
         self.dropped = dropped;
+        self.has_terms = false;
         self.view = ViewId::IDENTITY;
         self.known = Tests::KEYWORDS | Tests::PHRASES;
         self.keywords.clear();
         self.keywords.extend(keywords);
+    }
+
+    /// Finds the value's terms in a text that shows where its tags stood.
+    #[inline(never)]
+    pub fn find_terms(&mut self, program: &Program, with_tags: &str) {
+        program.values.views[self.view].lexicon.find(with_tags, &mut self.terms);
+        self.has_terms = true;
     }
 
     fn change_view(&mut self, program: &Program, view: ViewId, value: &str) {
@@ -248,12 +263,15 @@ impl Lookup {
         if tests.has_any(Tests::NUMBERS) {
             self.facts.extend(fact(self.number_literal));
         }
-        if tests.has_any(Tests::PREFIXES | Tests::SUFFIXES | Tests::KEYWORDS | Tests::PATTERN_SETS) {
+        if tests.has_any(Tests::PREFIXES | Tests::SUFFIXES | Tests::KEYWORDS | Tests::PATTERN_SETS | Tests::WORDS) {
             self.add_partial_matches(program, id, tests, value);
         }
     }
 
     fn add_partial_matches(&mut self, program: &Program, id: ProbeId, tests: Tests, value: &str) {
+        if tests.has_any(Tests::WORDS) && !self.has_terms {
+            self.find_terms(program, value);
+        }
         let values = &program.values;
         let probe = &program.probes[id];
         let view = &values.views[self.view];
@@ -266,6 +284,10 @@ impl Lookup {
         if tests.has_any(Tests::KEYWORDS) {
             self.facts
                 .extend(self.keywords.iter().filter_map(|&keyword| values.facts.get(id, probe, view.keyword(keyword))));
+        }
+        if tests.has_any(Tests::WORDS) {
+            self.facts
+                .extend(self.terms.found().iter().filter_map(|&term| values.facts.get(id, probe, view.term(term))));
         }
         if tests.has_any(Tests::PATTERN_SETS) {
             for (set, facts) in &values.pattern_sets[&id] {

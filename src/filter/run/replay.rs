@@ -7,7 +7,7 @@ use super::deriving::OnTree;
 use super::engine::Engine;
 use super::state::StateId;
 use crate::Limits;
-use crate::filter::compile::{DerivedId, Program, Symbol};
+use crate::filter::compile::{DerivedId, Program, Symbol, Tests};
 use crate::plan::HopKind;
 use crate::tree::{Evaluator, Kind, Node, Tree, Value};
 use crate::xml::DEEPEST;
@@ -181,10 +181,12 @@ impl Engine {
                 continue;
             } else {
                 on_tree.node = visit.node;
-                if !self.wanted_tests(program).is_empty() {
+                let tests = self.wanted_tests(program);
+                if !tests.is_empty() {
                     let value = tree.string_value(visit.node);
                     turns += value.len() / BYTES_FOR_A_TURN;
-                    self.deliver_whole(program, value);
+                    let with_tags = tests.has_any(Tests::WORDS).then(|| tree.text_with_tags(visit.node));
+                    self.deliver_whole(program, value, with_tags.as_deref());
                 }
                 trail.visits.pop();
                 if trail.visits.is_empty() {

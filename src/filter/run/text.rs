@@ -4,6 +4,7 @@
 //! are found in it once, however deeply the tested elements nest.
 
 use crate::filter::compile::{Hit, KeywordId, Program, Tests, ViewId, WordMemo};
+use crate::words::TAG;
 use crate::xpath::may_be_numeric;
 
 /// Above this the buffer is folded, if the tests allow.
@@ -16,6 +17,8 @@ pub(super) struct Capture {
     hits_start: usize,
     wants_keywords: bool,
     wants_phrases: bool,
+    /// If it wants words: where it starts in the text with tags.
+    words_start: Option<usize>,
     /// How many characters shorter its value is for having been folded.
     pub dropped: usize,
 }
@@ -29,6 +32,9 @@ pub(super) struct Text {
     keyword_starts: Vec<usize>,
     /// How many of those want phrases too.
     open_for_phrases: usize,
+    /// The text of the captures that want words, with a [`TAG`] wherever markup stood.
+    with_tags: String,
+    open_for_words: usize,
     memo: WordMemo,
     scanned: usize,
     hits: Vec<Hit>,
@@ -42,7 +48,10 @@ impl Text {
         self.open_for_phrases = 0;
         self.hits.clear();
         self.buffer.clear();
+        self.with_tags.clear();
+        self.open_for_words = 0;
         if self.fold_at > FOLD_AT {
+            self.with_tags.shrink_to(2 * FOLD_AT);
             self.buffer.shrink_to(2 * FOLD_AT);
             self.hits.shrink_to(FOLD_AT / 16);
             self.fold_at = FOLD_AT;
@@ -62,7 +71,23 @@ impl Text {
     #[inline]
     pub fn push(&mut self, piece: &str) -> bool {
         self.buffer.push_str(piece);
+        if self.open_for_words > 0 {
+            self.with_tags.push_str(piece);
+        }
         self.bytes() > self.fold_at
+    }
+
+    #[inline(always)]
+    pub fn push_tag(&mut self) {
+        if self.open_for_words > 0 && !self.with_tags.ends_with(TAG) {
+            self.with_tags.push(TAG);
+        }
+    }
+
+    /// The value so far with its tags, if the capture wants words.
+    #[inline]
+    pub fn with_tags(&self, capture: Capture) -> Option<&str> {
+        capture.words_start.map(|start| &self.with_tags[start..])
     }
 
     #[inline]
@@ -74,7 +99,10 @@ impl Text {
             self.keyword_starts.push(self.buffer.len());
             self.open_for_phrases += usize::from(wants_phrases);
         }
+        let words_start = tests.has_any(Tests::WORDS).then_some(self.with_tags.len());
+        self.open_for_words += usize::from(words_start.is_some());
         self.captures.push(Capture {
+            words_start,
             depth,
             start: self.buffer.len(),
             hits_start: self.hits.len(),
@@ -120,7 +148,12 @@ impl Text {
 
     #[inline]
     pub fn close(&mut self) {
-        if let Some(capture) = self.captures.pop().filter(|capture| capture.wants_keywords) {
+        let closed = self.captures.pop();
+        if closed.is_some_and(|capture| capture.words_start.is_some()) {
+            self.open_for_words -= 1;
+            self.with_tags.truncate(if self.open_for_words == 0 { 0 } else { self.with_tags.len() });
+        }
+        if let Some(capture) = closed.filter(|capture| capture.wants_keywords) {
             self.open_for_phrases -= usize::from(capture.wants_phrases);
             self.keyword_starts.pop();
         }

@@ -151,6 +151,7 @@ impl Reducing {
                 return self.some(nodes, test.clone());
             }
             Expr::Form(form, parts) => (form, &parts[..]),
+            Expr::Call(Function::Words, arguments) => return self.words(arguments),
             Expr::Chain(..) | Expr::Call(..) | Expr::Matches(..)
                 if expr.result() == Type::Boolean && expr.is_reduced() =>
             {
@@ -178,6 +179,20 @@ impl Reducing {
             }
             _ => None,
         }
+    }
+
+    fn words(&mut self, arguments: &[Expr]) -> Option<Outcome> {
+        let [text, query @ Expr::Literal(_)] = arguments else { return None };
+        let mut hazards = Vec::new();
+        let text = match text {
+            // This is `header()`. An attribute has no tags, so its value has the same words.
+            Expr::Form(Form::Call(Builtin::Data, _), nodes) if matches!(&nodes[0], Expr::Path(path) if path.steps.last().is_some_and(Step::is_to_the_message)) => {
+                self.nodes(&nodes[0])?
+            }
+            _ if text.is_nodes() => self.nodes(text)?,
+            _ => self.text(text, &mut hazards)?,
+        };
+        Some(Outcome::guarded(Expr::Call(Function::Words, vec![text, query.clone()]), hazards))
     }
 
     /// An error in the condition counts even if both branches agree, which the third case sees to.

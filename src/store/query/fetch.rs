@@ -26,6 +26,7 @@ impl Join<'_, '_> {
         match twig {
             Twig::Constant(false) => Ok(Some(Vec::new())),
             Twig::Value(test) => self.value_seeds(test, paths).map(Some),
+            Twig::Words(term) => Ok(self.lists.words_of(term)?.iter().min_by_key(|labels| labels.len()).cloned()),
             Twig::Exists(route) => self.route_seeds(route),
             Twig::All(parts) => {
                 parts.iter().map(|part| self.seeds(part, paths)).collect::<Result<Vec<_>>>().map(fewest)

@@ -1,7 +1,7 @@
 //! Deciding twigs on sorted lists of nodes, a whole list at a time.
 
 use super::StepReport;
-use super::items::{Item, Weighted, marked, sorted, without};
+use super::items::{Item, Weighted, has_between, marked, sorted, without};
 use super::kin::Kin;
 use super::lists::Lists;
 use super::nodes::Nodes;
@@ -70,6 +70,11 @@ impl Join<'_, '_> {
                 marked(items, &marks)
             }
             Twig::Value(test) => self.keep_by_value(test, items)?,
+            Twig::Words(term) => {
+                let lists = self.lists.words_of(term)?;
+                items.retain(|item| lists.iter().all(|labels| has_between(labels, item.begin, item.end)));
+                items
+            }
             Twig::Equal { own, other } => self.keep_by_equal_values(own, other, items)?,
             Twig::Computed(recipe, routes) => self.keep_by_recipe(recipe, routes, items)?,
             Twig::Residual(residual) => self.keep_by_residual(residual, items)?,

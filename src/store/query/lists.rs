@@ -8,7 +8,8 @@ use crate::store::error::Result;
 use crate::store::index::{Block, RunReader};
 use crate::store::runs::Posting;
 use crate::store::schema::{PathId, Schema};
-use crate::store::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, path_in, term, words};
+use crate::store::terms::{Kind, LONGEST_VALUE, LONGEST_WORD, Shape, fold, number_key, path_in, runs, term, word_key};
+use crate::words::{Term, Wanted};
 use crate::xpath::strings::Transform;
 use crate::xpath::{Comparison, caseless};
 use hashbrown::{HashMap, HashSet};
@@ -87,6 +88,38 @@ impl<'a> Lists<'a> {
         let mut labels = Vec::new();
         self.reader.list(&term(Kind::Word, 0, &[key]), wants, |posting| labels.push(posting.begin))?;
         Ok(labels)
+    }
+
+    /// Whether any document of the run is outside the tree of paths.
+    pub fn has_outside(&self) -> Result<bool> {
+        let (term, has_any) = ([Kind::Outside as u8], std::cell::Cell::new(false));
+        self.reader.list(&term, |_| !has_any.get(), |_| has_any.set(true))?;
+        Ok(has_any.get())
+    }
+
+    /// The term's postings among these labels.
+    pub fn labels(&self, term: &[u8], among: &Range<Label>) -> Result<Vec<Label>> {
+        let (mut labels, wants) =
+            (Vec::new(), |block: Range<Label>| block.start < among.end && among.start < block.end);
+        self.reader
+            .list(term, wants, |posting| labels.extend(among.contains(&posting.begin).then_some(posting.begin)))?;
+        Ok(labels)
+    }
+
+    /// For each word of the term, the subtrees that have it.
+    pub fn words_of(&mut self, wanted: &str) -> Result<&Needs> {
+        let key = wanted.as_ptr().addr();
+        if !self.needs.contains_key(&key) {
+            let subtrees = |word: Wanted<'_>| {
+                let (mut labels, key) = (Vec::new(), word_key(word.text));
+                let end = term(Kind::Word, 0, &[key, if word.is_prefix { AFTER_ALL } else { &[0] }]);
+                self.reader.scan(&term(Kind::Word, 0, &[key]), &end, |entry| entry.push_labels(&mut labels))?;
+                Ok(sorted(labels))
+            };
+            let needs = Term(wanted).words().map(subtrees).collect::<Result<_>>()?;
+            self.needs.insert(key, needs);
+        }
+        Ok(&self.needs[&key])
     }
 
     /// How many blocks the word's list takes.
@@ -225,7 +258,7 @@ impl<'a> Lists<'a> {
     }
 
     fn needs_of(&self, test: &Test<'_>) -> Result<Needs> {
-        let longest_word = |text| words(text).max_by_key(|word| word.len());
+        let longest_word = |text| runs(text).max_by_key(|word| word.len());
         let mut start = String::new();
         let choices: Vec<Vec<String>> = match test.check {
             _ if !test.view.iter().all(|view| matches!(view, Transform::NormalizeSpace | Transform::LowerCase)) => {
@@ -241,10 +274,7 @@ impl<'a> Lists<'a> {
             Check::Matches(pattern) => {
                 let needs = pattern.needs();
                 let of_choice = |choice: &Vec<String>| {
-                    choice
-                        .iter()
-                        .map(|literal| words(literal).max_by_key(|word| word.len()).map(String::from))
-                        .collect()
+                    choice.iter().map(|literal| runs(literal).max_by_key(|word| word.len()).map(String::from)).collect()
                 };
                 needs.iter().filter_map(of_choice).collect()
             }
@@ -256,12 +286,14 @@ impl<'a> Lists<'a> {
         let mut needs = vec![Vec::new(); choices.len()];
         let start = &start.as_bytes()[..start.len().min(LONGEST_WORD)];
         let mut word = String::new();
-        self.reader.scan(&term(Kind::Word, 0, &[start]), &term(Kind::Word, 0, &[start, AFTER_ALL]), |entry| {
-            word.clear();
-            word.extend(text_of(entry, 1).chars().map(caseless));
-            let mut met = choices.iter().zip(&mut needs).filter(|need| need.0.iter().any(|part| word.contains(part)));
-            met.try_for_each(|need| entry.push_labels(need.1))
-        })?;
+        for kind in [Kind::Word, Kind::Run] {
+            self.reader.scan(&term(kind, 0, &[start]), &term(kind, 0, &[start, AFTER_ALL]), |entry| {
+                word.clear();
+                word.extend(text_of(entry, 1).chars().map(caseless));
+                let mut met = choices.iter().zip(&mut needs).filter(|it| it.0.iter().any(|part| word.contains(part)));
+                met.try_for_each(|need| entry.push_labels(need.1))
+            })?;
+        }
         Ok(needs.into_iter().map(sorted).collect())
     }
 }

@@ -2,15 +2,17 @@
 
 use super::items::{Item, begins, has_between, sorted, within};
 use super::join::Join;
+use super::reading::Reading;
 use super::search::Words;
 use super::twig::{Cost, Goal};
 use super::{Found, Query, Report, Visitor};
 use crate::Select;
 use crate::limits::exceeded;
-use crate::store::database::Store;
+use crate::store::database::{Label, Store};
 use crate::store::error::{Result, StoreError};
 use crate::store::schema::Schema;
-use crate::tree::{Evaluated, EvaluationError, Evaluator};
+use crate::store::views::MOST_DOCUMENTS;
+use crate::tree::{Evaluated, EvaluationError, Evaluator, Value};
 use crate::xpath::Expr;
 use std::ops::ControlFlow;
 
@@ -18,38 +20,66 @@ use std::ops::ControlFlow;
 /// time. So a caller that wants one page does not wait for all.
 const FIRST_BATCH: usize = 256;
 
+#[derive(Clone, Copy)]
 pub(super) enum Task<'e> {
-    Evaluate(&'e Expr, Goal<'e>),
+    Evaluate(&'e Expr),
     Search(&'e Words),
 }
 
 /// What one document gives.
 #[derive(Default)]
-struct Selection {
-    count: usize,
-    selected: Vec<String>,
-    paths: Vec<String>,
+pub(super) struct Selection {
+    pub count: usize,
+    pub selected: Vec<String>,
+    pub paths: Vec<String>,
+}
+
+impl Selection {
+    pub fn of<'t>(
+        evaluator: &mut Evaluator<'t>,
+        value: Option<Value<'t>>,
+        select: Option<Select>,
+    ) -> Evaluated<Selection> {
+        let Some(value) = value else { return Ok(Selection::default()) };
+        let count = value.len();
+        let selected = select.map(|select| evaluator.selected(value, select)).transpose()?;
+        Ok(Selection { count, selected: selected.unwrap_or_default(), paths: Vec::new() })
+    }
 }
 
 pub(super) struct Results<'q, 'v> {
     pub store: &'q Store,
     pub query: &'q Query<'q>,
+    pub task: Task<'q>,
     pub visitor: Option<Visitor<'v>>,
     pub report: Report,
+    pub reading: Reading<'q>,
+    /// The documents that are to be read whole, the last first. Each waits for the join's results before it.
+    pub unread: Vec<Label>,
+    /// Each matching document's label and count, while those may be kept as a view.
+    pub matches: Option<Vec<(Label, u64)>>,
 }
 
-fn evaluated<'t>(evaluator: &mut Evaluator<'t>, expr: &'t Expr, select: Option<Select>) -> Evaluated<Selection> {
-    let Some(value) = evaluator.result(expr)? else { return Ok(Selection::default()) };
-    let count = value.len();
-    let selected = select.map(|select| evaluator.selected(value, select)).transpose()?;
-    Ok(Selection { count, selected: selected.unwrap_or_default(), paths: Vec::new() })
+pub(super) fn evaluated<'t>(
+    evaluator: &mut Evaluator<'t>,
+    expr: &'t Expr,
+    select: Option<Select>,
+) -> Evaluated<Selection> {
+    evaluator.result(expr).and_then(|value| Selection::of(evaluator, value, select))
 }
 
 impl Results<'_, '_> {
-    pub fn add(&mut self, task: &Task<'_>, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
-        let (expr, goal) = match task {
-            Task::Evaluate(expr, goal) => (expr, goal),
-            Task::Search(words) => return self.search(words, join),
+    /// Whether nothing but the number of nodes is wanted.
+    pub fn only_counts(&self) -> bool {
+        self.visitor.is_none() && !self.query.scope.needs_records()
+    }
+
+    /// A search has no goal.
+    pub fn add(&mut self, goal: Option<&Goal<'_>>, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
+        let (expr, goal) = match (self.task, goal) {
+            (Task::Evaluate(expr), Some(goal)) => (expr, goal),
+            (Task::Search(words), _) => return self.search(words, join),
+            (Task::Evaluate(_), None) => unreachable!("an XPath is fitted before it is joined"),
         };
         let seeds = match goal {
             Goal::Nodes(route) => join.route_seeds(route)?,
@@ -107,14 +137,23 @@ impl Results<'_, '_> {
         };
         let doubted = sorted(std::mem::take(&mut join.doubted));
         let (select, needs_message) = (self.query.select, expr.looks_at_the_message());
-        if candidates.is_none() && doubted.is_empty() && self.visitor.is_none() && !self.query.scope.needs_records() {
+        if candidates.is_none() && doubted.is_empty() && self.only_counts() {
             self.report.nodes += found.len();
+            if let Some(matches) = &mut self.matches {
+                let mut rest = &found[..];
+                for document in &join.documents {
+                    let count = rest.iter().take_while(|item| item.begin <= document.end).count();
+                    matches.extend((count > 0).then_some((document.begin, count as u64)));
+                    rest = &rest[count..];
+                }
+            }
             return Ok(ControlFlow::Continue(()));
         }
         let documents = join.documents_of(&sorted([begins(&found), doubted.clone()].concat()));
         self.each(documents, |document| {
             let own = within(&found, document);
             let is_whole = needs_message
+                || select == Some(Select::Snippets)
                 || has_between(&doubted, document.begin, document.end)
                 || (matches!(goal, Goal::Nodes(_)) && select.is_some() && own[0].path == Schema::DOCUMENT);
             match (goal, &candidates, select) {
@@ -135,8 +174,8 @@ impl Results<'_, '_> {
     }
 
     fn search(&mut self, words: &Words, join: &mut Join<'_, '_>) -> Result<ControlFlow<()>> {
-        let lists = join.find_documents(words)?;
         let select = self.query.select;
+        let lists = join.find_documents(words)?;
         let documents = std::mem::take(&mut join.documents);
         self.in_batches(&documents, false, join, |results, join| {
             let holders = join.smallest_holders(&lists)?;
@@ -146,34 +185,64 @@ impl Results<'_, '_> {
         })
     }
 
-    /// A document on which the XPath raises a dynamic error does not match. A limit ends the query.
     fn each(
         &mut self,
         documents: Vec<Item>,
         mut selection: impl FnMut(Item) -> Result<Evaluated<Selection>>,
     ) -> Result<ControlFlow<()>> {
         for document in documents {
-            let record = self.store.record_at(document.begin)?;
-            if !self.store.is_in_scope(&record, self.query.scope)? {
-                continue;
-            }
-            let Selection { count, selected, paths } = selection(document)?.or_else(|why| {
-                let message = format!("document {}: {why}", record.id);
-                if !matches!(why, EvaluationError::Raised(_)) {
-                    return Err(StoreError::Query(message));
-                }
-                self.report.documents_failed += 1;
-                self.report.first_failure.get_or_insert(message);
-                Ok(Selection::default())
-            })?;
-            self.report.nodes += count;
-            if let Some(visit) = self.visitor.as_mut().filter(|_| count > 0)
-                && !visit(self.store, Found { record, selected, paths })?
+            if self.read_up_to(document.begin)?.is_break()
+                || self.take(document.begin, |_| selection(document))?.is_break()
             {
                 return Ok(ControlFlow::Break(()));
             }
         }
         Ok(ControlFlow::Continue(()))
+    }
+
+    /// Reads the unread documents before a label.
+    pub fn read_up_to(&mut self, end: Label) -> Result<ControlFlow<()>> {
+        while let Some(label) = self.unread.pop_if(|label| *label < end) {
+            if self.take(label, |own| own.reading.selection(label, own.task, own.query))?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// A document on which the XPath raises a dynamic error does not match. A limit ends the query.
+    pub fn take(
+        &mut self,
+        label: Label,
+        selection: impl FnOnce(&mut Self) -> Result<Evaluated<Selection>>,
+    ) -> Result<ControlFlow<()>> {
+        let (store, scope) = (self.store, self.query.scope);
+        let known = scope.needs_records().then(|| store.record_at(label)).transpose()?;
+        if known.as_ref().map(|record| store.is_in_scope(record, scope)).transpose()? == Some(false) {
+            return Ok(ControlFlow::Continue(()));
+        }
+        let record = || known.map_or_else(|| store.record_at(label), Ok);
+        let Selection { count, selected, paths } = match selection(self)? {
+            Ok(selection) if selection.count > 0 => selection,
+            Ok(_) => return Ok(ControlFlow::Continue(())),
+            Err(why) => {
+                let message = format!("document {}: {why}", record()?.id);
+                if !matches!(why, EvaluationError::Raised(_)) {
+                    return Err(StoreError::Query(message));
+                }
+                self.report.documents_failed += 1;
+                self.report.first_failure.get_or_insert(message);
+                return Ok(ControlFlow::Continue(()));
+            }
+        };
+        self.report.nodes += count;
+        self.matches.take_if(|matches| matches.len() >= MOST_DOCUMENTS);
+        self.matches.iter_mut().for_each(|matches| matches.push((label, count as u64)));
+        let goes_on = self
+            .visitor
+            .as_mut()
+            .map_or(Ok(true), |visit| visit(store, Found { record: record()?, selected, paths }))?;
+        Ok(if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     }
 }
 

@@ -9,26 +9,22 @@ use super::join::Join;
 use crate::store::database::Label;
 use crate::store::error::{Result, StoreError};
 use crate::store::schema::PathId;
-use crate::store::terms::{LONGEST_WORD, fold, word_key, words};
+use crate::store::terms::{LONGEST_WORD, word_key};
+use crate::words::{Reading, Term};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// A bit for each word.
 type Mask = u64;
 
-/// The distinct folded words of a search.
-pub(crate) struct Words(Vec<String>);
+/// The distinct words of a search, each as a term. In a script without spaces, one is a run of characters.
+pub(crate) struct Words(pub(super) Vec<String>);
 
 impl Words {
     pub fn of(text: &str) -> Result<Words> {
-        let folded = |word| {
-            let mut folded = String::new();
-            fold(word, &mut folded);
-            folded
-        };
-        let all = sorted(words(text).map(folded).collect());
+        let all = sorted(crate::words::separate_terms(text));
         match all.len() {
-            0 => Err(StoreError::Query("there is no word to search for; a word is a run of letters and digits".into())),
+            0 => Err(StoreError::Query("there is no word to search for; a word has a letter or a digit".into())),
             count if count > Mask::BITS as usize => Err(StoreError::Query(format!(
                 "a search has a fixed limit of {} words, and this has {count}",
                 Mask::BITS
@@ -37,16 +33,23 @@ impl Words {
         }
     }
 
-    fn mask(&self, mut has: impl FnMut(usize, &str) -> bool) -> Mask {
-        self.0.iter().enumerate().map(|(at, word)| Mask::from(has(at, word)) << at).sum()
+    fn mask(&self, mut has: impl FnMut(usize, Term<'_>) -> bool) -> Mask {
+        self.0.iter().enumerate().map(|(at, word)| Mask::from(has(at, Term(word))) << at).sum()
     }
 
-    fn in_text(&self, text: &str, folded: &mut String) -> Mask {
-        words(text).fold(0, |mask, word| {
-            fold(word, folded);
-            mask | self.mask(|_, wanted| wanted == folded)
-        })
+    pub(super) fn all(&self) -> Mask {
+        self.mask(|_, _| true)
     }
+
+    pub(super) fn in_text(&self, text: &str) -> Mask {
+        let reading = Reading::of(text);
+        self.mask(|_, term| reading.has(term))
+    }
+}
+
+/// The keys under which a subtree that has the word is listed.
+fn keys(word: &str) -> impl Iterator<Item = &[u8]> {
+    Term(word).words().map(|part| word_key(part.text))
 }
 
 /// Each word's subtrees, by the word index.
@@ -54,7 +57,7 @@ pub(super) struct WordLists<'w> {
     words: &'w Words,
     lists: Vec<Vec<Label>>,
     all: Mask,
-    /// The key of such a word may be the start of a longer one, so only the text can tell.
+    /// The key of such a word may be the start of a longer one, or it has several keys. So only the text can tell.
     uncertain: Mask,
 }
 
@@ -97,7 +100,8 @@ impl Content {
 impl Join<'_, '_> {
     /// Sets the documents that hold all the words, and returns each word's subtrees in those.
     pub fn find_documents<'w>(&mut self, words: &'w Words) -> Result<WordLists<'w>> {
-        let sizes = words.0.iter().map(|word| self.lists.word_size(word_key(word))).collect::<Result<Vec<_>>>()?;
+        let sizes = words.0.iter().map(|word| keys(word).map(|key| self.lists.word_size(key)).sum());
+        let sizes = sizes.collect::<Result<Vec<usize>>>()?;
         let mut by_rarity: Vec<usize> = (0..sizes.len()).collect();
         by_rarity.sort_by_key(|&at| sizes[at]);
         let mut lists = vec![Vec::new(); sizes.len()];
@@ -109,12 +113,17 @@ impl Join<'_, '_> {
                     self.documents.get(next).is_some_and(|document| document.begin < block.end)
                 }
             };
-            lists[at] = self.lists.word(word_key(&words.0[at]), wants)?;
+            for (index, key) in keys(&words.0[at]).enumerate() {
+                let mut labels = self.lists.word(key, wants)?;
+                labels.retain(|label| index == 0 || lists[at].binary_search(label).is_ok());
+                lists[at] = labels;
+            }
             self.documents =
                 if turn == 0 { self.fetch_documents(Some(&lists[at]))? } else { self.documents_of(&lists[at]) };
         }
-        let uncertain = words.mask(|_, word| word.len() + char::MAX_LEN_UTF8 > LONGEST_WORD);
-        Ok(WordLists { words, lists, all: words.mask(|_, _| true), uncertain })
+        let uncertain =
+            words.mask(|_, word| word.0.len() + char::MAX_LEN_UTF8 > LONGEST_WORD || word.words().count() > 1);
+        Ok(WordLists { words, lists, all: words.all(), uncertain })
     }
 
     /// The subtrees that must be looked into, and their children that have any word.
@@ -151,7 +160,6 @@ impl Join<'_, '_> {
         let mut answers = Vec::new();
         // Subtrees come last first, so each finds its children at the end of this list.
         let mut done: Vec<(Item, Content)> = Vec::new();
-        let mut folded = String::new();
         for subtree in self.subtrees_with_words(lists)?.into_iter().rev() {
             let words = lists.between(subtree.begin, subtree.end);
             if !lists.opens(words) {
@@ -169,7 +177,7 @@ impl Join<'_, '_> {
             let place_matters = own != 0 && outside_answers == lists.all && has_inner_elements[subtree.path as usize];
             if place_matters || own & lists.uncertain != 0 {
                 self.nodes.own_texts(subtree, |path, text| {
-                    elements.entry(path).or_default().words |= lists.words.in_text(text, &mut folded);
+                    elements.entry(path).or_default().words |= lists.words.in_text(text);
                 })?;
             } else {
                 elements.entry(subtree.path).or_default().words |= own;

@@ -57,6 +57,8 @@ pub(super) enum Twig<'e> {
     /// A test on the node's name, already decided for each path.
     OnPaths(PathSet),
     Value(Box<ValueTest<'e>>),
+    /// The word index has each word of this term in the node's subtrees. A residual says whether the node has the term.
+    Words(String),
     Exists(Route<'e>),
     /// The formula's variables are the numbers of nodes on the routes.
     Counts(Formula, Vec<Route<'e>>),
@@ -200,7 +202,7 @@ impl<'e> Twig<'e> {
     pub fn cost(&self) -> Cost {
         let beside = |own, routes: &[Route<'_>]| routes.iter().map(cost_of).fold(own, Cost::max);
         match self {
-            Twig::Constant(_) | Twig::OnPaths(_) | Twig::Value(_) => Cost::Indexes,
+            Twig::Constant(_) | Twig::OnPaths(_) | Twig::Value(_) | Twig::Words(_) => Cost::Indexes,
             Twig::All(parts) | Twig::Any(parts) => parts.iter().map(Twig::cost).fold(Cost::Indexes, Cost::max),
             Twig::Not(inner) => inner.cost(),
             Twig::Doubted { sure, doubtful } => sure.cost().max(doubtful.cost()),

@@ -1,3 +1,4 @@
+mod adapting;
 mod joins;
 mod json;
 mod search;
@@ -201,7 +202,7 @@ fn pruning_frees_the_paths_and_versions_that_no_document_has() {
 #[test]
 fn a_reader_that_stays_open_sees_the_schema_change() {
     let (mut writer, folder) = writer();
-    let reader = Store::open_again(&folder.path().join("store.db")).unwrap().ready_for_queries().unwrap();
+    let reader = Store::open_again(&folder.path().join("store.db")).unwrap();
     let texts = || query(&reader, "/r/*", Some(Select::Text)).0.into_iter().flat_map(|it| it.1).collect::<String>();
     add(&mut writer, "<r><a>1</a></r>");
     assert_eq!(texts(), "1");

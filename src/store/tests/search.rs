@@ -5,12 +5,26 @@ use crate::Select;
 use crate::store::{Question, Scope, Store, Words};
 use crate::testing::{for_seeds, pick, tree};
 use crate::tree::{Kind, Node, Tree};
+use crate::words::Reading;
 use fastrand::Rng;
 use std::collections::HashSet;
 
 const LONG: &str = "Donaudampfschifffahrtsgesellschaftskapit\u{e4}n";
-const WORDS: [&str; 9] =
-    ["gold", "GOLD", "golden", "tin", "Émile", "éMILE", "42", LONG, "Donaudampfschifffahrtsgesellschaft"];
+const WORDS: [&str; 13] = [
+    "東京",
+    "京都",
+    "東京都",
+    "&lt;b gold=&quot;&quot;>",
+    "gold",
+    "GOLD",
+    "golden",
+    "tin",
+    "Émile",
+    "éMILE",
+    "42",
+    LONG,
+    "Donaudampfschifffahrtsgesellschaft",
+];
 
 fn element(rng: &mut Rng, depth: usize) -> String {
     let name = pick(rng, &["a", "b", "tin"]);
@@ -28,7 +42,9 @@ fn element(rng: &mut Rng, depth: usize) -> String {
 /// The words inside the node, and whether an answer is among its elements.
 fn walk(tree: &Tree, node: Node, path: &str, wanted: &[String], answers: &mut Vec<[String; 2]>) -> HashSet<String> {
     if matches!(tree.kind(node), Kind::Text | Kind::Attribute) {
-        return tree.string_value(node).split(|c: char| !c.is_alphanumeric()).map(str::to_lowercase).collect();
+        let reading = Reading::of(tree.string_value(node));
+        let has = |word: &&String| crate::words::Query::parse(word).unwrap().holds(&mut |term| reading.has(term));
+        return wanted.iter().filter(has).cloned().collect();
     }
     let is_element = tree.kind(node) == Kind::Element;
     let path = if is_element { format!("{path}/{}", tree.name(node).qualified) } else { String::new() };
@@ -53,7 +69,9 @@ fn the_smallest_holders_equal_those_of_a_walk() {
         for _ in 0..10 {
             let text = element(rng, 4);
             trees.push((add(&mut writer, &text), tree(&text)));
-            let words: Vec<_> = (0..rng.usize(1..4)).map(|_| pick(rng, &WORDS)).collect();
+            let words: Vec<_> =
+                (0..rng.usize(1..4)).map(|_| pick(rng, &WORDS)).filter(|word| !word.starts_with('&')).collect();
+            let words = if words.is_empty() { vec!["emile"] } else { words };
             let wanted: Vec<_> = words.iter().map(|word| word.to_lowercase()).collect();
             let mut expected = Vec::new();
             for (id, tree) in &trees {
@@ -68,6 +86,43 @@ fn the_smallest_holders_equal_those_of_a_walk() {
         }
     });
     assert!(total > 500, "{total}");
+}
+
+#[test]
+fn words_in_a_query_agree_with_the_evaluator_and_use_the_index() {
+    let limits = crate::Limits::default();
+    let parse = |xpath: &str| {
+        crate::subscription::Defaults::default().subscription("q".into(), xpath).parse(&limits).unwrap().expr
+    };
+    for_seeds(15, |rng| {
+        let documents: Vec<_> = (0..12).map(|_| element(rng, 3)).collect();
+        let (mut writer, _folder) = writer();
+        documents.iter().for_each(|document| _ = add(&mut writer, document));
+        writer.commit().unwrap();
+        for query in [
+            "gold* tin",
+            "\"gold tin\" OR 京都",
+            "emile -42",
+            "tin NEAR/1 東京",
+            LONG,
+            "donaudampfschifffahrtsgesellschaftsk*",
+        ] {
+            for form in
+                ["//a[words(., $)]", "words(//b/text(), $)", "//*[words(@k | tin, $)]", "//*[not(words(comment(), $))]"]
+            {
+                let expr = parse(&form.replace('$', &format!("'{query}'")));
+                let count = |document: &String| {
+                    let tree = tree(document);
+                    crate::tree::Evaluator::new(&tree, &limits).result(&expr).unwrap().map_or(0, |value| value.len())
+                };
+                let report = ask(&writer.store, Question::XPath(&expr), None, &Scope::default()).1;
+                assert_eq!(report.nodes, documents.iter().map(count).sum::<usize>(), "{expr}");
+            }
+        }
+        let report =
+            ask(&writer.store, Question::XPath(&parse("//a[words(., 'gold absent')]")), None, &Scope::default()).1;
+        assert_eq!(report.subtrees_parsed + report.documents_evaluated, 0);
+    });
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::{Parser, Parsing};
 use crate::Limits;
+use crate::words::Query;
 use crate::xml::{MESSAGE_NAMESPACE, NameTest, SOURCE_NAME};
 use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Form, Target};
@@ -80,6 +81,9 @@ impl Parser<'_> {
         if matches!(&*name, "header" | "source") {
             return self.call_on_the_message(&name, first);
         }
+        if name == "words" {
+            return self.call_of_words(first);
+        }
         if let Some((function @ (Function::GeoCovers | Function::GeoDistance), count, _)) = Function::named(&name) {
             return self.call_on_places(function, count, first);
         }
@@ -153,6 +157,27 @@ impl Parser<'_> {
         })
     }
 
+    /// A query that is a constant is checked here.
+    fn call_of_words(&mut self, first: Option<Argument>) -> Parsing<Expr> {
+        let at = self.start;
+        self.advance()?;
+        let arguments: Vec<_> = first.into_iter().chain(self.arguments()?).collect();
+        self.check_arity("words", at, (2, 2), arguments.len())?;
+        let (places, mut arguments): (Vec<_>, Vec<_>) = arguments.into_iter().unzip();
+        if let Some(query) = arguments[1].as_atomic().map(|query| query.text().to_string()) {
+            Query::parse(&query).map_err(|why| self.error(places[1], format!("words(): {why}")))?;
+            arguments[1] = Expr::Literal(query.into());
+        }
+        // Neither the order of the texts nor a repeat matters, and a union has indexes where a sequence has none.
+        if let Expr::Form(Form::Sequence, parts) = &mut arguments[0]
+            && parts.len() > 1
+            && parts.iter().all(Expr::is_nodes)
+        {
+            arguments[0] = Expr::Union(std::mem::take(parts));
+        }
+        Ok(Expr::Call(Function::Words, arguments))
+    }
+
     /// Both versions read a coordinate as `number` does.
     fn call_on_places(&mut self, function: Function, count: usize, first: Option<Argument>) -> Parsing<Expr> {
         let at = self.start;
@@ -200,6 +225,9 @@ impl Parser<'_> {
     fn call_in_1_0(&mut self, name: &str, at: usize) -> Parsing<Expr> {
         if matches!(name, "header" | "source") {
             return self.call_on_the_message(name, None);
+        }
+        if matches!(name, "words" | "fn:words") {
+            return self.call_of_words(None);
         }
         let Some((function, least, most)) = Function::named(name.strip_prefix("fn:").unwrap_or(name)) else {
             return Err(self.no_such_function(name, at, Function::names()));

@@ -119,7 +119,7 @@ impl Process {
     pub fn word_after(&mut self, marker: &str) -> String {
         eventually(marker, || {
             let found =
-                self.log().split_once(marker).map(|(_, rest)| rest.split_whitespace().next().unwrap_or("").into());
+                self.log().split_once(marker).map(|(_, rest)| rest.split([' ', '\n', '"']).next().unwrap_or("").into());
             assert!(found.is_some() || self.child.try_wait().unwrap().is_none(), "it ended early");
             found
         })

@@ -13,6 +13,8 @@ use std::sync::Arc;
 /// A chunk of inputs ends with the one that may take it past this many bytes.
 const CHUNK_BYTES: usize = 8 << 20;
 
+pub(super) type Filtered = (Result<Routed, Unreadable>, Envelope);
+
 impl Nats {
     /// The most memory that an input can take. One that unpacks to more than the server's limit is not kept.
     pub(super) fn weight(&self, input: &async_nats::Message) -> usize {
@@ -33,12 +35,22 @@ impl Nats {
         chunks
     }
 
-    pub(super) async fn filter(self: &Arc<Self>, envelopes: Vec<Envelope>) -> Result<Vec<(Vec<Draft>, Envelope)>> {
+    pub(super) async fn filter(self: &Arc<Self>, envelopes: Vec<Envelope>) -> Result<Vec<Filtered>> {
         let nats = self.clone();
         let filter = move |matcher: &mut Matcher| {
-            envelopes.into_iter().map(|mut envelope| (nats.drafts(matcher, &mut envelope), envelope)).collect()
+            envelopes.into_iter().map(|mut envelope| (nats.route(matcher, &mut envelope), envelope)).collect()
         };
         Ok(self.router.run(filter).await?)
+    }
+
+    /// Drops the repeats, and says what is to be sent. Chunks must come here one at a time, in the input's order.
+    pub(super) async fn settle(&self, mut chunk: Vec<Filtered>) -> Vec<(Vec<Draft>, Envelope)> {
+        let mut claiming = Vec::new();
+        for (routed, envelope) in &mut chunk {
+            claiming.extend(routed.iter_mut().filter(|it| !it.claims.is_empty()).map(|it| (it, &*envelope.identity)));
+        }
+        self.drop_repeats(claiming).await;
+        chunk.into_iter().map(|(routed, envelope)| (self.drafts(routed, &envelope), envelope)).collect()
     }
 
     fn route(&self, matcher: &mut Matcher, envelope: &mut Envelope) -> Result<Routed, Unreadable> {
@@ -70,8 +82,8 @@ impl Nats {
         Ok(routed)
     }
 
-    fn drafts(&self, matcher: &mut Matcher, envelope: &mut Envelope) -> Vec<Draft> {
-        let routed = match self.route(matcher, envelope) {
+    fn drafts(&self, routed: Result<Routed, Unreadable>, envelope: &Envelope) -> Vec<Draft> {
+        let routed = match routed {
             Ok(routed) => routed,
             Err(why) => {
                 self.router.metrics.count_error(why.cause());

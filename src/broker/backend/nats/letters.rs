@@ -16,6 +16,7 @@ const SUBSCRIPTIONS: &str = "Twigcast-Subscriptions";
 const OMITTED: &str = "Twigcast-Subscriptions-Omitted";
 const DOCUMENT: &str = "Twigcast-Document";
 const ORIGIN: &str = "Twigcast-Origin";
+const ROUTING: &str = "Twigcast-Routing";
 const SELECTED: &str = "Twigcast-Selected";
 /// The kept headers as JSON, so that every worker knows which they are. Workers drop an input's `Twigcast-` headers.
 const KEPT: &str = "Kept-Twigcast";
@@ -204,6 +205,10 @@ impl Post {
             }
         }
         set_own(&mut headers, SUBSCRIPTIONS, ids);
+        let routing = delivery.routing.as_ref().map(|routing| serde_json::json!(routing).to_string());
+        if let Some(json) = routing.filter(|json| wire_length(&headers) + ROUTING.len() + 4 + json.len() <= allowed) {
+            set(&mut headers, ROUTING, &json);
+        }
         vec![Letter {
             subject: [&*self.prefix, ".out.", &delivery.subscriber].concat(),
             headers,
@@ -252,6 +257,7 @@ pub(super) fn entry(message: StoredMessage, prefix: &str) -> Option<Entry> {
         subscriber: message.subject.strip_prefix(prefix)?.into(),
         matches: get(SUBSCRIPTIONS)?.split_terminator(',').map(str::to_owned).collect(),
         selected: get(SELECTED).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
+        routing: get(ROUTING).and_then(|json| serde_json::from_str(json).ok()),
         omitted: get(OMITTED).and_then(|count| count.parse().ok()).unwrap_or_default(),
     };
     let id = get(DOCUMENT)?.parse().ok()?;

@@ -22,6 +22,7 @@ mod pull;
 mod reader;
 mod receipts;
 mod recent;
+mod repeats;
 mod rescue;
 mod setup;
 mod storage;
@@ -38,7 +39,7 @@ use crate::broker::delivery::{Entry, Place};
 use crate::broker::router::Router;
 use crate::broker::settings::Config;
 use crate::broker::support::Panicked;
-use crate::{Subscription, lock};
+use crate::lock;
 use api::Api;
 use async_nats::jetstream::{consumer, stream::Info};
 use async_nats::{Client, connection::State};
@@ -118,6 +119,7 @@ impl Nats {
         let messages = self.queue_subscribe(format!("{}.api.*", self.names.prefix)).await?;
         tokio::spawn(self.clone().keep_connections_tidy());
         tokio::spawn(self.clone().keep_rescuing());
+        tokio::spawn(self.clone().keep_sweeping_repeats());
         self.client.flush().await.map_err(StorageError::unavailable)?;
         Ok(Requests { messages, client: self.client.clone() })
     }
@@ -281,7 +283,7 @@ impl SubscriptionStore for Nats {
         Box::pin(self.subscriptions.change(change))
     }
 
-    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>> {
+    fn exchange(&self, pairs: Vec<super::Exchange>) -> BoxFuture<'_, Result<usize>> {
         Box::pin(self.subscriptions.exchange(pairs))
     }
 

@@ -68,7 +68,7 @@ impl Nats {
             .boxed();
         while let Some((chunk, _rooms, arrived)) = filtered.next().await {
             let post = self.post();
-            for (drafts, envelope) in chunk {
+            for (drafts, envelope) in self.settle(chunk).await {
                 let letters: Vec<_> = drafts.iter().flat_map(|draft| post.letters(&envelope, draft)).collect();
                 letters.iter().for_each(|letter| self.note_if_dead(letter));
                 if self.send_plainly(letters).await.is_err() {

@@ -2,8 +2,7 @@
 
 use super::bucket::Bucket;
 use super::mirror::{Applied, Mirror, MirrorState, WRITES_AT_ONCE};
-use crate::Subscription;
-use crate::broker::backend::{Change, Lifetime, Result, StorageError, StoredSubscription, is_stored_as};
+use crate::broker::backend::{Change, Exchange, Lifetime, Result, StorageError, StoredSubscription, is_stored_as};
 use crate::broker::router::Router;
 use crate::broker::support::blocking;
 use bytes::Bytes;
@@ -66,19 +65,22 @@ impl Watcher {
         written.try_fold(0, |last, revision| std::future::ready(Ok(revision.unwrap_or(last).max(last)))).await
     }
 
-    pub async fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> Result<()> {
+    pub async fn exchange(&self, pairs: Vec<Exchange>) -> Result<usize> {
         let bucket = &self.0.bucket;
-        let exchange = |(old, new): (Subscription, Subscription)| async move {
+        let exchange = |(old, new): Exchange| async move {
             let stored = bucket.get(old.id()).await?;
             match stored.value.is_some_and(|stored| is_stored_as(&old, &stored)) {
                 true => {
-                    bucket.write(old.id(), Some(StoredSubscription::of(&new).encode()), Some(stored.revision)).await
+                    bucket
+                        .write(old.id(), new.map(|new| StoredSubscription::of(&new).encode()), Some(stored.revision))
+                        .await
                 }
                 false => Ok(None),
             }
         };
         let revisions: Vec<_> = stream::iter(pairs).map(exchange).buffered(WRITES_AT_ONCE).try_collect().await?;
-        self.reach(revisions.into_iter().flatten().max().unwrap_or_default()).await
+        self.reach(revisions.iter().flatten().copied().max().unwrap_or_default()).await?;
+        Ok(revisions.iter().flatten().count())
     }
 
     /// A bucket has no transactions, so a change that fails midway is undone as far as it can be.

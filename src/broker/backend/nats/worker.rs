@@ -1,5 +1,6 @@
 //! The JetStream worker: pull, filter, publish in order, and acknowledge last.
 
+use super::filtering::Filtered;
 use super::health::Duty;
 use super::letters::{self, Draft, Envelope, Letter, Post};
 use super::pull::{Amount, Pull};
@@ -34,6 +35,14 @@ struct Input {
     acker: Acker,
     arrived: Instant,
     _room: Arc<Room>,
+}
+
+/// A chunk of inputs that have been filtered.
+struct Prepared {
+    filtered: Vec<Filtered>,
+    ackers: Vec<Acker>,
+    arrived: Instant,
+    room: Arc<Room>,
 }
 
 enum Step {
@@ -124,7 +133,8 @@ impl Nats {
         let chunks = sound.ready_chunks(CHUNK).flat_map(|inputs| stream::iter(self.chunks(inputs, |it| &it.message)));
         let steps = (chunks.map(|chunk| tokio::spawn(self.clone().prepare(chunk))))
             .buffered(self.router.threads + CHUNKS_AHEAD)
-            .flat_map(|steps| stream::iter(steps.unwrap_or_default()))
+            .then(|prepared| self.steps(prepared.ok().flatten()))
+            .flat_map(stream::iter)
             .boxed();
         // Letters leave one after another, and their acknowledgements are awaited together.
         let sent = steps.ready_chunks(CHUNK).then(|steps| send_all(&receipts, self.post(), steps));
@@ -164,15 +174,15 @@ impl Nats {
         false
     }
 
-    /// Inputs that yield no steps are left unacknowledged, and come again.
-    async fn prepare(self: Arc<Self>, chunk: Vec<jetstream::Message>) -> Vec<Step> {
+    /// Inputs that cannot be prepared are left unacknowledged, and come again.
+    async fn prepare(self: Arc<Self>, chunk: Vec<jetstream::Message>) -> Option<Prepared> {
         let arrived = Instant::now();
         let room =
             Arc::new(self.router.queue.wait_for_room(chunk.iter().map(|message| self.weight(message)).sum()).await);
         // Any change acknowledged before these documents were published is in the bucket by now.
         if let Err(error) = self.subscriptions.sync().await {
             self.troubles.raise(Duty::Inspecting, format!("documents wait for the subscriptions: {error}"));
-            return Vec::new();
+            return None;
         }
         let open = |message: jetstream::Message| {
             let (id, time) =
@@ -181,12 +191,17 @@ impl Nats {
             Some((Envelope::of(id, letters::identity(id, time), message), acker))
         };
         let (envelopes, ackers): (Vec<_>, Vec<_>) = chunk.into_iter().filter_map(open).unzip();
+        Some(Prepared { filtered: self.filter(envelopes).await.ok()?, ackers, arrived, room })
+    }
+
+    async fn steps(&self, prepared: Option<Prepared>) -> Vec<Step> {
+        let Some(Prepared { filtered, ackers, arrived, room }) = prepared else { return Vec::new() };
         let steps = |((drafts, envelope), acker): ((Vec<Draft>, Envelope), Acker)| {
             let input = Arc::new(Input { envelope, drafts, acker, arrived, _room: room.clone() });
             let last = Step::Acknowledge(input.clone());
             (0..input.drafts.len()).map(move |draft| Step::Send(input.clone(), draft)).chain([last])
         };
-        self.filter(envelopes).await.unwrap_or_default().into_iter().zip(ackers).flat_map(steps).collect()
+        self.settle(filtered).await.into_iter().zip(ackers).flat_map(steps).collect()
     }
 
     /// Returns once each letter is stored or dead, with the inputs that are now to be acknowledged.

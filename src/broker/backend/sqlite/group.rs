@@ -1,15 +1,16 @@
 //! One transaction: a group of operations, and a turn of retention.
 
 use super::Database;
+use super::repeats::Repeats;
 use super::writer::{Operation, Pending, rows_of};
+use crate::LiveFilter;
 use crate::broker::backend::{
-    Change, Lifetime, PublishError, Receipt, Result, StorageError, StoredSubscription, is_stored_as,
+    Change, Exchange, Lifetime, PublishError, Receipt, Result, StorageError, StoredSubscription, is_stored_as,
 };
-use crate::broker::delivery::{Delivery, Entry};
+use crate::broker::delivery::{Delivery, Entry, Routed};
 use crate::broker::settings::Settings;
 use crate::broker::support::time;
 use crate::input::Message;
-use crate::{Filter, LiveFilter, Subscription};
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -24,13 +25,20 @@ const DROPPED_AT_ONCE: i64 = 2000;
 
 /// An operation's result, which is sent to its caller only once the group is durable.
 pub(super) enum Outcome {
-    /// A receipt for each document, with its position unless its idempotency key made it a repeat.
-    Published(Result<Vec<(Receipt, Option<u64>)>, PublishError>),
+    Published(Result<Vec<Published>, PublishError>),
     Replayed(u64),
-    /// The replacements that were made.
-    Exchanged(Filter),
+    /// Those of the exchanges that were made.
+    Exchanged(Change),
     Written(Option<u64>),
     Done,
+}
+
+pub(super) struct Published {
+    pub receipt: Receipt,
+    /// `None` if its idempotency key shows that it has been published before.
+    pub position: Option<u64>,
+    /// What was delivered, if some of its matches were repeats.
+    pub without_repeats: Option<Box<Routed>>,
 }
 
 /// The limits of the log, and what one turn of retention tells the next.
@@ -54,6 +62,7 @@ pub(super) struct Group<'a> {
     transaction: Transaction<'a>,
     identity: &'a str,
     live: &'a LiveFilter,
+    repeats: &'a mut Repeats,
     now: i64,
     head: i64,
     /// The last position that retention has dropped.
@@ -69,6 +78,7 @@ impl Group<'_> {
         connection: &mut Connection,
         database: &Database,
         retention: &mut Retention,
+        repeats: &mut Repeats,
         operations: &[Operation],
     ) -> Result<(Vec<Outcome>, u64)> {
         // Only a transaction that begins as a writer waits for another process's lock.
@@ -81,6 +91,7 @@ impl Group<'_> {
             transaction,
             identity: &database.identity,
             live: &database.router.live,
+            repeats,
             now: time::now(),
             head,
             dropped,
@@ -91,6 +102,7 @@ impl Group<'_> {
         // Retention spares what this group adds, so that readers who are caught up can still read it.
         let last_droppable = head.min(database.keep_after.load(Ordering::Relaxed).try_into().unwrap_or(i64::MAX));
         group.retain(retention, last_droppable, DROPPED_AT_ONCE + group.head - head)?;
+        group.repeats.sweep(&group.transaction, || group.live.snapshot(), group.now)?;
         let after = (group.head, group.dropped, group.bytes, group.delivered);
         if after != before {
             group
@@ -112,8 +124,8 @@ impl Group<'_> {
                     return Ok(Outcome::Published(Err(PublishError::KeyReused)));
                 }
                 let publish = |(pending, known): (_, Option<(Receipt, bool)>)| match known {
-                    Some((receipt, _)) => Ok((receipt, None)),
-                    None => self.publish(pending).map(|receipt| (receipt, Some(self.head as u64))),
+                    Some((receipt, _)) => Ok(Published { receipt, position: None, without_repeats: None }),
+                    None => self.publish(pending),
                 };
                 Outcome::Published(Ok(documents.iter().zip(known).map(publish).collect::<Result<_>>()?))
             }
@@ -144,7 +156,15 @@ impl Group<'_> {
             .transpose()
     }
 
-    fn publish(&mut self, Pending { routed, rows, key }: &Pending) -> Result<Receipt> {
+    fn publish(&mut self, Pending { routed, rows, key }: &Pending) -> Result<Published> {
+        let repeats = self.repeats.settle(&self.transaction, &routed.claims, self.now)?;
+        let without_repeats = (!repeats.is_empty()).then(|| {
+            let mut left = Box::new(routed.clone());
+            left.drop_repeats(repeats.into_iter().map(String::from).collect());
+            left
+        });
+        let fewer_rows = without_repeats.as_ref().map(|left| rows_of(&left.deliveries, &left.document));
+        let (routed, rows) = (without_repeats.as_deref().unwrap_or(routed), fewer_rows.as_ref().unwrap_or(rows));
         let id = self.head + 1;
         // A folder that is restored gives ids out again, so the time is part of the origin.
         let origin = format!("{}-{id}-{:x}", self.identity, self.now);
@@ -159,7 +179,7 @@ impl Group<'_> {
             );
             self.transaction.prepare_cached("REPLACE INTO keys VALUES (?, ?, ?, ?)")?.execute(row)?;
         }
-        Ok(receipt)
+        Ok(Published { receipt, position: Some(self.head as u64), without_repeats })
     }
 
     /// Takes the next position. A document that nobody gets is not kept.
@@ -214,17 +234,19 @@ impl Group<'_> {
         Ok(())
     }
 
-    fn exchange(&self, pairs: &[(Subscription, Subscription)]) -> Result<Filter> {
+    fn exchange(&self, pairs: &[Exchange]) -> Result<Change> {
         let mut select = self.transaction.prepare_cached("SELECT fields FROM subscriptions WHERE id = ?")?;
-        let mut builder = self.live.builder();
+        let (mut builder, mut delete) = (self.live.builder(), Vec::new());
         for (old, new) in pairs {
             let stored: Option<Vec<u8>> = select.query_row([old.id()], |row| row.get(0)).optional()?;
-            if stored.is_some_and(|stored| is_stored_as(old, &stored)) {
-                builder.add(new.clone()).map_err(StorageError::unavailable)?;
+            match new {
+                _ if !stored.is_some_and(|stored| is_stored_as(old, &stored)) => {}
+                Some(new) => builder.add(new.clone()).map_err(StorageError::unavailable)?,
+                None => delete.push(old.id().into()),
             }
         }
-        let put = builder.build();
-        self.change(&Change { put: Some(put.clone()), delete: Vec::new(), lifetime: Lifetime::Stored }).map(|()| put)
+        let change = Change { put: Some(builder.build()), delete, lifetime: Lifetime::Stored };
+        self.change(&change).map(|()| change)
     }
 
     fn write(&self, key: &str, value: Option<&[u8]>, expected: Option<u64>) -> Result<Option<u64>> {

@@ -7,6 +7,7 @@
 
 mod group;
 mod reader;
+mod repeats;
 mod reserve;
 mod writer;
 
@@ -18,8 +19,8 @@ use crate::broker::delivery::{Entry, Place};
 use crate::broker::router::Router;
 use crate::broker::settings::Settings;
 use crate::broker::support::{Fatal, FileError, Panicked, blocking};
+use crate::lock;
 use crate::store::sqlite::{Format, create_private_folder};
-use crate::{Subscription, lock};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use reader::Waiters;
@@ -38,7 +39,7 @@ pub(in crate::broker) const FILE: &str = "broker.db";
 pub(in crate::broker) const FORMAT: Format = Format {
     name: "broker state",
     application_id: u32::from_be_bytes(*b"TWGb"),
-    version: 1,
+    version: 2,
     oldest: 1,
     layout: "PRAGMA page_size = 8192;",
     tables: "
@@ -90,6 +91,7 @@ impl Embedded {
         let reserve = Reserve::open(&path);
         let connection =
             FORMAT.create(&path).and_then(|()| FORMAT.open(&path)).map_err(|error| FileError::new(&path, error))?;
+        migrate(&connection).map_err(|error| FileError::new(&path, error))?;
         let (identity, head, bytes): (String, i64, i64) = connection
             .query_row("SELECT identity, head, bytes FROM state", [], |row| row.try_into())
             .map_err(|error| FileError::new(&path, error))?;
@@ -122,6 +124,14 @@ impl Embedded {
         self.0.queue.push(operation(reply));
         answer.await.map_err(|_| Panicked)?
     }
+}
+
+/// Format 2 has one more table. A new file gets it here too.
+fn migrate(connection: &Connection) -> rusqlite::Result<()> {
+    if connection.table_exists(None, "repeats")? {
+        return Ok(());
+    }
+    connection.execute_batch(&format!("BEGIN; {}; PRAGMA user_version = {}; COMMIT", repeats::TABLE, FORMAT.version))
 }
 
 fn lock_folder(folder: &Path) -> io::Result<File> {
@@ -303,7 +313,7 @@ impl SubscriptionStore for Embedded {
         })
     }
 
-    fn exchange(&self, pairs: Vec<(Subscription, Subscription)>) -> BoxFuture<'_, Result<()>> {
+    fn exchange(&self, pairs: Vec<super::Exchange>) -> BoxFuture<'_, Result<usize>> {
         Box::pin(self.commit(|reply| Operation::Exchange { pairs, reply }))
     }
 

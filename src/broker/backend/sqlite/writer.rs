@@ -2,14 +2,15 @@
 
 use super::Database;
 use super::group::{Group, Outcome, Retention};
+use super::repeats::Repeats;
 use super::reserve::{PAGE_BYTES, Reserve};
-use crate::broker::backend::{Change, KEY_OF_AN_ID, PublishError, Receipt, Result, StorageError};
+use crate::broker::backend::{Change, Exchange, KEY_OF_AN_ID, PublishError, Receipt, Result, StorageError};
 use crate::broker::delivery::{Delivery, Entry, Routed, StoredDelivery};
 use crate::broker::router::{Room, Router};
 use crate::broker::settings::Settings;
 use crate::broker::support::Panicked;
 use crate::input::Message;
-use crate::{Subscription, lock};
+use crate::lock;
 use bytes::Bytes;
 use ring::digest::{Digest, SHA256, digest};
 use rusqlite::Connection;
@@ -60,8 +61,8 @@ pub(super) enum Operation {
         reply: Reply<()>,
     },
     Exchange {
-        pairs: Vec<(Subscription, Subscription)>,
-        reply: Reply<()>,
+        pairs: Vec<Exchange>,
+        reply: Reply<usize>,
     },
     Write {
         key: String,
@@ -150,6 +151,7 @@ struct Writer {
     reserve: Reserve,
     database: Arc<Database>,
     retention: Retention,
+    repeats: Repeats,
     /// The free pages that the last refused group would have needed, if it was refused for lack of room.
     lacking: Option<i64>,
 }
@@ -178,8 +180,10 @@ impl Writer {
 
     fn commit(&mut self, operations: &[Operation]) -> Result<(Vec<Outcome>, u64)> {
         let added: usize = operations.iter().map(Operation::added_bytes).sum();
-        let committed = (self.reserve.bound(&self.connection, added as u64).map_err(StorageError::from))
-            .and_then(|()| Group::commit(&mut self.connection, &self.database, &mut self.retention, operations));
+        let committed =
+            (self.reserve.bound(&self.connection, added as u64).map_err(StorageError::from)).and_then(|()| {
+                Group::commit(&mut self.connection, &self.database, &mut self.retention, &mut self.repeats, operations)
+            });
         let mut trouble = lock(&self.database.trouble);
         match &committed {
             Ok(_) if added == 0 && self.lacking.is_some() => {}
@@ -222,7 +226,8 @@ pub(super) fn start(
     connection.pragma_update(None, "cache_size", -2048)?;
     connection.pragma_update(None, "wal_autocheckpoint", reserve.journal_pages() as i64)?;
     let retention = Retention::of(settings);
-    let mut writer = Writer { connection, reserve, database, retention, lacking: None };
+    let repeats = Repeats::load(&connection)?;
+    let mut writer = Writer { connection, reserve, database, retention, repeats, lacking: None };
     let runtime = tokio::runtime::Handle::current();
     let write = move || {
         // Retention goes by the runtime's clock, which a test can advance.
@@ -258,13 +263,14 @@ fn answer(
     for operation in operations {
         match (operation, outcomes.next()) {
             (Operation::Publish { documents, reply, .. }, Some(Outcome::Published(receipts))) => {
-                for (pending, (receipt, position)) in documents.iter().zip(receipts.iter().flatten()) {
-                    if let Some(position) = *position {
-                        database.router.count(&pending.routed, receipt.id);
-                        database.waiters.wake(&pending.routed.deliveries, position);
+                for (pending, published) in documents.iter().zip(receipts.iter().flatten()) {
+                    if let Some(position) = published.position {
+                        let routed = published.without_repeats.as_deref().unwrap_or(&pending.routed);
+                        database.router.count(routed, published.receipt.id);
+                        database.waiters.wake(&routed.deliveries, position);
                     }
                 }
-                drop(reply.send(receipts.map(|receipts| receipts.into_iter().map(|receipt| receipt.0).collect())));
+                drop(reply.send(receipts.map(|all| all.into_iter().map(|published| published.receipt).collect())));
             }
             (Operation::Replay { entries, reply }, Some(Outcome::Replayed(first))) => {
                 entries
@@ -278,17 +284,17 @@ fn answer(
                 database.router.apply(change.put.as_ref(), &change.delete);
                 drop(reply.send(Ok(())));
             }
-            (Operation::Exchange { reply, .. }, Some(Outcome::Exchanged(put))) => {
-                database.router.apply(Some(&put), &[]);
-                drop(reply.send(Ok(())));
+            (Operation::Exchange { reply, .. }, Some(Outcome::Exchanged(Change { put, delete, .. }))) => {
+                database.router.apply(put.as_ref(), &delete);
+                drop(reply.send(Ok(put.map_or(0, |put| put.len()) + delete.len())));
             }
             (Operation::Write { reply, .. }, Some(Outcome::Written(revision))) => drop(reply.send(Ok(revision))),
             (Operation::Close(reply), _) => closing = Some(reply),
             (Operation::Publish { reply, .. }, _) => drop(reply.send(Err(failure.clone().into()))),
-            (
-                Operation::Replay { reply, .. } | Operation::Change { reply, .. } | Operation::Exchange { reply, .. },
-                _,
-            ) => drop(reply.send(Err(failure.clone()))),
+            (Operation::Replay { reply, .. } | Operation::Change { reply, .. }, _) => {
+                drop(reply.send(Err(failure.clone())))
+            }
+            (Operation::Exchange { reply, .. }, _) => drop(reply.send(Err(failure.clone()))),
             (Operation::Write { reply, .. }, _) => drop(reply.send(Err(failure.clone()))),
         }
     }

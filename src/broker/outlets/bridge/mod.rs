@@ -52,6 +52,7 @@ pub(in crate::broker) async fn terms(
         revision: 0,
         window: plan.in_flight,
         max_attempts: plan.max_attempts,
+        batching: None,
         has_separate_receivers: plan.has_a_destination_for_each_subscriber(),
         first_retry,
         metrics: context.metrics.outlets.clone(),
@@ -119,8 +120,8 @@ impl Outlet for Bridge {
         entry.deliveries.iter().any(|delivery| self.plan.serves(&delivery.subscriber))
     }
 
-    fn send<'a>(&'a self, entry: &'a Entry) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(self.send_all(entry))
+    fn send<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(self.send_all(&entries[0]))
     }
 
     fn attend<'a>(&'a self, report: &'a (dyn Fn(Link) + Sync), stop: &'a CancellationToken) -> BoxFuture<'a, ()> {

@@ -9,6 +9,7 @@ use crate::store::query::lists::range_of;
 use crate::store::query::positions::{Interval, Position};
 use crate::store::query::twig::{Distance, Filter, Leg, PathSet, Route, Twig, ValueTest, Way, exact_distance};
 use crate::store::terms::Shape;
+use crate::words::Query;
 use crate::xpath::atomic::AtomicType;
 use crate::xpath::form::{Form, Planned};
 use crate::xpath::{Axis, Comparison, Expr, Function, Move, NodeTest, Operator, Path, Start, Step, Type, parse_number};
@@ -128,6 +129,12 @@ impl<'e> Fitter<'e, '_> {
             Expr::Call(truth @ (Function::True | Function::False), _) => {
                 anywhere(Twig::Constant(*truth == Function::True))
             }
+            Expr::Call(Function::Words, arguments)
+                if let [nodes, Expr::Literal(query)] = &arguments[..]
+                    && let Ok(query) = Query::parse(query) =>
+            {
+                anywhere(Twig::all([self.implied_by_words(nodes, query, from), self.residual_predicate(expr, from)]))
+            }
             _ => (self.attempt(|fitter| fitter.on_nodes(expr, from)))
                 .or_else(|| self.attempt(|fitter| fitter.on_first_node(expr, from)))
                 .or_else(|| self.attempt(|fitter| fitter.ranked(expr, RankTest::of(expr)?, from)))
@@ -140,6 +147,31 @@ impl<'e> Fitter<'e, '_> {
             Twig::Constant(false) => (twig, self.set_of([])),
             _ if possible.contains(&true) => (twig, possible),
             _ => (Twig::Constant(false), possible),
+        }
+    }
+
+    /// What the word index has to show wherever the query holds of the nodes.
+    fn implied_by_words(&mut self, nodes: &'e Expr, query: Query, from: &[bool]) -> Twig<'e> {
+        // Comments, instructions and headers are not in the index.
+        let is_unindexed = |part: &Expr| {
+            let is_odd = |step: &Step| {
+                step.is_to_the_message()
+                    || !matches!(step.to, Move::Axis(_, NodeTest::Name(_) | NodeTest::Text)) && !step.is_double_slash()
+            };
+            matches!(part, Expr::Path(path) if path.steps.last().is_some_and(is_odd))
+        };
+        match query {
+            Query::All(parts) => Twig::all(parts.into_iter().map(|part| self.implied_by_words(nodes, part, from))),
+            Query::Any(parts) => Twig::any(parts.into_iter().map(|part| self.implied_by_words(nodes, part, from))),
+            Query::Term(term) if nodes.is_nodes() && !nodes.has_part(&is_unindexed) && self.has_room() => {
+                let implied = self.attempt(|fitter| {
+                    let reached = fitter.route(nodes, from)?;
+                    let then = (Twig::Words(term), reached.ends.clone());
+                    Some(fitter.some(reached, then, from).0)
+                });
+                implied.unwrap_or(Twig::Constant(true))
+            }
+            _ => Twig::Constant(true),
         }
     }
 

@@ -1,0 +1,1 @@
+<payment id="3"><amount currency="GBP">80.00</amount></payment>

@@ -1,0 +1,127 @@
+//! Answering a query from whole documents, without the tree of paths.
+
+use super::results::{Selection, Task, evaluated};
+use super::{Query, Words};
+use crate::input::{Document, Format, ReadOptions, Reader};
+use crate::store::database::{Label, Store};
+use crate::store::documents::reader_for_stored;
+use crate::store::error::{Result, StoreError};
+use crate::store::texts::TextReader;
+use crate::tree::{Evaluated, Evaluator, Kind, Node, Tree, Value};
+use crate::xpath::{Axis, Expr, Move, NodeTest};
+use crate::{Limits, Select};
+
+pub(super) struct Reading<'s> {
+    store: &'s Store,
+    texts: TextReader<'s>,
+    reader: Reader,
+    tree: Tree,
+    text: String,
+    /// Whether the text of a document's subtrees is enough, which spares looking its record up.
+    needs_only_text: bool,
+    pub documents: u64,
+}
+
+/// Whether it can tell what stands around the root element, what a DTD declares, or how the document came.
+fn looks_outside(expr: &Expr) -> bool {
+    let reaches_any_kind = |part: &Expr| {
+        let Expr::Path(path) = part else { return false };
+        path.steps.iter().enumerate().any(|(at, step)| match &step.to {
+            Move::Axis(Axis::Itself | Axis::Parent | Axis::Ancestor | Axis::AncestorOrSelf | Axis::Attribute, _) => {
+                false
+            }
+            Move::Axis(_, NodeTest::Node) if step.is_double_slash() => !matches!(
+                path.steps.get(at + 1).map(|next| &next.to),
+                Some(Move::Axis(Axis::Child | Axis::Descendant | Axis::Attribute, _))
+            ),
+            Move::Axis(_, test) => matches!(test, NodeTest::Node | NodeTest::Comment | NodeTest::Instruction(_)),
+            _ => false,
+        })
+    };
+    let written = expr.to_string();
+    expr.looks_at_the_message()
+        || expr.has_part(&reaches_any_kind)
+        || ["id(", "serialize("].iter().any(|call| written.contains(call))
+}
+
+impl<'s> Reading<'s> {
+    pub fn new(store: &'s Store, task: Task<'_>, limits: &Limits) -> Reading<'s> {
+        Reading {
+            store,
+            texts: TextReader::new(&store.connection),
+            reader: reader_for_stored(),
+            tree: Tree::new(limits.max_tree_memory),
+            text: String::new(),
+            needs_only_text: !matches!(task, Task::Evaluate(expr) if looks_outside(expr)),
+            documents: 0,
+        }
+    }
+
+    fn read(&mut self, label: Label, only_text: bool) -> Result<()> {
+        let read = if only_text {
+            self.text.clear();
+            self.texts.push_whole(label, &mut self.text)?;
+            let format = if self.text.starts_with('<') { Format::Xml } else { Format::Json };
+            let options = ReadOptions::accepted(format, Some(encoding_rs::UTF_8));
+            self.reader.read_document(Document { options, ..Document::from_text(&self.text) }, &mut self.tree)
+        } else {
+            let record = self.store.record_at(label)?;
+            let bytes = self.store.bytes_through(&record, &mut self.texts)?;
+            self.reader.read_document(record.document(&bytes), &mut self.tree)
+        };
+        read.map(drop).map_err(|error| StoreError::Query(format!("a stored document cannot be read: {error}")))
+    }
+
+    /// What the document that begins at this label gives.
+    pub fn selection(&mut self, label: Label, task: Task<'_>, query: &Query<'_>) -> Result<Evaluated<Selection>> {
+        self.documents += 1;
+        self.read(label, self.needs_only_text)?;
+        let expr = match task {
+            Task::Evaluate(expr) => expr,
+            Task::Search(words) => return Ok(Ok(smallest_holders(&self.tree, words, query.select))),
+        };
+        let mut evaluator = Evaluator::new(&self.tree, query.limits);
+        let has_document_node =
+            |value: &Value<'_>| !matches!(value, Value::Nodes(nodes) if nodes.first() != Some(&Node::ROOT));
+        match evaluator.result(expr) {
+            // As XML, the document node shows what stands around the root element.
+            Ok(Some(value))
+                if query.select == Some(Select::Xml) && self.needs_only_text && has_document_node(&value) => {}
+            result => return Ok(result.and_then(|value| Selection::of(&mut evaluator, value, query.select))),
+        }
+        drop(evaluator);
+        self.read(label, false)?;
+        Ok(evaluated(&mut Evaluator::new(&self.tree, query.limits), expr, query.select))
+    }
+}
+
+fn smallest_holders(tree: &Tree, words: &Words, select: Option<Select>) -> Selection {
+    // By node, the words inside it, and whether an answer is. Children come after their parents.
+    let (nodes, mut found): (Vec<_>, _) = (tree.nodes().collect(), Vec::new());
+    let mut inside = hashbrown::HashMap::<Node, (u64, bool)>::new();
+    for &node in nodes.iter().rev() {
+        let (mut own, mut has_answer) = inside.remove(&node).unwrap_or_default();
+        match tree.kind(node) {
+            Kind::Text | Kind::Attribute => own = words.in_text(tree.string_value(node)),
+            Kind::Element | Kind::Root if own == words.all() && !has_answer => {
+                found.push(node);
+                has_answer = true;
+            }
+            _ => {}
+        }
+        if let Some(parent) = tree.parent(node).filter(|_| own != 0) {
+            let outer = inside.entry(parent).or_default();
+            *outer = (outer.0 | own, outer.1 || has_answer);
+        }
+    }
+    let path = |&node: &Node| {
+        let upwards = std::iter::successors(Some(node), |&node| tree.parent(node)).take_while(|&it| it != Node::ROOT);
+        let mut names: Vec<_> = upwards.map(|node| tree.name(node).qualified).collect();
+        names.reverse();
+        format!("/{}", names.join("/"))
+    };
+    let shown =
+        select.iter().flat_map(|&select| found.iter().rev().map(move |node| (tree.render(*node, select), path(node))));
+    let (selected, paths) = shown.unzip();
+    Selection { count: found.len(), selected, paths }
+}
