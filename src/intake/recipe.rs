@@ -8,6 +8,8 @@ use crate::input::{Format, Input, ReadOptions, SplitPath};
 use crate::xml::Charset;
 use crate::xpath::{Namespaces, Variables, XPathError, XPathVersion};
 
+type Visit<'v> = dyn FnMut(Option<&str>, Input<'_>, bool) -> Option<()> + 'v;
+
 /// As they are written: flags, keys of a `[[source]]` or a `[[feed]]`, URL parameters, or Python's arguments.
 #[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
 #[cfg_attr(feature = "cli", derive(clap::Args), command(about = None, long_about = None))]
@@ -141,7 +143,7 @@ impl Recipe {
         reader: impl std::io::Read,
         path: Option<&std::path::Path>,
         limits: &crate::Limits,
-        visit: &mut dyn FnMut(Option<&str>, Input<'_>, bool) -> Option<()>,
+        visit: &mut Visit<'_>,
     ) -> Option<()> {
         let mut take = |member: Option<&str>, content: std::io::Result<Box<dyn std::io::Read + '_>>| {
             let recipe = self.for_file(member.or(path.and_then(|path| path.to_str())).unwrap_or_default());
