@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyDict};
-use twigcast::{OwnedMatches, Select};
+use twigcast::OwnedMatches;
 
 /// The subscriptions that one document matched. It is true if there are any.
 #[pyclass(frozen, module = "twigcast")]

@@ -190,7 +190,8 @@ impl Filter {
         self.0.layers.iter().map(|layer| listed(&layer.segment)).collect()
     }
 
-    pub(crate) fn limits(&self) -> &Limits {
+    /// The limits that it was built with.
+    pub fn limits(&self) -> &Limits {
         &self.0.limits
     }
 

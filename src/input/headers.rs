@@ -102,6 +102,7 @@ impl Headers {
     }
 
     /// Bytes as a header's value, such that [`Headers::bytes_of`] gives them back.
+    #[cfg_attr(not(feature = "amqp"), allow(dead_code))]
     pub fn value_of(bytes: &[u8]) -> Cow<'_, str> {
         let is_line =
             |text: &&str| !text.contains(char::is_control) && text.trim() == *text && !text.starts_with(BINARY[0]);
@@ -111,6 +112,7 @@ impl Headers {
             .map_or_else(|| BINARY.join(&BASE64_STANDARD.encode(bytes)).into(), Cow::from)
     }
 
+    #[cfg_attr(not(feature = "mqtt"), allow(dead_code))]
     pub fn bytes_of(value: &str) -> Vec<u8> {
         let encoded = value.strip_prefix(BINARY[0]).and_then(|rest| rest.strip_suffix(BINARY[1]));
         encoded.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok()).unwrap_or_else(|| value.into())

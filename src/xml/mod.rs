@@ -27,7 +27,9 @@ mod token;
 mod transcode;
 mod write;
 
-pub(crate) use about::{About, MESSAGE_NAMESPACE, SOURCE_NAME, is_credential};
+#[cfg(feature = "broker")]
+pub(crate) use about::is_credential;
+pub(crate) use about::{About, MESSAGE_NAMESPACE, SOURCE_NAME};
 pub(crate) use chars::{is_name_char, is_name_start, is_space, is_xml_char, name_length, space_length};
 pub(crate) use decoder::{Beginning, Decoder, Opening};
 #[cfg(feature = "store")]

@@ -29,6 +29,7 @@ impl LineColumn {
     }
 
     /// Advances over a text that leads from the start to `end`. This place is not within a line end.
+    #[cfg(feature = "cli")]
     pub fn advance_by(&mut self, end: LineColumn) {
         let column = if end.line == 1 { self.column + end.column - 1 } else { end.column };
         *self = LineColumn { line: self.line + end.line - 1, column, ..end };

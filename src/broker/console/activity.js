@@ -1,6 +1,8 @@
 // Rates and latencies, sampled each second while the view is open.
 
-import { byId, call, element, repeat, table } from "./page.js";
+import { fill, repeat } from "./actions.js";
+import { poll } from "./api.js";
+import { byId, element, table } from "./page.js";
 
 /**
  * @typedef {{p50: ?number, p99: ?number}} Latency
@@ -32,11 +34,11 @@ function rounded(value) {
 }
 
 /**
- * @param {string} id
  * @param {string} title
  * @param {Record<string, number[]>} series
+ * @returns {HTMLElement}
  */
-function chart(id, title, series) {
+function chart(title, series) {
   const peak = Math.max(...Object.values(series).flat(), 0) || 1;
   const unit = 10 ** Math.floor(Math.log10(peak));
   const most = Math.ceil(peak / unit) * unit;
@@ -48,7 +50,7 @@ function chart(id, title, series) {
   const ends = [shape("text", { x: 6, y: HEIGHT - 6 }, `${SAMPLES} s ago`), shape("text", { x: WIDTH - 6, y: HEIGHT - 6, "text-anchor": "end" }, "now")];
   const legend = Object.entries(series).map(([name, values], at) => element("span", { class: `series-${at}` }, `${name} ${rounded(values.at(-1) ?? 0)}`));
   const picture = shape("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": title }, ...grid, ...ends, ...lines);
-  byId(id).replaceChildren(element("figcaption", {}, element("strong", {}, title), ...legend), picture);
+  return element("figure", {}, element("figcaption", {}, element("strong", {}, title), ...legend), picture);
 }
 
 /**
@@ -61,14 +63,20 @@ export async function show(left) {
   const rate = (/** @type {"documents" | "deliveries"} */ name) =>
     samples.slice(1).map((sample, at) => Math.max(0, (1000 * (sample[name] - samples[at][name])) / (sample.time - samples[at].time)));
   const latency = (/** @type {"p50" | "p99"} */ name) => samples.map((sample) => 1000 * (sample.publish_seconds[name] ?? 0));
-  await repeat(1000, left, async () => {
+  const load = async () => {
     /** @type {Status} */
-    const status = await call("status");
+    const status = await poll("status");
     samples = [...samples.slice(-SAMPLES), { ...status, time: performance.now() }];
     const totals = Object.entries({ Subscriptions: status.subscriptions, Documents: status.documents, Deliveries: status.deliveries });
-    byId("totals").replaceChildren(...totals.map(([name, count]) => element("div", {}, element("dt", {}, name), element("dd", {}, count.toLocaleString()))));
-    chart("rate-chart", "Per second", { documents: rate("documents"), deliveries: rate("deliveries") });
-    chart("latency-chart", "Publish to durable, in ms", { p50: latency("p50"), p99: latency("p99") });
-    byId("errors").replaceChildren(table(["Cause", "Count"], Object.entries(status.errors).map(([cause, count]) => [cause, count.toLocaleString()]), "None."));
-  });
+    const charts = [chart("Per second", { documents: rate("documents"), deliveries: rate("deliveries") }), chart("Publish to durable, in ms", { p50: latency("p50"), p99: latency("p99") })];
+    return [
+      element("dl", {}, ...totals.map(([name, count]) => element("div", {}, element("dt", {}, name), element("dd", {}, count.toLocaleString())))),
+      element("p", { class: "quiet" }, "Documents, deliveries and errors are counted since this process started."),
+      element("div", { class: "columns" }, ...charts),
+      element("h2", {}, "Errors"),
+      table(["Cause", "Count"], Object.entries(status.errors).map(([cause, count]) => [cause, count.toLocaleString()]), "None."),
+    ];
+  };
+  byId("figures").replaceChildren();
+  await repeat(1000, left, () => fill("figures", load));
 }

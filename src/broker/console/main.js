@@ -1,34 +1,48 @@
-// Shows the view that the address names.
+// Shows the view that the address names, as #VIEW, #VIEW/NAME or #VIEW?QUERY.
 
+import { fill, on } from "./actions.js";
 import { show as activity } from "./activity.js";
+import { poll, useToken } from "./api.js";
 import { show as archive } from "./archive.js";
 import { show as health } from "./health.js";
-import { attempt, byId, on } from "./page.js";
+import { byId } from "./page.js";
 import { show as playground } from "./playground.js";
 import { show as subscribers } from "./subscribers.js";
 import { show as subscriptions } from "./subscriptions.js";
-import { show as tail } from "./tail.js";
+import { forget, show as tail } from "./tail.js";
 
 /** @type {Map<string, (left: AbortSignal, argument: string) => Promise<unknown>>} */
 const views = new Map(Object.entries({ playground, subscriptions, subscribers, tail, activity, health, archive }));
 let leaving = new AbortController();
 
-/** @returns {Promise<unknown>} */
-async function route() {
-  const [asked, argument = ""] = location.hash.slice(1).split("/");
+function route() {
+  const [, asked = "", argument = ""] = /^#(\w*)[/?]?(.*)/.exec(location.hash) ?? [];
   const name = views.has(asked) ? asked : "playground";
   leaving.abort();
   leaving = new AbortController();
-  byId("problem").hidden = true;
   views.forEach((_, view) => (byId(`${view}-view`).hidden = view !== name));
   document.querySelectorAll("nav a").forEach((link) => (link.ariaCurrent = link.getAttribute("href") === `#${name}` ? "page" : null));
-  return views.get(name)?.(leaving.signal, argument);
+  views.get(name)?.(leaving.signal, argument);
 }
 
-on("token-form", "submit", () => {
-  sessionStorage.setItem("token", byId("token").value.trim());
-  return route();
+/** @returns {Promise<string[]>} */
+async function aboutToken() {
+  /** @type {{name: ?string, scope: string, subscriber: ?string, xpath_version: string}} */
+  const { name, scope, subscriber, xpath_version: version } = await poll("token");
+  document.querySelectorAll(".default-version").forEach((option) => (option.textContent = `${version}, the default`));
+  if (subscriber) byId("tail-name").value ||= subscriber;
+  return [name ? `Accepted: ${scope}${subscriber ? ` as ${subscriber}` : ""}` : "No token is needed"];
+}
+
+on("token-form", "submit", async () => {
+  useToken(byId("token").value.trim());
+  forget();
+  document.querySelectorAll(".answer").forEach((answer) => answer.replaceChildren());
+  document.querySelectorAll(".problem").forEach((problem) => problem.remove());
+  fill("token-state", aboutToken);
+  route();
 });
 byId("token").value = sessionStorage.getItem("token") ?? "";
-addEventListener("hashchange", () => attempt(route));
-attempt(route);
+addEventListener("hashchange", route);
+fill("token-state", aboutToken);
+route();

@@ -32,18 +32,8 @@ export function element(tag, attributes, ...children) {
 export function table(headings, rows, whenEmpty) {
   if (rows.length === 0) return element("p", { class: "quiet" }, whenEmpty);
   const head = element("tr", {}, ...headings.map((heading) => element("th", { scope: "col" }, heading)));
-  const body = rows.map((row) => element("tr", {}, ...row.map((cell, at) => element("td", { "data-label": headings[at] }, cell))));
+  const body = rows.map((row) => element("tr", {}, ...row.map((cell, at) => element("td", { "data-label": headings[at], class: typeof cell === "string" && /^\S{0,12}$/.test(cell) ? "word" : "" }, cell))));
   return element("table", {}, element("thead", {}, head), element("tbody", {}, ...body));
-}
-
-/**
- * A document or a selection, cut short so that a huge one cannot freeze the page.
- * @param {string} text
- * @returns {HTMLElement}
- */
-export function excerpt(text) {
-  const most = 20000;
-  return element("pre", { tabindex: "0" }, text.length > most ? `${text.slice(0, most)}…` : text);
 }
 
 /**
@@ -52,18 +42,18 @@ export function excerpt(text) {
  * @returns {HTMLElement}
  */
 export function badge(state) {
-  return element("strong", { class: ["ok", "waiting", "standby"].includes(state) ? "good" : "bad" }, state === "paused" ? "retrying" : state);
+  return element("strong", { class: ["ok", "waiting", "standby"].includes(state) ? "word good" : "word bad" }, state === "paused" ? "retrying" : state);
 }
 
 /**
  * The time of day, with the date unless that is today's.
  * @param {?string} time
- * @returns {string}
+ * @returns {Content}
  */
 export function clock(time) {
   if (!time) return "";
   const date = new Date(time);
-  return date.toDateString() === new Date().toDateString() ? date.toLocaleTimeString() : date.toLocaleString();
+  return element("time", { datetime: time, class: "quiet" }, date.toDateString() === new Date().toDateString() ? date.toLocaleTimeString() : date.toLocaleString());
 }
 
 /**
@@ -77,136 +67,96 @@ export function age(seconds) {
 }
 
 /**
- * One selected item: a string as it is, and any other value as JSON.
- * @param {unknown} item
+ * A count that should be 0.
+ * @param {number} count
+ * @returns {Content}
+ */
+export function trouble(count) {
+  return count ? element("strong", { class: "word bad" }, count.toLocaleString()) : "0";
+}
+
+/**
+ * Changes only the nodes that differ, and leaves errors where they are.
+ * @param {Node} old
+ * @param {Node} made
+ */
+function patch(old, made) {
+  const present = [...old.childNodes].filter((child) => !(child instanceof Element && child.matches(".problem")));
+  const wanted = [...made.childNodes];
+  wanted.forEach((child, at) => {
+    if (!present[at]) old.appendChild(child);
+    else if (present[at].cloneNode().isEqualNode(child.cloneNode())) patch(present[at], child);
+    else present[at].replaceWith(child);
+  });
+  present.slice(wanted.length).forEach((child) => child.remove());
+}
+
+/**
+ * Gives an element new contents, without taking anybody's focus or selected text.
+ * @param {string} id
+ * @param {Content[]} children
+ */
+export function update(id, ...children) {
+  const [place, focused] = [byId(id), document.activeElement];
+  patch(place, element("div", {}, ...children));
+  if (!focused || focused.isConnected) return;
+  const successor = [...place.querySelectorAll("a, button")].find((each) => each.isEqualNode(focused)) ?? place.querySelector(".pages button:enabled");
+  if (successor instanceof HTMLElement) successor.focus({ preventScroll: true });
+}
+
+/** @type {[RegExp, string][]} */
+const FLAGS = [
+  [/--xpath-version 3\.1(, or version = "3\.1"( on the subscription)?)?/g, "the field “Version”"],
+  [/--var, or among the subscription's variables/g, "the field “Variables”"],
+  [/--default-ns '\*'[^)]*/g, "the line =* in the field “Namespaces”"],
+  [/--ns '([^']*)'/g, "the line $1 in the field “Namespaces”"],
+  [/use --concat|read several with --lines or --concat/g, "take them one at a time"],
+  [/--lenient/g, "a broker that runs with --lenient"],
+];
+
+/**
+ * The broker's messages name the flags of the command line.
+ * @param {string} message
  * @returns {string}
  */
-export function shownItem(item) {
-  return typeof item === "string" ? item : JSON.stringify(item);
-}
-
-/** A problem document from the broker. */
-export class Problem extends Error {
-  /**
-   * @param {number} status
-   * @param {string} detail
-   */
-  constructor(status, detail) {
-    super(status === 401 ? `${detail}\nEnter a token at the top of the page.` : detail);
-    this.status = status;
-  }
+export function inPageWords(message) {
+  return FLAGS.reduce((text, [flag, field]) => text.replace(flag, field), message);
 }
 
 /**
- * @param {string} path
- * @param {RequestInit} [options]
- * @returns {Promise<Response>}
+ * Times are shown in the browser's zone, so one that names no zone is taken in it. Anything else is left as it is.
+ * @param {string} text
+ * @returns {string}
  */
-export async function request(path, options = {}) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(`v1/${path}`, { ...options, headers: { ...options.headers, ...(token ? { Authorization: `Bearer ${token}` } : {}) } });
-  if (response.ok) return response;
-  const problem = await response.json().catch(() => ({ detail: response.statusText }));
-  throw new Problem(response.status, problem.detail);
+export function instant(text) {
+  const [, day, time = "00:00"] = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?))?$/.exec(text.trim()) ?? [];
+  return (day && new Date(`${day}T${time}`).toJSON()) || text;
 }
 
 /**
- * @template T
- * @param {string} path
- * @param {string} [method]
- * @param {object} [body]
- * @returns {Promise<T>}
- */
-export async function call(path, method = "GET", body = undefined) {
-  return (await request(path, { method, body: body && JSON.stringify(body) })).json();
-}
-
-/**
- * Makes a subscription. One that has the id already is replaced only if the user agrees.
- * @template T
- * @param {string} id
- * @param {object} fields
- * @returns {Promise<?T>} the broker's answer, or null if the user declined
- */
-export async function subscribe(id, fields) {
-  const path = `subscriptions/${encodeURIComponent(id)}`;
-  try {
-    return await (await request(path, { method: "PUT", headers: { "If-None-Match": "*" }, body: JSON.stringify(fields) })).json();
-  } catch (error) {
-    if (!(error instanceof Problem) || error.status !== 412) throw error;
-  }
-  /** @type {{subscriber: string, xpath: string}} */
-  const { subscriber, xpath } = await call(path);
-  return confirm(`The subscriber ${subscriber} already has a subscription ${id}:\n\n${xpath.slice(0, 300)}\n\nReplace it?`) ? call(path, "PUT", fields) : null;
-}
-
-/**
- * Runs an action, and shows why it failed.
- * @param {() => Promise<unknown>} action
- * @returns {Promise<void>}
- */
-export async function attempt(action) {
-  try {
-    await action();
-    byId("problem").hidden = true;
-  } catch (error) {
-    if (error instanceof Error && error.name !== "AbortError") {
-      byId("problem").textContent = error.message;
-      byId("problem").hidden = false;
-    }
-  }
-}
-
-/**
- * @param {string} id
- * @param {"submit" | "click" | "change"} type
- * @param {() => Promise<unknown>} action
- */
-export function on(id, type, action) {
-  byId(id).addEventListener(type, (event) => {
-    event.preventDefault();
-    attempt(action);
-  });
-}
-
-/**
- * Runs an action once typing in any of the fields has paused.
- * @param {string[]} ids
- * @param {() => Promise<unknown>} action
- */
-export function onTyping(ids, action) {
-  let timer = 0;
-  for (const id of ids) {
-    byId(id).addEventListener("input", () => {
-      clearTimeout(timer);
-      timer = setTimeout(() => attempt(action), 250);
-    });
-  }
-}
-
-/**
- * Runs an action now, and again after each pause until the view is left.
- * @param {number} milliseconds
- * @param {AbortSignal} left
- * @param {() => Promise<unknown>} action
- */
-export async function repeat(milliseconds, left, action) {
-  while (!left.aborted) {
-    await attempt(action);
-    await new Promise((resume) => setTimeout(resume, milliseconds));
-  }
-}
-
-/**
- * The variables in a field. What is no JSON goes to the broker as a string, which it refuses with the reason.
+ * The value in a field. What is no JSON goes to the broker as a string, which it refuses with the reason.
  * @param {string} id
  * @returns {unknown}
  */
-export function variablesIn(id) {
-  const text = byId(id).value.trim();
+export function jsonIn(id) {
   try {
-    return text ? JSON.parse(text) : undefined;
+    return JSON.parse(byId(id).value);
   } catch {
-    return text;
+    return byId(id).value;
   }
+}
+
+/**
+ * The names and values in a field that has one of each on a line.
+ * @param {string} id
+ * @param {string} separator
+ * @returns {Record<string, string>}
+ */
+export function pairsIn(id, separator) {
+  const pair = (/** @type {string} */ line) => {
+    const at = line.indexOf(separator);
+    if (at < 0) throw new Error(`The line “${line}” has no ${separator} between a name and a value.`);
+    return [line.slice(0, at).trim(), line.slice(at + 1).trim()];
+  };
+  return Object.fromEntries(byId(id).value.split("\n").filter((line) => line.trim()).map(pair));
 }

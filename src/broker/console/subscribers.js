@@ -1,39 +1,19 @@
 // The subscribers, a page at a time: their backlog, their suspensions, and what their webhooks have set aside.
 
-import { Problem, age, attempt, badge, byId, call, clock, element, excerpt, on, onTyping, repeat, table } from "./page.js";
+import { button, fill, onTyping, pager, repeat } from "./actions.js";
+import { Problem, call, parameters, poll } from "./api.js";
+import { contentsOf } from "./documents.js";
+import { age, badge, byId, clock, element, table, trouble } from "./page.js";
 
 /**
  * @typedef {{detail: string, subscriptions: string[], count: number, time: string}} Notice
  * @typedef {{state: string, error?: ?string, backlog: ?number, backlog_age_seconds: ?number, dead: number, suspended: string[], notices: Notice[]}} Status
  * @typedef {{name: string, webhook: ?string, subscriptions: number, status: Status}} Subscriber
- * @typedef {{id: number, number: number, attempts: number, error: string, set_aside_at: string, queued: boolean, document?: string, selected?: object}} SetAside
+ * @typedef {import("./documents.js").Contents & {id: number, number: number, attempts: number, error: string, set_aside_at: string, queued: boolean}} SetAside
  */
 
-const MOST_SET_ASIDE = 20;
-/** The name after which each page up to this one starts. */
-let starts = [""];
-let next = "";
 let chosen = "";
-let latest = 0;
-
-/**
- * Leaves the page alone if it would look the same, so that a refresh takes nobody's focus or selection.
- * @param {string} id
- * @param {Node[]} children
- */
-function update(id, ...children) {
-  const made = byId(id).cloneNode();
-  children.forEach((child) => made.appendChild(child));
-  if (!made.isEqualNode(byId(id))) byId(id).replaceChildren(...made.childNodes);
-}
-
-/**
- * @param {number} count
- * @returns {Node | string}
- */
-function trouble(count) {
-  return count ? element("strong", { class: "bad" }, count.toLocaleString()) : "";
-}
+let hasSetAside = false;
 
 /**
  * @param {Subscriber} subscriber
@@ -42,7 +22,7 @@ function trouble(count) {
 function row({ name, webhook, subscriptions, status }) {
   const backlog = webhook ? (status.backlog?.toLocaleString() ?? "unknown") : element("span", { class: "quiet" }, "no webhook");
   const link = element("a", { href: `#subscribers/${name}` }, name);
-  return [link, badge(status.state), subscriptions.toLocaleString(), trouble(status.suspended.length), backlog, age(status.backlog_age_seconds), trouble(status.dead)];
+  return [link, badge(status.state), element("a", { class: "word", href: `#subscriptions/${name}` }, subscriptions.toLocaleString()), trouble(status.suspended.length), backlog, age(status.backlog_age_seconds), trouble(status.dead)];
 }
 
 /**
@@ -63,64 +43,56 @@ function some(ids, count) {
  * @returns {HTMLElement}
  */
 function actions(name, what, query) {
-  const again = element("button", { "aria-label": `Send ${what} again` }, query ? "Send again" : "Send all again");
-  const remove = element("button", { "aria-label": `Delete ${what}` }, query ? "Delete" : "Delete all");
-  const act = (/** @type {string} */ path, /** @type {string} */ method) => attempt(() => call(`subscribers/${name}/${path}${query}`, method).then(refresh));
-  again.addEventListener("click", () => act("dead/retry", "POST"));
-  remove.addEventListener("click", () => confirm(`Delete ${what} for good? The webhook of ${name} has not confirmed it.`) && act("dead", "DELETE"));
+  const act = (/** @type {string} */ path, /** @type {string} */ method) => call(`subscribers/${name}/${path}${query}`, method).then(refresh);
+  const again = button(query ? "Send again" : "Send all again", `Send ${what} of ${name} again`, () => act("dead/retry", "POST"));
+  const remove = button(query ? "Delete" : "Delete all", `Delete ${what} of ${name}`, async () => confirm(`Delete ${what} for good? The webhook of ${name} has not confirmed it.`) && act("dead", "DELETE"));
   return element("span", { class: "actions" }, again, remove);
 }
 
-/**
- * @param {string} name
- * @returns {Promise<Node[]>}
- */
-async function setAside(name) {
-  /** @type {{deliveries: SetAside[], total: number}} */
-  const { deliveries, total } = await call(`subscribers/${name}/dead?limit=${MOST_SET_ASIDE}`);
-  const item = (/** @type {SetAside} */ { id, number, attempts, error, set_aside_at: time, queued, document: text, selected }) => {
-    const about = ` at ${clock(time)}, after ${attempts} ${attempts === 1 ? "attempt" : "attempts"}: ${error} `;
+const setAside = pager("set-aside", async (after) => {
+  const name = chosen;
+  if (!name || !hasSetAside) return { content: [], next: null, isEmpty: true };
+  /** @type {{deliveries: SetAside[], total: number, next: ?number}} */
+  const { deliveries, total, next } = await poll(`subscribers/${name}/dead?${parameters({ after, limit: "20" })}`);
+  const item = (/** @type {SetAside} */ delivery) => {
+    const { id, number, attempts, error, set_aside_at: time, queued } = delivery;
     const buttons = queued ? element("span", { class: "quiet" }, "It is queued to be sent again.") : actions(name, `delivery ${number}`, `?number=${number}`);
-    return element("li", {}, element("strong", {}, `Document ${id}`), about, buttons, excerpt(text ?? JSON.stringify(selected)));
+    return element("li", {}, element("strong", {}, `Document ${id}`), " at ", clock(time), `, after ${attempts} ${attempts === 1 ? "attempt" : "attempts"}: ${error} `, buttons, ...contentsOf(id, delivery));
   };
-  const count = total > MOST_SET_ASIDE ? `The oldest ${MOST_SET_ASIDE} of ${total.toLocaleString()}. ` : "";
-  return [element("h3", {}, "Set aside"), element("p", {}, count, actions(name, "all that is set aside", "")), element("ol", {}, ...deliveries.map(item))];
-}
+  const content = [element("h3", {}, "Set aside"), element("p", {}, `${total.toLocaleString()} in all, oldest first. `, actions(name, "all set-aside deliveries", "")), element("ol", {}, ...deliveries.map(item))];
+  return { content, next, isEmpty: !deliveries.length };
+});
 
-/**
- * @param {string} name
- * @returns {Promise<Node[]>}
- */
-async function details(name) {
-  const follow = element("a", { href: `#tail/${name}` }, "Follow it live");
+/** @returns {Promise<Node[]>} */
+async function details() {
+  const name = chosen;
   /** @type {?Subscriber} */
-  const found = await call(`subscribers/${name}`).catch((error) => (error instanceof Problem && error.status === 404 ? null : Promise.reject(error)));
-  if (!found) return [element("h2", {}, name), element("p", {}, "It has no webhook, and has never passed its budget. ", follow)];
-  const { suspended, notices, error, dead } = found.status;
-  const noticeRows = notices.map(({ time, detail, subscriptions, count }) => [element("time", { datetime: time }, clock(time)), detail, some(subscriptions, count)]);
+  const found = name ? await poll(`subscribers/${name}`).catch((error) => (error instanceof Problem && error.status === 404 ? null : Promise.reject(error))) : null;
+  hasSetAside = Boolean(found?.status.dead);
+  const [title, follow] = [element("h2", {}, name), element("a", { href: `#tail/${name}` }, "Follow it live")];
+  if (!found) return name ? [title, element("p", {}, "It has no webhook, and has never passed its budget. ", follow)] : [];
+  const { state, suspended, notices, error } = found.status;
+  const enable = button("Enable the webhook", `Enable the webhook of ${name}`, () => call(`subscribers/${name}`, "PUT", { enabled: true }).then(refresh));
+  const noticeRows = notices.map(({ time, detail, subscriptions, count }) => [clock(time), detail, some(subscriptions, count)]);
   return [
-    element("h2", {}, name),
-    element("p", {}, found.webhook ? `Webhook: ${found.webhook}. ` : "", ...(error ? [element("span", { class: "bad" }, `Last error: ${error}. `)] : []), follow),
+    title,
+    element("p", {}, found.webhook ? `Webhook: ${found.webhook}. ` : "", element("span", { class: "bad" }, error ? `Last error: ${error}. ` : ""), follow),
+    ...(state === "disabled" ? [enable] : []),
     ...(suspended.length ? [element("h3", {}, "Suspended"), element("p", {}, `${some(suspended, suspended.length)}. Each runs again once it is replaced.`)] : []),
     ...(notices.length ? [element("h3", {}, "Over budget"), table(["Time", "What happened", "Subscriptions"], noticeRows, "")] : []),
-    ...(dead ? await setAside(name) : []),
   ];
 }
 
-/** @returns {Promise<void>} */
-async function refresh() {
-  const turn = ++latest;
-  const query = new URLSearchParams({ search: byId("subscribers-search").value, after: starts[starts.length - 1], limit: "25" });
-  if (byId("subscribers-only").value) query.set("only", byId("subscribers-only").value);
-  /** @type {[{subscribers: Subscriber[], total: number, next: ?string}, Node[]]} */
-  const [page, shown] = await Promise.all([call(`subscribers?${query}`), chosen ? details(chosen) : []]);
-  if (turn !== latest) return;
-  next = page.next ?? "";
-  byId("subscribers-count").textContent = `${page.total.toLocaleString()} in all, page ${starts.length}`;
-  update("subscribers", table(["Subscriber", "State", "Subscriptions", "Suspended", "Backlog", "Oldest", "Set aside"], page.subscribers.map(row), "No subscribers."));
-  update("subscriber", ...shown);
-  byId("subscribers-previous").disabled = starts.length === 1;
-  byId("subscribers-next").disabled = !next;
+const pages = pager("subscribers", async (after) => {
+  /** @type {{subscribers: Subscriber[], total: number, next: ?string}} */
+  const { subscribers, total, next } = await poll(`subscribers?${parameters({ search: byId("subscribers-search").value, only: byId("subscribers-only").value, after, limit: "25" })}`);
+  const rows = table(["Subscriber", "State", "Subscriptions", "Suspended", "Backlog", "Oldest", "Set aside"], subscribers.map(row), "No subscribers.");
+  return { content: [element("p", { class: "quiet", role: "status" }, `${total.toLocaleString()} in all`), rows], next, isEmpty: !subscribers.length };
+});
+
+/** @returns {Promise<unknown>} */
+function refresh() {
+  return Promise.all([pages.refresh(), fill("subscriber", details).then(setAside.refresh)]);
 }
 
 /**
@@ -129,20 +101,11 @@ async function refresh() {
  * @returns {Promise<void>}
  */
 export async function show(left, name) {
-  chosen = encodeURIComponent(name);
+  [chosen, hasSetAside] = [encodeURIComponent(name), false];
+  byId("subscriber").replaceChildren();
+  await setAside.restart();
   if (chosen) await refresh().then(() => byId("subscriber").scrollIntoView({ block: "nearest" }));
   await repeat(3000, left, refresh);
 }
 
-/**
- * @param {string[]} pages
- * @returns {Promise<void>}
- */
-function turnTo(pages) {
-  starts = pages;
-  return refresh();
-}
-
-onTyping(["subscribers-search", "subscribers-only"], () => turnTo([""]));
-on("subscribers-previous", "click", () => turnTo(starts.slice(0, -1)));
-on("subscribers-next", "click", () => turnTo([...starts, next]));
+onTyping(["subscribers-search", "subscribers-only"], pages.restart);

@@ -14,13 +14,17 @@ macro_rules! console_file {
     };
 }
 
-const FILES: [(&str, &str, &str); 13] = [
+const FILES: [(&str, &str, &str); 17] = [
     ("/", "text/html", include_str!("../console/index.html")),
     ("/v1/openapi.json", "application/json", include_str!("openapi.json")),
     console_file!("style.css", "text/css"),
     console_file!("icon.svg", "image/svg+xml"),
     console_file!("main.js", "text/javascript"),
     console_file!("page.js", "text/javascript"),
+    console_file!("api.js", "text/javascript"),
+    console_file!("actions.js", "text/javascript"),
+    console_file!("documents.js", "text/javascript"),
+    console_file!("form.js", "text/javascript"),
     console_file!("playground.js", "text/javascript"),
     console_file!("subscriptions.js", "text/javascript"),
     console_file!("subscribers.js", "text/javascript"),

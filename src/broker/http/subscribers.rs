@@ -62,6 +62,8 @@ pub(super) struct Listing {
 enum Only {
     Webhooks,
     Suspended,
+    /// With a suspension, or a webhook that fails, has missed deliveries or has set some aside.
+    Trouble,
 }
 
 /// The subscribers that have settings or subscriptions. A subscribe token sees only its own.
@@ -76,19 +78,28 @@ pub(super) async fn list(
     refuse_unknown(&pairs, &["after", "limit", "search", "only"])?;
     let limit = limit.unwrap_or(100).clamp(1, LONGEST_PAGE);
     let mut with_settings = api.subscribers.names(own.as_deref()).await?;
-    with_settings.retain(|(_, has_webhook)| only.is_none_or(|only| only == Only::Webhooks && *has_webhook));
+    with_settings.retain(|(_, has_webhook)| only.is_none_or(|only| only != Only::Suspended && *has_webhook));
+    if only == Some(Only::Trouble) {
+        for webhook in std::mem::take(&mut with_settings) {
+            let status = api.subscribers.describe(&webhook.0).await?.unwrap_or_default()["status"].take();
+            if status["state"] != "ok" || status["dead"] != 0 || !status["gap"].is_null() {
+                with_settings.push(webhook);
+            }
+        }
+    }
     api.subscriptions.sync().await?;
     let filter = api.router.live.snapshot();
     let choose = move || {
         let mut names: Vec<&str> = match (only, &own) {
             (Some(Only::Webhooks), _) => Vec::new(),
-            (Some(Only::Suspended), _) => filter.suspended().map(|entry| entry.subscriber()).collect(),
+            (Some(Only::Suspended | Only::Trouble), _) => filter.suspended().map(|entry| entry.subscriber()).collect(),
             (None, Some(own)) => vec![own],
             (None, None) => filter.entries_from("", |_| true).map(|entry| entry.subscriber()).collect(),
         };
         names.extend(with_settings.iter().map(|(name, _)| name.as_str()));
         let is_shown = |name: &str| own.iter().all(|own| own == name) && !name.starts_with(CONNECTION_PREFIX);
-        names.retain(|name| name.contains(&search) && is_shown(name));
+        let search = search.to_ascii_lowercase();
+        names.retain(|name| (search.is_empty() || name.to_ascii_lowercase().contains(&search)) && is_shown(name));
         // They are a few sorted runs, which a stable sort only has to merge.
         names.sort();
         names.dedup();

@@ -315,6 +315,7 @@ impl<'a> Decoder<'a> {
 
     /// Passes over `length` bytes whose text leads from the start to `extent`. The caller has moved
     /// the reader past those that are not here yet. Only between documents.
+    #[cfg(feature = "cli")]
     pub fn leap(&mut self, length: u64, extent: LineColumn) {
         self.settle_place();
         self.place.advance_by(extent);

@@ -217,3 +217,16 @@ fn a_reload_adds_changes_and_removes_bridges() {
 fn a_request_can_be_answered() {
     a_request_crosses_with_its_properties(&Server::mosquitto(""));
 }
+
+#[test]
+fn the_console_shows_what_a_source_and_an_outlet_have_done() {
+    let server = Server::mosquitto("");
+    let scene = Scene::new(&server, "shown", "", "");
+    let (broker, mut sender, taker) = scene.start(&[]);
+    ["<d", "<d/>"].into_iter().for_each(|body| sender.send(&scene.from, body));
+    taker.wait_for(1);
+    let browser = crate::support::Browser::open(&format!("{}/#health", broker.url));
+    browser.see("#outlets", "shown.out\tok\t1\t0");
+    browser.see("#sources", "shown.in\tok\t2\tunknown\t1");
+    browser.screenshot("bridges");
+}

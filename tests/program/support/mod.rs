@@ -1,6 +1,7 @@
 //! Real processes on free loopback ports. The benchmarks use this module too.
 
 mod broker;
+mod browser;
 mod events;
 mod hook;
 mod nats;
@@ -10,6 +11,7 @@ mod servers;
 mod site;
 
 pub use broker::{Answer, Api, Broker};
+pub use browser::Browser;
 pub use events::Events;
 pub use hook::{Hook, numbered};
 pub use nats::{NatsServer, header, on_both_back_ends, on_both_back_ends_in, read_stream};
