@@ -118,8 +118,22 @@ pub(super) struct Occurrences {
 impl Schema {
     pub const DOCUMENT: PathId = 0;
 
+    /// Only the document node. It serves a query that needs no path.
+    pub fn empty() -> Schema {
+        Schema {
+            paths: vec![PathNode { listed_since: Some(0), ..PathNode::default() }],
+            versions: vec![0],
+            ids: HashMap::new(),
+            key: Vec::new(),
+            saved_paths: 1,
+            saved_versions: 1,
+            changed: BTreeSet::new(),
+            has_repeated_roots: false,
+        }
+    }
+
     pub fn load(connection: &Connection) -> Result<Schema> {
-        let mut paths = vec![PathNode { listed_since: Some(0), ..PathNode::default() }];
+        let mut paths = Schema::empty().paths;
         let mut select = connection.prepare_cached("SELECT * FROM paths ORDER BY id")?;
         let mut rows = select.query([])?;
         while let Some(row) = rows.next()? {
@@ -147,14 +161,12 @@ impl Schema {
         Ok(Schema {
             paths,
             versions,
-            ids: HashMap::new(),
-            key: Vec::new(),
             saved_paths,
             saved_versions,
-            changed: BTreeSet::new(),
             has_repeated_roots: connection
                 .prepare_cached("SELECT 1 FROM counters WHERE name = ?")?
                 .exists([REPEATED_ROOTS])?,
+            ..Schema::empty()
         })
     }
 

@@ -172,9 +172,11 @@ pub(super) fn doctype_length(bytes: &[u8]) -> Option<usize> {
 /// Whether a name is that of an HTML element which servers put around a document, in notices,
 /// advertisements and counters.
 pub(crate) fn is_page_element(name: &[u8]) -> bool {
-    const NAMES: &str = "b body br center div font h1 h2 h3 head hr html iframe img meta noscript p pre script span \
-                         strong style table";
-    NAMES.split(' ').any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+    const NAMES: [&str; 23] = [
+        "b", "body", "br", "center", "div", "font", "h1", "h2", "h3", "head", "hr", "html", "iframe", "img", "meta",
+        "noscript", "p", "pre", "script", "span", "strong", "style", "table",
+    ];
+    NAMES.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 /// Whether bytes that start so may be a server's notice and not the document.

@@ -68,7 +68,7 @@ fn follow(page: &Path) -> usize {
             broker = Broker::start(&folder, &arguments.split(' ').collect::<Vec<_>>());
             continue;
         }
-        if ENDLESS.iter().any(|start| line.starts_with(start)) {
+        if ENDLESS.iter().any(|start| line.starts_with(start)) && !line.contains("--no-follow") {
             let mut process = Process::start(shell(&folder, &broker, line));
             wait_until(line, || {
                 assert!(process.child.try_wait().unwrap().is_none(), "{line} ended");

@@ -27,11 +27,11 @@ function route() {
 
 /** @returns {Promise<string[]>} */
 async function aboutToken() {
-  /** @type {{name: ?string, scope: string, subscriber: ?string, xpath_version: string}} */
+  /** @type {{name: string, scope: string, subscriber: ?string, xpath_version: string}} */
   const { name, scope, subscriber, xpath_version: version } = await poll("token");
   document.querySelectorAll(".default-version").forEach((option) => (option.textContent = `${version}, the default`));
   if (subscriber) byId("tail-name").value ||= subscriber;
-  return [name ? `Accepted: ${scope}${subscriber ? ` as ${subscriber}` : ""}` : "No token is needed"];
+  return [name !== "anonymous" ? `Accepted: ${scope}${subscriber ? ` as ${subscriber}` : ""}` : "No token is needed"];
 }
 
 on("token-form", "submit", async () => {

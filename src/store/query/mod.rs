@@ -4,7 +4,7 @@
 //! What labels and indexes cannot decide is a `residual`, and the general evaluator runs that on a
 //! `projection` of the document that holds only the candidates.
 //!
-//! The documents outside the tree go through a `sieve`, and those that pass are left to `reading`. So are all documents,
+//! The documents outside the tree go through a `sieve`, and those that pass are left to `reading`. So are the others,
 //! where `planning` finds that cheaper. A query that comes back starts from the answer that was kept of it.
 
 mod fetch;
@@ -36,6 +36,7 @@ use super::error::{Result, StoreError};
 use super::index::RunReader;
 use super::runs::Run;
 use super::schema::Schema;
+use super::terms::{Kind, term};
 use super::views::View;
 use crate::plan::normalized_without_lists;
 use crate::tree::forget_the_time;
@@ -115,6 +116,16 @@ pub(crate) struct StepReport {
 /// Takes each matching document, and says whether to go on.
 type Visitor<'v> = &'v mut dyn FnMut(&Store, Found) -> Result<bool>;
 
+/// What is done for the documents inside the tree of paths.
+#[derive(Clone, Copy)]
+enum Inside<'g> {
+    /// Nothing, since the counts have answered for them.
+    Counted,
+    Read,
+    /// With the goal, unless it is a search.
+    Joined(Option<&'g Goal<'g>>),
+}
+
 /// A query that may be stopped takes this many labels first, and then eight times as many each time. So a page of
 /// results costs the same wherever it lies.
 const FIRST_WINDOW: Label = 4096;
@@ -179,14 +190,15 @@ impl Store {
         let query = Query { question: Question::XPath(expr), select: None, scope: &Scope::default(), limits };
         let mut results = Results::new(self, &query, Task::Evaluate(expr), None);
         results.matches = Some(Vec::new());
-        results.read_all(labels).map(|_| results.matches.unwrap_or_default())
+        results.list_unread(labels)?;
+        results.unread.sort_unstable_by(|a, b| b.cmp(a));
+        results.read_up_to(Label::MAX).map(|_| results.matches.unwrap_or_default())
     }
 }
 
 impl<'q, 'v> Results<'q, 'v> {
     fn new(store: &'q Store, query: &'q Query<'q>, task: Task<'q>, visitor: Option<Visitor<'v>>) -> Results<'q, 'v> {
-        let (report, reading) =
-            (Report { is_exact: true, ..Report::default() }, Reading::new(store, task, query.limits));
+        let (report, reading) = (Report { is_exact: true, ..Report::default() }, Reading::new(store, task, query));
         Results { store, query, task, visitor, report, reading, unread: Vec::new(), matches: None }
     }
 
@@ -207,16 +219,12 @@ impl<'q, 'v> Results<'q, 'v> {
         Ok(ControlFlow::Continue(()))
     }
 
-    fn read_all(&mut self, labels: Range<Label>) -> Result<ControlFlow<()>> {
-        let sql = "SELECT label FROM documents WHERE label >= ? AND label < ? ORDER BY label";
-        let mut select = self.store.connection.prepare_cached(sql)?;
-        for label in select.query_map([labels.start, labels.end], |row| row.get(0))? {
-            self.unread.push(label?);
-            if self.read_up_to(Label::MAX)?.is_break() {
-                return Ok(ControlFlow::Break(()));
-            }
-        }
-        Ok(ControlFlow::Continue(()))
+    /// Adds the documents that begin among these labels to those that are to be read.
+    fn list_unread(&mut self, labels: Range<Label>) -> Result<()> {
+        let mut select =
+            self.store.connection.prepare_cached("SELECT label FROM documents WHERE label >= ? AND label < ?")?;
+        let listed = select.query_map([labels.start, labels.end], |row| row.get(0))?;
+        Ok(listed.into_iter().try_for_each(|label| label.map(|label| self.unread.push(label)))?)
     }
 
     /// Answers for the documents among these labels, in whichever way is the cheaper.
@@ -224,8 +232,8 @@ impl<'q, 'v> Results<'q, 'v> {
         let (store, rewritten) = (self.store, typed_arena::Arena::new());
         let sizes = Sizes::of(store)?;
         let read_instead = |own: &mut Self, why: String| {
-            own.report.ways.push(format!("reading the documents, since {why}"));
-            own.read_all(wanted.clone())
+            own.report.ways.push(format!("reading the documents in the tree of paths, since {why}"));
+            own.go_through(wanted.clone(), &Schema::empty(), Inside::Read)
         };
         if let Some(why) = sizes.reason_to_read(0).filter(|_| matches!(self.task, Task::Evaluate(_))) {
             return read_instead(self, why);
@@ -237,7 +245,7 @@ impl<'q, 'v> Results<'q, 'v> {
             self.report
                 .ways
                 .push("the word index, from the rarest word, then the subtrees that hold all the words".into());
-            return self.go_through(wanted, &schema, Some(None));
+            return self.go_through(wanted, &schema, Inside::Joined(None));
         };
         let (goal, Report { is_exact, steps, residuals, hint, .. }) = fitting::fit(expr, &schema, &rewritten);
         self.report.hint = hint;
@@ -246,7 +254,7 @@ impl<'q, 'v> Results<'q, 'v> {
         {
             self.report.ways.push("the counts of the tree of paths".into());
             (self.report.nodes, self.report.steps, self.matches) = (self.report.nodes + count as usize, steps, None);
-            return self.go_through(wanted, &schema, None);
+            return self.go_through(wanted, &schema, Inside::Counted);
         }
         if let Some(why) = sizes.reason_to_read(steps.iter().map(|step| step.path_count).sum()) {
             return read_instead(self, why);
@@ -254,32 +262,25 @@ impl<'q, 'v> Results<'q, 'v> {
         let then = if is_exact { "" } else { ", then the general evaluator on its candidates" };
         self.report.ways.push(format!("a twig join on the indexes{then}"));
         (self.report.is_exact, self.report.steps, self.report.residuals) = (is_exact, steps, residuals);
-        self.go_through(wanted, &schema, Some(Some(&goal)))
+        self.go_through(wanted, &schema, Inside::Joined(Some(&goal)))
     }
 
-    /// Reads the documents outside the tree of paths that pass the sieve. With `joined`, which has the goal unless this
-    /// is a search, it also joins the others.
-    fn go_through(
-        &mut self,
-        wanted: Range<Label>,
-        schema: &Schema,
-        joined: Option<Option<&Goal<'_>>>,
-    ) -> Result<ControlFlow<()>> {
+    /// Reads the documents outside the tree of paths that pass the sieve, and answers for the others as `inside` says.
+    fn go_through(&mut self, wanted: Range<Label>, schema: &Schema, inside: Inside<'_>) -> Result<ControlFlow<()>> {
         let (store, limits, task) = (self.store, self.query.limits, self.task);
         let (mut nodes, mut kin) = (Nodes::new(store, schema, limits), Kin::new(schema));
         let sieve = std::cell::LazyCell::new(|| match task {
             Task::Evaluate(expr) => Sieve::of(expr),
             Task::Search(words) => Sieve::of_terms(&words.0),
         });
-        let (mut steps, mut flow, read_before) =
-            (std::mem::take(&mut self.report.steps), ControlFlow::Continue(()), self.reading.documents);
+        let (mut steps, mut flow, mut passed) = (std::mem::take(&mut self.report.steps), ControlFlow::Continue(()), 0);
         let mut window = if self.visitor.is_some() { FIRST_WINDOW } else { Label::MAX };
         let runs = Run::all(&store.connection)?.into_iter();
         for run in runs.filter(|run| run.labels.end > wanted.start && run.labels.start < wanted.end) {
             let (mut start, end) = (run.labels.start.max(wanted.start), run.labels.end.min(wanted.end));
             let mut lists = Lists::new(schema, RunReader::new(&store.connection, &run));
             let has_outside = flow.is_continue() && lists.has_outside()?;
-            while start < end && flow.is_continue() && (has_outside || joined.is_some()) {
+            while start < end && flow.is_continue() && (has_outside || !matches!(inside, Inside::Counted)) {
                 let (version, next) = schema.version_at(start);
                 let mut labels = start..end.min(next);
                 if labels.end - start > window {
@@ -287,11 +288,21 @@ impl<'q, 'v> Results<'q, 'v> {
                     window = window.saturating_mul(8);
                 }
                 start = labels.end;
-                if has_outside {
-                    self.unread = sieve.passing(&mut lists, &labels)?;
-                    self.unread.reverse();
+                let outside =
+                    if has_outside { lists.labels(&term(Kind::Outside, 0, &[]), &labels)? } else { Vec::new() };
+                if matches!(inside, Inside::Read) {
+                    let starts = std::iter::once(labels.start).chain(outside.iter().map(|label| label + 1));
+                    let gaps =
+                        starts.zip(outside.iter().copied().chain([labels.end])).filter(|(start, end)| start < end);
+                    gaps.into_iter().try_for_each(|(start, end)| self.list_unread(start..end))?;
                 }
-                if let Some(goal) = joined {
+                if !outside.is_empty() {
+                    let passing = sieve.narrow(outside, &mut lists, &labels)?;
+                    passed += passing.len();
+                    self.unread.extend(passing);
+                }
+                self.unread.sort_by(|a, b| b.cmp(a));
+                if let Inside::Joined(goal) = inside {
                     let (cutting, documents, doubted) = (nodes.turn_to(version), Vec::new(), Vec::new());
                     let (lists, nodes, kin, steps) = (&mut lists, &mut nodes, &mut kin, &mut steps[..]);
                     let mut join =
@@ -301,9 +312,9 @@ impl<'q, 'v> Results<'q, 'v> {
                 flow = if flow.is_continue() { self.read_up_to(Label::MAX)? } else { flow };
             }
         }
-        if let read @ 1.. = self.reading.documents - read_before {
+        if passed > 0 {
             self.report.ways.push(format!(
-                "reading {read} documents that are outside the tree of paths, as the coarse index cannot rule them out"
+                "reading {passed} documents that are outside the tree of paths, as the coarse index cannot rule them out"
             ));
         }
         self.report.steps = steps;

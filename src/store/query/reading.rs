@@ -1,7 +1,7 @@
 //! Answering a query from whole documents, without the tree of paths.
 
 use super::results::{Selection, Task, evaluated};
-use super::{Query, Words};
+use super::{Query, Question, Words};
 use crate::input::{Document, Format, ReadOptions, Reader};
 use crate::store::database::{Label, Store};
 use crate::store::documents::reader_for_stored;
@@ -9,7 +9,10 @@ use crate::store::error::{Result, StoreError};
 use crate::store::texts::TextReader;
 use crate::tree::{Evaluated, Evaluator, Kind, Node, Tree, Value};
 use crate::xpath::{Axis, Expr, Move, NodeTest};
-use crate::{Limits, Select};
+use crate::{FilterBuilder, Matcher, Select};
+
+/// The filter is worth compiling once so many documents have been read in vain.
+const MISSES_BEFORE_FILTER: u64 = 8;
 
 pub(super) struct Reading<'s> {
     store: &'s Store,
@@ -20,6 +23,21 @@ pub(super) struct Reading<'s> {
     /// Whether the text of a document's subtrees is enough, which spares looking its record up.
     needs_only_text: bool,
     pub documents: u64,
+    /// Those of them that gave something.
+    hits: u64,
+    /// The streaming filter rules a document out in half the time that its tree takes. `Some(None)` if there is none.
+    filter: Option<Option<Matcher>>,
+}
+
+fn as_stored(text: &str) -> Document<'_> {
+    let format = if text.starts_with('<') { Format::Xml } else { Format::Json };
+    Document { options: ReadOptions::accepted(format, Some(encoding_rs::UTF_8)), ..Document::from_text(text) }
+}
+
+fn filter_for(query: &Query<'_>) -> Option<Matcher> {
+    let Question::Recurring(_, written) = query.question else { return None };
+    let mut builder = FilterBuilder::with_limits(query.limits.clone());
+    builder.add(written.clone()).ok().map(|()| builder.build().matcher())
 }
 
 /// Whether it can tell what stands around the root element, what a DTD declares, or how the document came.
@@ -45,25 +63,23 @@ fn looks_outside(expr: &Expr) -> bool {
 }
 
 impl<'s> Reading<'s> {
-    pub fn new(store: &'s Store, task: Task<'_>, limits: &Limits) -> Reading<'s> {
+    pub fn new(store: &'s Store, task: Task<'_>, query: &Query<'_>) -> Reading<'s> {
         Reading {
             store,
             texts: TextReader::new(&store.connection),
             reader: reader_for_stored(),
-            tree: Tree::new(limits.max_tree_memory),
+            tree: Tree::new(query.limits.max_tree_memory),
             text: String::new(),
             needs_only_text: !matches!(task, Task::Evaluate(expr) if looks_outside(expr)),
             documents: 0,
+            hits: 0,
+            filter: None,
         }
     }
 
     fn read(&mut self, label: Label, only_text: bool) -> Result<()> {
         let read = if only_text {
-            self.text.clear();
-            self.texts.push_whole(label, &mut self.text)?;
-            let format = if self.text.starts_with('<') { Format::Xml } else { Format::Json };
-            let options = ReadOptions::accepted(format, Some(encoding_rs::UTF_8));
-            self.reader.read_document(Document { options, ..Document::from_text(&self.text) }, &mut self.tree)
+            self.reader.read_document(as_stored(&self.text), &mut self.tree)
         } else {
             let record = self.store.record_at(label)?;
             let bytes = self.store.bytes_through(&record, &mut self.texts)?;
@@ -74,7 +90,28 @@ impl<'s> Reading<'s> {
 
     /// What the document that begins at this label gives.
     pub fn selection(&mut self, label: Label, task: Task<'_>, query: &Query<'_>) -> Result<Evaluated<Selection>> {
+        let misses = self.documents - self.hits;
         self.documents += 1;
+        if self.needs_only_text {
+            self.text.clear();
+            self.texts.push_whole(label, &mut self.text)?;
+            if misses >= MISSES_BEFORE_FILTER + self.hits && self.is_ruled_out(query) {
+                return Ok(Ok(Selection::default()));
+            }
+        }
+        let selection = self.on_the_tree(label, task, query)?;
+        self.hits += u64::from(selection.as_ref().is_ok_and(|selection| selection.count > 0));
+        Ok(selection)
+    }
+
+    /// Whatever goes wrong in the filter is left for the evaluator to find and report.
+    fn is_ruled_out(&mut self, query: &Query<'_>) -> bool {
+        let matcher = self.filter.get_or_insert_with(|| filter_for(query)).as_mut();
+        let matches = matcher.and_then(|matcher| matcher.match_document(as_stored(&self.text)).ok());
+        matches.is_some_and(|matches| matches.is_empty() && matches.failures().next().is_none())
+    }
+
+    fn on_the_tree(&mut self, label: Label, task: Task<'_>, query: &Query<'_>) -> Result<Evaluated<Selection>> {
         self.read(label, self.needs_only_text)?;
         let expr = match task {
             Task::Evaluate(expr) => expr,

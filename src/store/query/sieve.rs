@@ -85,13 +85,8 @@ impl Sieve {
         Sieve::All(needs)
     }
 
-    /// The documents among these labels that are outside the tree of paths, and pass.
-    pub fn passing(&self, lists: &mut Lists<'_>, labels: &Range<Label>) -> Result<Vec<Label>> {
-        let outside = lists.labels(&term(Kind::Outside, 0, &[]), labels)?;
-        self.narrow(outside, lists, labels)
-    }
-
-    fn narrow(&self, mut left: Vec<Label>, lists: &mut Lists<'_>, labels: &Range<Label>) -> Result<Vec<Label>> {
+    /// Those of `left` that pass. They are documents outside the tree of paths, among these labels.
+    pub fn narrow(&self, mut left: Vec<Label>, lists: &mut Lists<'_>, labels: &Range<Label>) -> Result<Vec<Label>> {
         let keep_among = |left: &mut Vec<Label>, mut list: &[Label]| {
             left.retain(|label| {
                 list = &list[list.iter().take_while(|&other| other < label).count()..];
