@@ -39,12 +39,12 @@ pub fn policies() {
 pub fn diff() {
     let (folder, mut rules) = (Folder::new(), xpaths(1000, by_value));
     folder.write("orders.xml", orders(100_000).join("\n"));
-    folder.run(&["store", "add", "db", "--lines", "orders.xml"], "").ok();
+    folder.run(&["store", "add", "db", "--concat", "orders.xml"], "").ok();
     folder.write("old.xpath", rules.join("\n"));
     rules.iter_mut().step_by(10).for_each(|rule| *rule = "/order[total < 50]".into());
     folder.write("new.xpath", rules.join("\n"));
     let timed = |args: &[&str]| best_of(3, || assert!(folder.run(args, "").status < 2));
-    let filter = timed(&["filter", "-s", "new.xpath", "--lines", "orders.xml"]);
+    let filter = timed(&["filter", "-s", "new.xpath", "--concat", "orders.xml"]);
     let diff = timed(&["diff", "old.xpath", "new.xpath", "--store", "db"]);
     println!(
         "diff over 100,000 archived documents: {diff:.2} s, {:.1} times one filter over their file",

@@ -59,6 +59,27 @@ fn a_kill_while_adding_loses_nothing_that_was_reported() {
     }
 }
 
+/// The names are ids, so the documents soon stay outside the tree of paths, and each query keeps or extends an answer.
+#[test]
+fn a_kill_while_the_store_adapts_loses_nothing() {
+    const XPATH: &str = "/event[*/qty > 7]";
+    let folder = Folder::new();
+    for round in 0..3 {
+        let events = (round * 3000..).take(3000).map(|n| format!("<event><k{n}><qty>{}</qty></k{n}></event>", n % 10));
+        folder.run(&["store", "add", "db", "--concat", "-"], events.collect::<String>()).ok();
+        let mut query = Process::start(command(&folder, &["store", "query", "db", XPATH, "--count"]));
+        let is_writing = || folder.path().join("db-wal").metadata().is_ok_and(|journal| journal.len() > 0);
+        wait_until("the answer to be kept", || is_writing() || query.child.try_wait().unwrap().is_some());
+        query.kill();
+        folder.run(&["store", "verify", "db"], "").ok();
+        assert_eq!(count(&folder, XPATH), 600 * (round + 1));
+    }
+    assert_contains(
+        &folder.run(&["store", "query", "db", XPATH, "--explain"], "").ok().out,
+        "the answer that was kept",
+    );
+}
+
 #[test]
 fn pruning_drops_the_oldest_and_leaves_the_rest_sound() {
     let folder = Folder::new();
