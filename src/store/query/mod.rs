@@ -163,7 +163,10 @@ impl Store {
         if flow.is_continue() && (!wanted.is_empty() || results.report.ways.is_empty()) {
             flow = results.look_at(wanted)?;
         }
-        let Results { mut report, matches, reading: Reading { documents: read, .. }, .. } = results;
+        let Results { mut report, matches, reading: Reading { documents: read, ruled_out, .. }, .. } = results;
+        report
+            .ways
+            .extend((ruled_out > 0).then(|| format!("the streaming filter, which ruled {ruled_out} of them out")));
         let work = report.subtrees_parsed + read - read_again;
         report.documents_evaluated += read;
         report.is_exact &= read == 0;

@@ -2,6 +2,7 @@
 
 use super::results::{Selection, Task, evaluated};
 use super::{Query, Question, Words};
+use crate::filter::Budget;
 use crate::input::{Document, Format, ReadOptions, Reader};
 use crate::store::database::{Label, Store};
 use crate::store::documents::reader_for_stored;
@@ -9,7 +10,7 @@ use crate::store::error::{Result, StoreError};
 use crate::store::texts::TextReader;
 use crate::tree::{Evaluated, Evaluator, Kind, Node, Tree, Value};
 use crate::xpath::{Axis, Expr, Move, NodeTest};
-use crate::{FilterBuilder, Matcher, Select};
+use crate::{FilterBuilder, Matcher, Select, Subscription};
 
 /// The filter is worth compiling once so many documents have been read in vain.
 const MISSES_BEFORE_FILTER: u64 = 8;
@@ -23,7 +24,9 @@ pub(super) struct Reading<'s> {
     /// Whether the text of a document's subtrees is enough, which spares looking its record up.
     needs_only_text: bool,
     pub documents: u64,
-    /// Those of them that gave something.
+    /// Those of them that the filter has ruled out.
+    pub ruled_out: u64,
+    /// Those that gave something.
     hits: u64,
     /// The streaming filter rules a document out in half the time that its tree takes. `Some(None)` if there is none.
     filter: Option<Option<Matcher>>,
@@ -37,7 +40,10 @@ fn as_stored(text: &str) -> Document<'_> {
 fn filter_for(query: &Query<'_>) -> Option<Matcher> {
     let Question::Recurring(_, written) = query.question else { return None };
     let mut builder = FilterBuilder::with_limits(query.limits.clone());
-    builder.add(written.clone()).ok().map(|()| builder.build().matcher())
+    builder
+        .add(Subscription { id: "query".into(), select: None, ..written.clone() })
+        .ok()
+        .map(|()| builder.build().matcher())
 }
 
 /// Whether it can tell what stands around the root element, what a DTD declares, or how the document came.
@@ -72,6 +78,7 @@ impl<'s> Reading<'s> {
             text: String::new(),
             needs_only_text: !matches!(task, Task::Evaluate(expr) if looks_outside(expr)),
             documents: 0,
+            ruled_out: 0,
             hits: 0,
             filter: None,
         }
@@ -96,6 +103,7 @@ impl<'s> Reading<'s> {
             self.text.clear();
             self.texts.push_whole(label, &mut self.text)?;
             if misses >= MISSES_BEFORE_FILTER + self.hits && self.is_ruled_out(query) {
+                self.ruled_out += 1;
                 return Ok(Ok(Selection::default()));
             }
         }
@@ -107,7 +115,7 @@ impl<'s> Reading<'s> {
     /// Whatever goes wrong in the filter is left for the evaluator to find and report.
     fn is_ruled_out(&mut self, query: &Query<'_>) -> bool {
         let matcher = self.filter.get_or_insert_with(|| filter_for(query)).as_mut();
-        let matches = matcher.and_then(|matcher| matcher.match_document(as_stored(&self.text)).ok());
+        let matches = matcher.and_then(|matcher| matcher.match_within(Budget::default(), as_stored(&self.text)).ok());
         matches.is_some_and(|matches| matches.is_empty() && matches.failures().next().is_none())
     }
 

@@ -6,7 +6,7 @@ use crate::testing::{self, Language, XPaths, for_seeds, holds, parsed, pick, sel
 use crate::{Limits, Select, Subscription};
 
 fn recurring(store: &Store, xpath: &str, select: Option<Select>) -> super::Answers {
-    let written = Subscription::new("q", xpath).with_namespaces(testing::namespaces());
+    let written = Subscription::new("", xpath).with_namespaces(testing::namespaces());
     let question = Question::Recurring(&parsed(xpath), &written);
     match select {
         Some(_) => ask(store, question, select, &Scope::default()),
@@ -76,6 +76,7 @@ fn ids_as_names_leave_the_schema_bounded_and_a_lookup_narrow() {
 
     let [first, second] = [(); 2].map(|()| recurring(store, "/items[*/qty > 497]", None).1);
     assert!((first.nodes, second.nodes, second.documents_evaluated) == (12, 12, 0) && first.documents_evaluated > 2900);
+    assert!(first.ways.iter().any(|way| way.starts_with("the streaming filter")), "{first:?}");
     let (mut scope, mut pages) = (Scope::default(), 0);
     while let Some(next) = {
         let (mut next, expr) = (None, parsed("//qty[. > 497]"));
