@@ -25,6 +25,11 @@ const GUARDED: &[(&str, &str, &str, &[&str])] = &[
     ("GET", "/v1/subscribers/{name}", "", &[ANN]),
     ("GET", "/v1/subscribers/{name}/events", "", &[ANN]),
     ("GET", "/v1/subscribers/{name}/feed", "", &[ANN]),
+    ("GET", "/v1/subscribers/{name}/deliveries", "", &[ANN]),
+    ("GET", "/v1/deliveries/events", "", &[]),
+    ("POST", "/v1/reload", "", &[]),
+    ("GET", "/v1/revisions/{revision}", "", &[]),
+    ("GET", "/v1/token", "", &[PUBLISH, METRICS, BOB, ANN]),
     ("GET", "/v1/store/query?xpath=/a", "", &[ANN, BOB]),
     ("GET", "/v1/store/search?words=a", "", &[ANN, BOB]),
     ("GET", "/v1/store/documents/{id}", "", &[ANN]),
@@ -52,8 +57,9 @@ fn each_route_is_tried_with_each_token() {
     let hook = Hook::start();
     broker.with_token(ANN).subscribe("1", "/a");
     broker.with_token(ANN).put("/v1/subscribers/ann", json!({"webhook": hook.0.url})).ok();
+    let revision = broker.with_token(ADMIN).get("/v1/status").ok()["revision"].take();
     for (method, path, body, allowed) in GUARDED {
-        let path = path.replace("{id}", "1").replace("{name}", "ann");
+        let path = path.replace("{id}", "1").replace("{name}", "ann").replace("{revision}", revision.as_str().unwrap());
         let status = |token: Option<&str>| {
             let request =
                 token.into_iter().fold(broker.request(method, &path), |request, token| request.bearer_auth(token));
