@@ -2,7 +2,6 @@
 
 use super::results::{Selection, Task, evaluated};
 use super::{Query, Question, Words};
-use crate::filter::Budget;
 use crate::input::{Document, Format, ReadOptions, Reader};
 use crate::store::database::{Label, Store};
 use crate::store::documents::reader_for_stored;
@@ -115,7 +114,7 @@ impl<'s> Reading<'s> {
     /// Whatever goes wrong in the filter is left for the evaluator to find and report.
     fn is_ruled_out(&mut self, query: &Query<'_>) -> bool {
         let matcher = self.filter.get_or_insert_with(|| filter_for(query)).as_mut();
-        let matches = matcher.and_then(|matcher| matcher.match_within(Budget::default(), as_stored(&self.text)).ok());
+        let matches = matcher.and_then(|matcher| matcher.match_within(Default::default(), as_stored(&self.text)).ok());
         matches.is_some_and(|matches| matches.is_empty() && matches.failures().next().is_none())
     }
 
