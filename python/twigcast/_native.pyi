@@ -15,7 +15,7 @@ __all__ = [
 ]
 __version__: str
 
-_Format = Literal["auto", "xml", "json"]
+_Format: TypeAlias = Literal["auto", "xml", "json"]
 _Version: TypeAlias = Literal["1.0", "3.1"]
 _Variables: TypeAlias = Mapping[str, str | float | Iterable[str] | Iterable[float]]
 _Document: TypeAlias = bytes | bytearray | memoryview | str
