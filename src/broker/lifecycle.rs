@@ -170,7 +170,9 @@ impl Prepared {
             tokio::spawn(archive.keep_archiving(writer, router.clone()));
         }
         tokio::spawn(budgets::keep_order(router.clone(), store, log.clone(), notices.clone()));
-        subscriptions.read_times().await?;
+        if let Err(error) = subscriptions.read_times().await {
+            tracing::warn!("when the subscriptions last matched is read once it is asked for: {error}");
+        }
         tokio::spawn(subscriptions.clone().keep_up());
         tokio::spawn(budgets::keep_auditing(router.clone()));
         if let Some(nats) = nats {
